@@ -1,0 +1,190 @@
+"""Tensor conversion, tiling and memory budgets."""
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+F64 = torch.float64
+
+# Elements in one tile of an elementwise chain. On CPU, 2^17 doubles and one temporary fill the L2 cache and were
+# the fastest of 2^14..2^20. The CUDA figure only has to hide the launch latency; it is not tuned.
+_TILE = {"cpu": 1 << 17, "cuda": 1 << 24}
+# Elements in one block of a routine made of many operations, where call overhead counts for more than the cache.
+_BLOCK = {"cpu": 1 << 20, "cuda": 1 << 25}
+
+
+def tile_size(device: torch.device) -> int:
+    return _TILE.get(device.type, _TILE["cuda"])
+
+
+def block_size(device: torch.device) -> int:
+    return _BLOCK.get(device.type, _BLOCK["cuda"])
+
+
+def slices(count: int, cost: int, budget: int) -> Iterator[slice]:
+    """Cover `count` items, of `cost` elements each, with slices of at most `budget` elements (one item at least)."""
+    step = max(1, budget // max(1, cost))
+    for start in range(0, count, step):
+        yield slice(start, min(start + step, count))
+
+
+def by_rows(function: Callable[..., Tensor], *tensors: Tensor, cost: int | None = None) -> Tensor:
+    """`function(*tensors)`, computed on blocks of rows so that its temporaries stay small."""
+    count = len(tensors[0])
+    cost = cost or max(math.prod(tensor.shape[1:]) for tensor in tensors)
+    budget = block_size(tensors[0].device)
+    if count * cost <= budget:
+        return function(*tensors)
+    out = None
+    for rows in slices(count, cost, budget):
+        part = function(*(tensor[rows] for tensor in tensors))
+        if out is None:
+            out = part.new_empty((count, *part.shape[1:]))
+        out[rows] = part
+    assert out is not None
+    return out
+
+
+def to_tensor(value: Any, name: str, device: torch.device | None = None) -> Tensor:
+    """A float64 tensor of `value`, on `device` or else where it already is. Gradients pass through."""
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise ValueError(f"{name} is complex; give real numbers")
+        return value.to(device=device or value.device, dtype=F64)
+    if isinstance(value, list | tuple) and _holds_tensor(value):
+        parts = [to_tensor(item, name, device) for item in value]
+        if len({part.shape for part in parts}) > 1:
+            raise ValueError(f"{name} has rows of different lengths; make it rectangular")
+        return torch.stack([part.to(parts[0].device) for part in parts])
+    try:
+        if value is None or np.asarray(value).dtype.kind in "cUS":
+            raise TypeError("not real numbers")
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a number or a rectangular array of numbers, not {brief(value)}") from error
+    return torch.from_numpy(array).to(device or CPU)
+
+
+def _holds_tensor(value: Any) -> bool:
+    if not isinstance(value, list | tuple):
+        return isinstance(value, Tensor)
+    return any(_holds_tensor(item) for item in value if not isinstance(item, float | int))
+
+
+def brief(value: Any) -> str:
+    """`repr`, cut to fit in a message."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def whole_number(value: Any, name: str, minimum: int = 1) -> int:
+    """`value` as an int, or an error that names it."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {brief(value)}")
+    return int(value)  # type: ignore[call-overload]
+
+
+def positive_number(value: Any, name: str) -> float:
+    """`value` as a float above 0, or an error that names it."""
+    if isinstance(value, Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+        raise ValueError(f"{name} must be a number above 0, not {brief(value)}")
+    return float(value)
+
+
+def first(mask: Tensor) -> int:
+    """The flat index of the first true entry."""
+    return int(mask.reshape(-1).nonzero()[0])
+
+
+def row_ids(*columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Number the distinct rows of equally long columns, in sorted order.
+
+    Returns each row's number and, for each number, the first row that has it.
+    """
+    ids = torch.zeros_like(columns[0], dtype=torch.long)
+    count = min(1, len(ids))
+    for column in columns:
+        if len(column) and bool((column != column[0]).any()):
+            values, rank = torch.unique(column.detach(), return_inverse=True)
+            if count > 1:
+                values, rank = torch.unique(ids * len(values) + rank, return_inverse=True)
+            ids, count = rank, len(values)
+    index = torch.arange(len(ids), device=ids.device)
+    return ids, index.new_zeros(count).scatter_reduce_(0, ids, index, "amin", include_self=False)
+
+
+def ragged(starts: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The entries of `rows`, where row r has those from starts[r] up to starts[r + 1].
+
+    Returns each entry's position in `rows`, and its index.
+    """
+    counts = starts[rows + 1] - starts[rows]
+    origin = torch.repeat_interleave(counts)
+    return origin, torch.arange(len(origin), device=rows.device) + (starts[rows] - counts.cumsum(0) + counts)[origin]
+
+
+def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
+    """Row-wise linear interpolation of `values` (B, K) over sorted `knots` (B, K) at `x` (B, N), flat outside.
+
+    Where knots repeat, the first of them counts.
+    """
+    upper = torch.searchsorted(knots.contiguous(), x.contiguous()).clamp_(1, knots.shape[-1] - 1)
+    left, right = knots.gather(-1, upper - 1), knots.gather(-1, upper)
+    share = ((x - left) / (right - left)).nan_to_num_(0.0).clamp_(0, 1)
+    return torch.lerp(values.gather(-1, upper - 1), values.gather(-1, upper), share)
+
+
+def total_memory(device: torch.device) -> int:
+    """Bytes that `device` has; for a CPU, within the container's limit."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        memory = 16 << 30  # no sysconf on Windows
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            memory = min(memory, int(Path(limit).read_text()))
+        except (OSError, ValueError):
+            continue
+    return memory
+
+
+def check_memory(needed: float, device: torch.device, what: str, mend: str) -> None:
+    if needed > (memory := total_memory(device)):
+        raise ValueError(f"{what} needs about {needed / 1e9:.3g} GB, but {device} has {memory / 1e9:.3g} GB; {mend}")
+
+
+def resolve_device(device: Any, default: torch.device) -> torch.device:
+    if device is None:
+        return default
+    try:
+        device = torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(f"unknown device {brief(device)}; use 'cpu', 'cuda' or 'cuda:N'") from error
+    if device.type == "cpu":
+        return CPU
+    if device.type != "cuda":
+        raise ValueError(f"device '{device}' is not supported; use 'cpu' or 'cuda'")
+    if (device.index or 0) >= torch.cuda.device_count():
+        raise ValueError(f"there is no device '{device}': torch sees {torch.cuda.device_count()} GPUs; use 'cpu'")
+    return torch.device("cuda", torch.cuda.current_device() if device.index is None else device.index)
+
+
+def resolve_dtype(dtype: Any) -> torch.dtype:
+    for known in (torch.float64, torch.float32):
+        if dtype is None or dtype is known or dtype in (str(known), str(known).removeprefix("torch.")):
+            return known
+    raise ValueError(f"dtype is {brief(dtype)}; use torch.float64 or torch.float32")

@@ -1,0 +1,100 @@
+"""Estimating returns by simulation."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import F64, block_size, check_memory, resolve_device, resolve_dtype, slices, whole_number
+from ..model import linear
+from ..model.edges import Edges
+from ..model.mdp import MDP
+from ..model.outline import MAX_STEPS
+from ..model.policy import check_ends, policy_edges
+from ..particles import ReturnDistribution
+
+# By default a path is followed until this share of the return is left.
+_FADE = 1e-5
+# Up to this degree, comparing with each cumulative probability in turn beats a binary search.
+_SCANNED_DEGREE = 8
+_STEPS_BETWEEN_PRUNING = 8
+
+
+class EdgeSampler:
+    """Draws one edge of each given row."""
+
+    def __init__(self, edges: Edges, dtype: torch.dtype = F64) -> None:
+        self.first, self.last = edges.starts[:-1], edges.starts[1:] - 1
+        total = edges.prob.cumsum(0)
+        within = total - (total - edges.prob)[self.first][edges.source]
+        within[self.last] = 1.0
+        self.degree, self.dtype = int((self.last - self.first).max()) + 1, dtype
+        self.keys = edges.source + within.clamp(max=1)
+        slots = range(self.degree - 1) if self.degree <= _SCANNED_DEGREE else ()
+        self.thresholds = [within[torch.minimum(self.first + slot, self.last)].to(dtype) for slot in slots]
+
+    def __call__(self, rows: Tensor, generator: torch.Generator) -> Tensor:
+        if self.degree > _SCANNED_DEGREE:
+            u = torch.rand(rows.shape, dtype=F64, device=rows.device, generator=generator)
+            return torch.searchsorted(self.keys, u.add_(rows), right=True).clamp_(max=self.last[rows])
+        edge = self.first.index_select(0, rows)
+        if self.degree > 1:
+            u = torch.rand(rows.shape, dtype=self.dtype, device=rows.device, generator=generator)
+            for threshold in self.thresholds:
+                edge += u >= threshold.index_select(0, rows)
+        return edge
+
+
+@torch.no_grad()
+def monte_carlo(
+    mdp: MDP,
+    policy: Any = None,
+    samples: int = 10_000,
+    *,
+    steps: int | None = None,
+    seed: int = 0,
+    states: Any = None,
+    device: Any = None,
+    dtype: Any = None,
+) -> ReturnDistribution:
+    """The empirical law of `samples` simulated returns from each state, all paths at once.
+
+    Args:
+        steps: the length of a path. By default, until 1e-5 of the return is left.
+        seed: the same seed gives the same result on one device. The global generator is not touched.
+        states: the indices of the start states; all by default.
+    """
+    edges = policy_edges(mdp, policy).merged()
+    device, dtype = resolve_device(device, mdp.device), resolve_dtype(dtype)
+    samples = whole_number(samples, "samples")
+    if steps is None:
+        check_ends(mdp, edges)
+    steps = linear.steps_to_fade(edges, 1.0, _FADE, MAX_STEPS) if steps is None else whole_number(steps, "steps", 0)
+    edges, starts = edges.to(device), torch.arange(edges.rows, device=device)
+    try:
+        starts = starts if states is None else starts[states].reshape(-1)
+    except (IndexError, TypeError) as error:
+        raise ValueError(f"states must be indices from 0 to {edges.rows - 1}") from error
+    check_memory(4 * 8 * len(starts) * samples, device, f"{samples} samples a state", "lower samples, or give states=")
+    generator = torch.Generator(device).manual_seed(whole_number(seed, "seed", 0))
+    sampler, discount = EdgeSampler(edges, dtype), edges.discount.to(dtype)
+    can_end = bool((discount == 0).any())
+    totals = discount.new_zeros(len(starts) * samples)
+    for part in slices(len(totals), 1, block_size(device) // 8):
+        path = torch.arange(part.start, part.stop, device=device)
+        state, total = starts[path // samples], totals[part].clone()
+        weight = torch.ones_like(total)
+        for step in range(steps):
+            edge = sampler(state, generator)
+            total.addcmul_(weight, edges.rewards.sample(edge, generator, dtype))
+            state = edges.target.index_select(0, edge)
+            weight *= discount.index_select(0, edge) if can_end else edges.gamma
+            if can_end and step % _STEPS_BETWEEN_PRUNING == 0:
+                totals[path] = total
+                running = weight.nonzero()[:, 0]
+                path, state, total, weight = path[running], state[running], total[running], weight[running]
+                if not len(path):
+                    break
+        totals[path] = total
+    atoms = totals.view(len(starts), samples).sort(1).values
+    return ReturnDistribution._of(atoms, torch.full_like(atoms, 1 / samples), mdp.states if states is None else None)

@@ -1,0 +1,1 @@
+"""One Bellman step on particles: its CDF at given points, its range, and its projections."""

@@ -1,0 +1,212 @@
+"""`BellmanStep`: the distribution of reward + discount * (next return), which methods query and project."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._roots import invert_cdf
+from .._tensors import F64, block_size, interpolate, slices, to_tensor
+from ..model.edges import Edges, Group
+from ..particles import ReturnDistribution, cumulative, quantiles
+from . import matrices
+from .direct import direct_sum
+from .fast import fast_sum
+
+KERNELS = ("auto", "direct", "fast")
+# Costs in terms of the direct sum, fitted on CPU: the fast kernel's for one call, one edge and one point or particle.
+_FAST_CALL, _FAST_EDGE, _FAST_POINT = 400_000, 20_000, 80
+# Discrete laws are split into fixed rewards up to this many in all, and then summed exactly.
+_MAX_LISTED = 1 << 23
+# The usual error of a summed CDF, below which root finding cannot go.
+_CDF_NOISE = {torch.float64: 1e-13, torch.float32: 1e-7}
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Where a step's mass goes: the paper's parameter xi.
+
+    Attributes:
+        atoms: the x_i, ascending, shape (S, M), or (M,) if all states share them.
+        bin_edges: the y_i, shape (S, M - 1) or (M - 1,). Atom i gets the mass in (y_{i-1}, y_i]. Midpoints by default.
+    """
+
+    atoms: Tensor
+    bin_edges: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class KernelOptions:
+    kernel: str = "auto"
+    compile: bool = False
+
+
+class BellmanStep:
+    """The exact result of one Bellman step on the particles `previous`, for each of `num_states` states."""
+
+    def __init__(self, edges: Edges, previous: ReturnDistribution, options: KernelOptions | None = None) -> None:
+        self.previous = previous
+        self.num_states, self.device, self.dtype = edges.rows, edges.device, previous.probs.dtype
+        self._edges, self._options = edges, options or KernelOptions()
+
+    @property
+    def gamma(self) -> float:
+        return self._edges.gamma
+
+    @functools.cached_property
+    def _summed_edges(self) -> Edges:
+        """A discrete law costs its own length a point when split into fixed rewards, and the particles' when not."""
+        limit = min(_MAX_LISTED + len(self._edges), len(self._edges) * max(64, self.previous.atoms.shape[1]))
+        return self._edges.listed if self._edges.rewards.listed_size <= limit else self._edges
+
+    def cdf(self, points: Any) -> Tensor:
+        """The CDF at `points`, of shape (S, N) or (N,), in any order. Returns (S, N)."""
+        points = to_tensor(points, "points", self.device).to(self.dtype)
+        if points.dim() not in (1, 2) or points.shape[:-1] not in ((), (1,), (self.num_states,)):
+            raise ValueError(f"points has shape {tuple(points.shape)}; it needs ({self.num_states}, N) or (N,)")
+        points = points.expand(self.num_states, -1)
+        ordered, order = torch.where(points.isfinite(), points, 0.0).sort(-1)
+        values = torch.empty_like(ordered).scatter_(-1, order, self._sorted_cdf(ordered))
+        return torch.where(points.isfinite(), values, points.clamp(0, 1))
+
+    def _sorted_cdf(self, points: Tensor, cell: Tensor | None = None) -> Tensor:
+        """The CDF at finite, ascending `points` (S, N). With `cell` (S, 1), its mean over [point, point + cell]."""
+        out = torch.zeros(points.shape, dtype=self.dtype, device=self.device)
+        if out.numel() == 0:
+            return out
+        cost = points.shape[1] + self.previous.atoms.shape[1]
+        for group in self._summed_edges.groups(self.dtype):
+            for part in slices(len(group), cost, block_size(self.device)):
+                edges = group[part]
+                here = points.index_select(0, edges.source)
+                values = self._edge_cdf(edges, here, None if cell is None else cell[edges.source])
+                out.index_add_(0, edges.source, values * edges.prob)
+        return out.clamp_(0, 1).cummax(-1).values
+
+    def _sources(self, edges: Group) -> tuple[Tensor, Tensor]:
+        """The discounted particles behind each edge."""
+        if not edges.goes_on:
+            return torch.zeros_like(edges.loc), torch.ones_like(edges.loc)
+        atoms, probs = self.previous.atoms, self.previous.probs
+        return atoms[edges.target].mul_(edges.discount), probs.index_select(0, edges.target)
+
+    def _edge_cdf(self, edges: Group, points: Tensor, cell: Tensor | None) -> Tensor:
+        sources, weights = self._sources(edges)
+        if edges.family.fixed:
+            return _shifted_cdf(sources.add_(edges.loc), weights, points, cell)
+        points, sources = points.sub_(edges.loc).div_(edges.scale), sources.div_(edges.scale)
+        kernel, shapes = edges.family.cdf_, edges.shapes
+        if cell is not None:
+            kernel, shapes = functools.partial(_cell_kernel, edges.family.cell_cdf), (cell / edges.scale, *shapes)
+        if self._use_fast(len(edges), points.shape[1], sources.shape[1]):
+            return fast_sum(kernel, points, sources, weights, shapes)
+        fuse = self._options.compile and edges.family.traceable and cell is None and sources.shape[1] > 1
+        return direct_sum(kernel, points, sources, weights, shapes, fuse)
+
+    def _use_fast(self, edges: int, points: int, sources: int) -> bool:
+        if self._options.kernel != "auto":
+            return self._options.kernel == "fast" and sources > 1
+        return edges * points * sources > _FAST_CALL + edges * (_FAST_EDGE + _FAST_POINT * (points + sources))
+
+    def _pdf(self, points: Tensor) -> Tensor:
+        """The density that the edges with a density contribute at `points` (S, N)."""
+        out = torch.zeros(points.shape, dtype=self.dtype, device=self.device)
+        for group in self._edges.groups(self.dtype):
+            for part in slices(len(group), points.shape[1] + self.previous.atoms.shape[1], block_size(self.device)):
+                edges = group[part]
+                sources, weights = self._sources(edges)
+                here = (points[edges.source] - edges.loc) / edges.scale
+                values = direct_sum(edges.family.pdf, here, sources / edges.scale, weights, edges.shapes)
+                out.index_add_(0, edges.source, values * edges.prob / edges.scale)
+        return out
+
+    def support_range(self, tail: float) -> tuple[Tensor, Tensor]:
+        """The paper's x_min and x_max, shape (S,): at most `tail` of the mass lies below one, or above the other."""
+        level = -math.expm1(math.log1p(-tail) / 2) if tail < 1 else 1.0  # 1 - sqrt(1 - tail), with all its digits
+        edges, previous = self._edges, self.previous
+        levels = edges.prob.new_tensor([level, 1 - level])
+        later = quantiles(previous.atoms, previous.probs, levels.expand(len(previous.probs), 2))[edges.target]
+        low = torch.addcmul(edges.rewards.quantile(level), edges.discount, later[:, 0])
+        high = torch.addcmul(edges.rewards.quantile(level, upper=True), edges.discount, later[:, 1])
+        limit = torch.finfo(self.dtype).max ** 0.5  # leaves room to square a range
+        low, high = edges.extreme(low, largest=False), edges.extreme(high, largest=True)
+        return low.clamp_(-limit, limit).to(self.dtype), high.clamp_(-limit, limit).to(self.dtype)
+
+    def quantiles(self, levels: Tensor) -> Tensor:
+        """Quantiles at `levels` (S, N), by root finding from brackets that a few sweeps of the CDF provide."""
+        inner = levels[(levels > 0) & (levels < 1)]
+        tail = float(torch.minimum(inner, 1 - inner).min()) / 2 if len(inner) else 0.25
+        low, high = (end[:, None] for end in self.support_range(tail))
+        knots = torch.cat([low, self.previous.atoms.clamp(low, high), high], 1) if self._is_square else None
+        if knots is None or knots.shape[1] > 4 * levels.shape[1]:
+            knots = torch.cat([low, high], 1)
+        knots = torch.cat([knots, interpolate(levels, self._sorted_cdf(knots), knots)], 1).sort(1).values
+        noise = _CDF_NOISE[self.dtype]
+        upper = torch.searchsorted(self._sorted_cdf(knots), torch.maximum(levels - 4 * noise, levels / 2).contiguous())
+        upper.clamp_(1, knots.shape[1] - 1)
+        found = invert_cdf(self.cdf, levels, knots.gather(1, upper - 1), knots.gather(1, upper), noise)
+        if len(inner) == levels.numel():
+            return found
+        low, high = (end[:, None] for end in self.support_range(0.0))
+        limit = torch.finfo(self.dtype).max ** 0.5
+        low, high = low.masked_fill(low <= -limit, -math.inf), high.masked_fill(high >= limit, math.inf)
+        return torch.where(levels <= 0, low, torch.where(levels >= 1, high, found))
+
+    @property
+    def _is_square(self) -> bool:
+        """True if the rows are the states of `previous`, whose atoms are then a good guess at the new ones."""
+        return len(self.previous.probs) == self.num_states
+
+    def project(self, grid: Grid) -> ReturnDistribution:
+        """The paper's projection: each atom gets the mass of its bin."""
+        atoms = grid.atoms
+        bin_edges = (atoms[..., :-1] + atoms[..., 1:]) / 2 if grid.bin_edges is None else grid.bin_edges
+        shared = self._shared_operator(atoms, bin_edges) if bin_edges.dim() == 1 else None
+        if shared:
+            return ReturnDistribution._of(atoms, shared(self.previous.probs))
+        return from_cdf(atoms, self._sorted_cdf(bin_edges.expand(self.num_states, -1)))
+
+    def project_linearly(self, atoms: Tensor) -> ReturnDistribution:
+        """Split mass between its two neighbours among evenly spaced `atoms` (M,) or (S, M), which keeps the mean."""
+        shared = self._shared_operator(atoms, None)
+        if shared:
+            return ReturnDistribution._of(atoms, shared(self.previous.probs))
+        rows = atoms.expand(self.num_states, -1)
+        cell = (rows[:, -1:] - rows[:, :1]) / max(1, rows.shape[1] - 1)
+        return from_cdf(atoms, self._sorted_cdf(rows[:, :-1], cell.clamp(min=torch.finfo(self.dtype).tiny)))
+
+    def _shared_operator(self, atoms: Tensor, bin_edges: Tensor | None) -> Callable[[Tensor], Tensor] | None:
+        """The cached matrices of a step that starts and ends on one shared grid, where they apply and fit."""
+        before = self.previous._shared_atoms
+        if self._options.kernel == "direct" or atoms.dim() != 1 or before is None or len(atoms) < 2:
+            return None
+        if not torch.equal(before, atoms):
+            return None
+        return matrices.cached_operator(self._edges if bin_edges is None else self._summed_edges, atoms, bin_edges)
+
+
+def from_cdf(atoms: Tensor, values: Tensor) -> ReturnDistribution:
+    """Particles from the CDF `values` (S, M - 1) at the edges between their bins."""
+    ends = values.new_zeros(len(values), 1)
+    return ReturnDistribution._of(atoms, values.diff(dim=1, prepend=ends, append=ends + 1))
+
+
+def _shifted_cdf(atoms: Tensor, weights: Tensor, points: Tensor, cell: Tensor | None) -> Tensor:
+    """The exact kernel for fixed rewards, which only move the particles to `atoms`."""
+    if cell is None:
+        return cumulative(weights).gather(1, torch.searchsorted(atoms, points, right=True)).to(points.dtype)
+    size = points.shape[1]
+    position = ((atoms - points[:, :1]) / cell).clamp_(0, size)
+    lower = position.floor().clamp_(max=size - 1)
+    upper_share = (position - lower).mul_(weights)
+    split = weights.new_zeros(len(atoms), size + 1).scatter_add_(1, lower.long(), weights - upper_share)
+    return split.scatter_add_(1, lower.long() + 1, upper_share)[:, :-1].cumsum(1)
+
+
+def _cell_kernel(cell_cdf: Callable[..., Tensor], x: Tensor, cell: Tensor, *shapes: Tensor) -> Tensor:
+    ends = torch.stack([x.to(F64), x.to(F64) + cell], -1)
+    return cell_cdf(ends, *(column[..., None].to(F64) for column in shapes))[..., 0].to(x.dtype)

@@ -1,0 +1,1 @@
+"""Methods choose the grid of each step."""

@@ -1,0 +1,1 @@
+"""Models, policies and their checks, all ending in one edge list."""

@@ -1,0 +1,248 @@
+"""From the forms in which people have their models to unchecked columns of edges."""
+
+import numbers
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._extras import require
+from .._tensors import CPU, brief, ragged, to_tensor
+from ..rewards.convert import law
+from ..rewards.law import Law
+from ..rewards.table import Rewards
+from . import checks
+
+
+@dataclass
+class LawList:
+    """Laws of different families. Entry i is the mixture of the parts from starts[i] up to starts[i + 1]."""
+
+    starts: Tensor
+    weight: Tensor
+    rewards: Rewards
+
+    def _outcomes(self, index: Tensor) -> tuple[Tensor, Tensor, Rewards]:
+        origin, part = ragged(self.starts, index)
+        return origin, self.weight[part], self.rewards[part]
+
+
+@dataclass
+class EdgeData:
+    """Edge e pays the law at position member[e] of `laws`. `origin` names where an edge came from, for messages."""
+
+    states: Sequence[Hashable]
+    actions: Sequence[Hashable]
+    state: Tensor
+    action: Tensor
+    next_state: Tensor
+    prob: Tensor
+    done: Tensor | None
+    laws: Law | LawList
+    member: Tensor
+    terminal: Tensor
+    origin: Callable[[int], str] = lambda edge: ""
+
+    def outcomes(self, edges: Tensor) -> tuple[Tensor, Tensor, Rewards]:
+        return self.laws._outcomes(self.member[edges])
+
+
+def from_arrays(
+    state: Any, action: Any, next_state: Any, probability: Any, rewards: Any, done: Any, terminal: Any
+) -> EdgeData:
+    reward = law(rewards)
+    device = next((x.device for x in (probability, state) if isinstance(x, Tensor)), reward.device)
+    named = {"state": state, "action": action, "next_state": next_state}
+    state, action, next_state = (checks.check_indices(value, name, device) for name, value in named.items())
+    prob = to_tensor(probability, "probability", device)
+    flags = torch.zeros_like(prob) if done is None else to_tensor(done, "done", device)
+    if len(state) == 0:
+        raise ValueError("the model has no edges; give at least one")
+    for name, column in {"action": action, "next_state": next_state, "probability": prob, "done": flags}.items():
+        if column.shape != state.shape:
+            raise ValueError(f"{name} has shape {tuple(column.shape)}; it needs ({len(state)},), one entry an edge")
+    if not bool(((flags == 0) | (flags == 1)).all()):
+        raise ValueError("done must hold booleans, or 0 and 1")
+    if tuple(reward.batch_shape) not in ((), (1,), (len(state),)):
+        raise ValueError(f"rewards has batch shape {tuple(reward.batch_shape)}; it needs () or ({len(state)},)")
+    states, actions = int(torch.maximum(state, next_state).max()) + 1, int(action.max()) + 1
+    if states * actions > checks.MAX_PAIRS or states > max(1 << 20, 4 * len(state)):
+        raise ValueError(
+            f"the indices imply {states} states and {actions} actions for {len(state)} edges; "
+            "number them from 0, or use MDP.from_table for labels"
+        )
+    member = torch.arange(len(state), device=device) * (reward.batch_shape.numel() > 1)
+    ends = checks.terminal_mask(terminal, states, device)
+    return EdgeData(
+        range(states), range(actions), state, action, next_state, prob, flags > 0, reward, member, ends, _edge_number
+    )
+
+
+def _edge_number(edge: int) -> str:
+    return f"edge {edge}, "
+
+
+def from_labels(
+    state: Sequence[Hashable],
+    action: Sequence[Hashable],
+    next_state: Sequence[Hashable],
+    prob: Tensor,
+    done: Sequence[bool],
+    laws: LawList,
+    member: Sequence[int],
+    terminal: Iterable[Hashable],
+    origin: Callable[[int], str],
+) -> EdgeData:
+    """Number the labels: states with edges first, in order of appearance."""
+    try:
+        states, actions = checks.index_labels([*state, *next_state]), checks.index_labels(action)
+    except TypeError as error:
+        raise ValueError(f"state and action labels must be hashable ({error}); use tuples for lists") from error
+    if len(states) * len(actions) > checks.MAX_PAIRS:
+        raise ValueError(f"{len(states)} states times {len(actions)} action labels is too many; reuse action labels")
+    terminal = [terminal] if isinstance(terminal, str) else list(terminal)
+    if unknown := [label for label in terminal if label not in states]:
+        raise ValueError(f"terminal names {unknown[0]!r}, which is not a state of the model")
+
+    def column(values: Iterable[Any], kind: type = np.int64) -> Tensor:
+        return torch.from_numpy(np.fromiter(values, dtype=kind)).to(prob.device)
+
+    return EdgeData(
+        list(states),
+        list(actions),
+        column(map(states.__getitem__, state)),
+        column(map(actions.__getitem__, action)),
+        column(map(states.__getitem__, next_state)),
+        prob,
+        column(done, bool),
+        laws,
+        column(member),
+        checks.terminal_mask([states[label] for label in terminal], len(states), prob.device),
+        origin,
+    )
+
+
+def from_table(rows: Iterable[Sequence[Any]], terminal: Iterable[Hashable]) -> EdgeData:
+    rows = list(rows)
+    if not rows:
+        raise ValueError("the table has no rows; give at least one")
+    fixed: list[Any] = []
+    objects: dict[int, int] = {}
+    parts: list[tuple[Tensor, Tensor, Rewards]] = []
+    member = []
+    for number, row in enumerate(rows):
+        if not hasattr(row, "__len__") or len(row) not in (5, 6):
+            raise ValueError(f"row {number} is {brief(row)}; it needs (state, action, next_state, probability, law)")
+        if len(row) == 6 and row[5] not in (0, 1):
+            raise ValueError(f"row {number}: done is {brief(row[5])}; it must be True or False")
+        if isinstance(row[4], numbers.Real):
+            fixed.append(row[4])
+            member.append(-len(fixed))
+            continue
+        if id(row[4]) not in objects:
+            try:
+                reward = law(row[4])
+            except ValueError as error:
+                raise ValueError(f"row {number}: {error}") from error
+            if reward.batch_shape.numel() != 1:
+                raise ValueError(f"row {number}: the law has batch shape {tuple(reward.batch_shape)}; give one law")
+            objects[id(row[4])] = len(parts)
+            parts.append(reward._outcomes(torch.zeros(1, dtype=torch.long, device=reward.device)))
+        member.append(objects[id(row[4])])
+    prob = to_tensor([row[3] for row in rows], "the probability column")
+    if prob.shape != (len(rows),):
+        raise ValueError("each row needs one number as its probability")
+    device = next((weight.device for _, weight, _ in parts if weight.device != CPU), prob.device)
+    constants = to_tensor(fixed[::-1], "rewards", device)  # last, and reversed, to match the negative positions
+    counts = torch.tensor([0] + [len(weight) for _, weight, _ in parts] + [1] * len(fixed), device=device)
+    laws = LawList(
+        counts.cumsum(0),
+        torch.cat([*(weight.to(device) for _, weight, _ in parts), torch.ones_like(constants)]),
+        Rewards.concat([*(rewards.to(device) for _, _, rewards in parts), Rewards.constant(constants)]),
+    )
+    state, action, next_state = ([_plain(row[column]) for row in rows] for column in range(3))
+    done = [len(row) == 6 and bool(row[5]) for row in rows]
+    member = [index % (len(counts) - 1) for index in member]
+    return from_labels(state, action, next_state, prob.to(device), done, laws, member, terminal, "row {}, ".format)
+
+
+def _plain(label: Any) -> Any:
+    """Tensors hash by identity, and NumPy scalars print badly."""
+    return label.item() if isinstance(label, np.generic | Tensor) else label
+
+
+def from_gymnasium(env: Any) -> tuple[EdgeData, tuple[int, int] | None]:
+    if isinstance(env, str):
+        env = make_environment(env)
+    base = getattr(env, "unwrapped", env)
+    table = getattr(base, "P", None)
+    if not isinstance(table, dict):
+        raise ValueError(
+            f"{type(base).__name__} does not list its transitions in env.unwrapped.P; "
+            "FrozenLake, CliffWalking and Taxi do. For another model use MDP.from_table"
+        )
+    rows = [
+        (state, action, next_state, prob, reward, done)
+        for state, by_action in table.items()
+        for action, outcomes in by_action.items()
+        for prob, next_state, reward, done in outcomes
+    ]
+    data = from_table(rows, ())
+    shape = getattr(base, "shape", None) or (getattr(base, "nrow", 0), getattr(base, "ncol", 0))
+    return data, (int(shape[0]), int(shape[1])) if shape[0] * shape[1] == len(data.states) else None
+
+
+def make_environment(name: str, **options: Any) -> Any:
+    """`gymnasium.make`, where an id without a version means the installed one."""
+    gymnasium = require("gymnasium", "gymnasium")
+    if ":" in name:
+        raise ValueError(f"the Gymnasium id {name!r} would import a module; make the environment in Python instead")
+    versions = [spec for spec in gymnasium.registry.values() if spec.name == name]
+    try:
+        return gymnasium.make(max(versions, key=lambda spec: spec.version or 0).id if versions else name, **options)
+    except (gymnasium.error.Error, TypeError, KeyError) as error:
+        raise ValueError(f"cannot make the Gymnasium environment {name!r}: {error}") from error
+
+
+def _matrices(value: Any, name: str) -> list[Any] | None:
+    """One matrix an action, or None if `value` has fewer than three axes."""
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().numpy()
+    if scipy.sparse.issparse(value) or not hasattr(value, "__len__") or not len(value):
+        return None
+    if not scipy.sparse.issparse(value[0]) and np.ndim(value[0]) != 2:
+        return None
+    return [item if scipy.sparse.issparse(item) else to_tensor(item, name, CPU).numpy() for item in value]
+
+
+def from_mdptoolbox(transitions: Any, rewards: Any) -> EdgeData:
+    matrices = [transitions] if scipy.sparse.issparse(transitions) else _matrices(transitions, "P")
+    if matrices is None or any(item.shape != (matrices[0].shape[0],) * 2 for item in matrices):
+        raise ValueError("P must be (A, S, S), or a list of A square matrices of one size")
+    states, actions = matrices[0].shape[0], len(matrices)
+    entries = [scipy.sparse.coo_array(item) for item in matrices]
+    state, next_state, prob = (np.concatenate([getattr(e, key) for e in entries]) for key in ("row", "col", "data"))
+    action = np.repeat(np.arange(actions), [entry.nnz for entry in entries])
+    by_edge = _matrices(rewards, "R")
+    if by_edge is None and scipy.sparse.issparse(rewards) and actions == 1 and rewards.shape == (states, states):
+        by_edge = [rewards]
+    if by_edge is not None:
+        if len(by_edge) != actions or any(item.shape != (states, states) for item in by_edge):
+            raise ValueError(f"R given by action must be {actions} matrices of shape ({states}, {states}), like P")
+        tables = [scipy.sparse.csr_array(item) if scipy.sparse.issparse(item) else item for item in by_edge]
+        paid = np.concatenate([np.ravel(table[e.row, e.col]) for table, e in zip(tables, entries) if e.nnz])
+    else:
+        table = to_tensor(rewards.toarray() if scipy.sparse.issparse(rewards) else rewards, "R", CPU).detach().numpy()
+        if table.shape not in ((states,), (states, actions)):
+            raise ValueError(
+                f"R has shape {table.shape}; it needs (S,), (S, A) or (A, S, S) with S = {states}, A = {actions}"
+            )
+        paid = table[state] if table.ndim == 1 else table[state, action]
+    data = from_arrays(state, action, next_state, prob, paid, None, None)
+    data.states, data.actions, data.done, data.origin = range(states), range(actions), None, lambda edge: ""
+    data.terminal = torch.zeros(states, dtype=torch.bool, device=CPU)
+    return data

@@ -1,0 +1,91 @@
+"""Checks on the pieces of a model."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import brief, first, to_tensor
+from ..rewards.table import Rewards
+
+# Sums of float32 probabilities, or of figures written with six decimals, stay within this of 1.
+SUM_TOLERANCE = 1e-5
+# The (S, A) table of which actions exist must fit; a larger one means that labels were passed as indices.
+MAX_PAIRS = 1 << 31
+
+
+def check_gamma(gamma: Any) -> Tensor:
+    value = to_tensor(gamma, "gamma")
+    if value.numel() != 1 or not 0 <= float(value.detach()) <= 1:
+        raise ValueError(f"gamma is {brief(gamma)}; it must be one number from 0 to 1")
+    return value.reshape(())
+
+
+def check_indices(value: Any, name: str, device: torch.device | None) -> Tensor:
+    numbers = to_tensor(value, name, device).detach()
+    if numbers.dim() != 1:
+        raise ValueError(f"{name} has shape {tuple(numbers.shape)}; it must be a flat list of indices")
+    bad = ~((numbers >= 0) & (numbers % 1 == 0) & (numbers < MAX_PAIRS))
+    if bool(bad.any()):
+        index = first(bad)
+        raise ValueError(f"{name}[{index}] is {float(numbers[index]):g}; it must be an index 0, 1, 2, ...")
+    return numbers.long()
+
+
+def terminal_mask(terminal: Any, states: int, device: torch.device) -> Tensor:
+    """From indices or from a boolean mask."""
+    mask = torch.zeros(states, dtype=torch.bool, device=device)
+    if terminal is None:
+        return mask
+    if isinstance(terminal, set | frozenset):
+        terminal = sorted(terminal)
+    values = torch.atleast_1d(to_tensor(terminal, "terminal", device))
+    if (terminal.dtype == torch.bool) if isinstance(terminal, Tensor) else (np.asarray(terminal).dtype == bool):
+        if values.shape != (states,):
+            raise ValueError(f"the terminal mask has shape {tuple(values.shape)}; it needs ({states},)")
+        return values > 0
+    indices = check_indices(
+        torch.where((values < 0) & (values >= -states), values + states, values), "terminal", device
+    )
+    if bool((indices >= states).any()):
+        raise ValueError(f"terminal names state {int(indices.max())}, but the states are 0 to {states - 1}")
+    if len(indices) == states > 2 and int(indices.max()) <= 1:
+        raise ValueError("terminal looks like a mask of 0 and 1; pass booleans, or the indices of the terminal states")
+    return mask.index_fill_(0, indices, True)
+
+
+def check_probabilities(prob: Tensor, place: Callable[[int], str]) -> None:
+    bad = ~((prob >= 0) & prob.isfinite())
+    if bool(bad.any()):
+        index = first(bad)
+        raise ValueError(
+            f"{place(index)}: the probability is {float(prob.detach().reshape(-1)[index]):g}; it must be from 0 to 1"
+        )
+
+
+def check_sums(sums: Tensor, counted: Tensor, place: Callable[[int], str], mend: str = "") -> None:
+    bad = counted & ((sums - 1).abs() > SUM_TOLERANCE)
+    if bool(bad.any()):
+        index = first(bad)
+        total = float(sums.detach().reshape(-1)[index])
+        raise ValueError(f"{place(index)}: probabilities sum to {total:.7g}; make them sum to 1{mend}")
+
+
+def check_rewards(rewards: Rewards, place: Callable[[int], str]) -> None:
+    usable = rewards.loc.isfinite() & rewards.shapes.isfinite().all(1)
+    if not bool(usable.all()):
+        raise ValueError(f"{place(first(~usable))}: the reward is NaN or infinite; give a finite number")
+    usable = (rewards.scale > 0) & rewards.scale.isfinite()
+    if not bool(usable.all()):
+        index = first(~usable)
+        raise ValueError(f"{place(index)}: the reward's scale is {rewards.scale[index]:g}; it must be above 0")
+
+
+def index_labels(labels: Sequence[Hashable]) -> dict[Hashable, int]:
+    """Number labels in order of appearance; the labels 0..n-1 keep their own number."""
+    distinct = list(dict.fromkeys(labels))
+    if set(distinct) == set(range(len(distinct))):
+        distinct = list(range(len(distinct)))
+    return {label: index for index, label in enumerate(distinct)}

@@ -1,0 +1,99 @@
+"""Where returns lie and how wide they are, known before any solve."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from . import linear
+from .edges import Edges
+
+#: No solve takes more steps than this unless it is told to.
+MAX_STEPS = 100_000
+
+
+class Outline:
+    """Rough facts about the return of each state, or about its first `horizon` terms."""
+
+    def __init__(self, edges: Edges, horizon: int | None = None) -> None:
+        self.edges, self.horizon = edges, horizon
+
+    @cached_property
+    def moments(self) -> linear.Moments:
+        return linear.return_moments(self.edges, self.horizon)
+
+    @cached_property
+    def quartiles(self) -> Tensor:
+        """Of each edge's reward, shape (E, 3)."""
+        return self.edges.rewards.quantiles(self.edges.prob.new_tensor([0.25, 0.5, 0.75]))
+
+    @cached_property
+    def heavy(self) -> bool:
+        """True if the mean and variance say little about the bulk: the tails fall slowly, or like a wide LogNormal's."""
+        rewards = self.edges.rewards
+        if rewards.tail_power < 8:
+            return True
+        reach = rewards.quantile(1e-7, upper=True) - rewards.quantile(1e-7)
+        return bool(((reach > 60 * rewards.variance.sqrt()) & ~rewards.flag("discrete")).any())
+
+    @cached_property
+    def bulk(self) -> tuple[Tensor, Tensor]:
+        """A centre and a spread (S,): the mean and the standard deviation, or robust stand-ins under heavy tails."""
+        if not self.heavy:
+            return self.moments.mean, self.moments.variance.sqrt()
+        edges, (lower, median, upper) = self.edges, self.quartiles.unbind(1)
+        typical = torch.where(torch.minimum(*edges.rewards.tails) >= 2, edges.rewards.mean, median)
+        typical = typical.clamp(2 * lower - median - (upper - median), upper + (upper - lower))
+        onward = edges.prob * edges.discount
+        centre = linear.accumulate(edges, onward, edges.total(typical), self.horizon)
+        miss = (upper - lower) / 2 + (typical + edges.discount * centre[edges.target] - centre[edges.source]).abs()
+        # Spreads add like those of stable laws: plainly for Cauchy tails, in squares where there is a variance.
+        power = min(2.0, max(0.5, edges.rewards.tail_power))
+        spread = linear.accumulate(edges, edges.prob * edges.discount**power, edges.total(miss**power), self.horizon)
+        return centre, spread.clamp(min=0) ** (1 / power)
+
+    @cached_property
+    def support(self) -> tuple[float, float]:
+        """An interval that holds the return of every state that is not idle. The ends may be infinite."""
+        edges, ends = self.edges, []
+        onward, ending = edges.discount > 0, (edges.discount == 0) & ~edges.idle[edges.source]
+        for sign, rewards in ((-1, -edges.rewards.quantile(0.0)), (1, edges.rewards.quantile(0.0, upper=True))):
+            step = float(rewards[onward].max()) if bool(onward.any()) else -math.inf
+            last = float(rewards[ending].max()) if bool(ending.any()) else -math.inf
+            if self.horizon is not None:
+                last = max(last, 0.0)
+            if edges.gamma < 1:
+                # A return is a weighted mean of step / (1 - gamma) and the last reward.
+                ends.append(sign * max(step / (1 - edges.gamma), last))
+            else:
+                ends.append(sign * (last + (step * (self.horizon or math.inf) if step > 0 else 0.0)))
+        return (ends[0], ends[1]) if ends[0] <= ends[1] else (0.0, 0.0)
+
+    def span(self, spreads: float, tail: float) -> tuple[float, float]:
+        """An interval with nearly all the mass: `spreads` past every centre, and every reward out to its `tail`."""
+        edges, (centre, spread) = self.edges, self.bulk
+        live = ~edges.idle[edges.source]
+        if not bool(live.any()):
+            return 0.0, 0.0
+        later, margin = edges.discount * centre[edges.target], edges.discount * spread[edges.target]
+        here, width = centre[edges.source], spreads * spread[edges.source]
+        low = torch.minimum(here - width, later + edges.rewards.quantile(tail) - spreads / 2 * margin)
+        high = torch.maximum(here + width, later + edges.rewards.quantile(tail, upper=True) + spreads / 2 * margin)
+        ends = [float(low[live].min()), float(high[live].max())]
+        if self.horizon:  # the shorter horizons on the way need room too
+            ends += [0.0, *(Outline(edges, self.horizon // 2).span(spreads, tail) if self.horizon > 1 else ())]
+        return max(min(ends), self.support[0], -1e150), min(max(ends), self.support[1], 1e150)
+
+    def default_range(self) -> tuple[float, float]:
+        """For methods on one even grid: the support if it is bounded, else the bulk with a margin."""
+        low, high = self.support
+        if not math.isfinite(high - low):
+            low, high = self.span(8.0, 1e-2 if self.edges.rewards.tail_power <= 2 else 1e-6)
+        if bool(self.edges.idle.any()):
+            low, high = min(low, 0.0), max(high, 0.0)
+        return (low, high) if high > low else (low - 1.0, high + 1.0)
+
+    def steps_to_fade(self, level: float, power: float = 1.0) -> int:
+        """Steps after which only `level` of the error at the start is left; `MAX_STEPS` if it takes longer."""
+        return linear.steps_to_fade(self.edges, power, level, MAX_STEPS)

@@ -1,0 +1,151 @@
+"""Policies: checking the user's, and finding a mean-optimal one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import F64, brief, first, to_tensor, whole_number
+from . import checks, linear
+from .edges import Edges
+from .mdp import MDP
+
+_MAX_SWEEPS = 200_000
+_SWEEPS_BETWEEN_CHECKS = 10
+
+
+def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
+    """Any form of policy as checked probabilities (S, A), with zero rows at terminal states."""
+    available, live = mdp.available, ~mdp.terminal
+    if policy is None and bool((available.sum(1) > 1).any()):
+        raise ValueError(
+            f"the model has {mdp.num_actions} actions, so it needs a policy: (S, A) probabilities, (S,) action "
+            "indices, 'uniform', or optimal_policy(mdp)"
+        )
+    if isinstance(policy, str) and policy != "uniform":
+        raise ValueError(f"unknown policy {brief(policy)}; use 'uniform', an array, or optimal_policy(mdp)")
+    if policy is None or isinstance(policy, str):
+        return available.to(F64) / available.sum(1, keepdim=True).clamp(min=1)
+    table = _from_labels(mdp, policy) if isinstance(policy, Mapping) else to_tensor(policy, "policy", mdp.device)
+    if table.shape == live.shape:
+        bad = live & ~((table >= 0) & (table < mdp.num_actions) & (table % 1 == 0))
+        if bool(bad.any()):
+            state = first(bad)
+            raise ValueError(
+                f"policy, state {mdp.states[state]!r}: action {table[state]:g} is out of range; "
+                f"use a whole number from 0 to {mdp.num_actions - 1}"
+            )
+        table = (table[:, None] == torch.arange(mdp.num_actions, device=mdp.device)).to(F64)
+    if table.shape != available.shape:
+        raise ValueError(
+            f"policy has shape {tuple(table.shape)}; it needs {tuple(available.shape)} for probabilities "
+            f"or {tuple(live.shape)} for action indices"
+        )
+    table = table.masked_fill(~live[:, None], 0.0)
+    checks.check_probabilities(table, lambda pair: f"policy, {mdp._place(pair)}")
+    sums = table.sum(1)
+    checks.check_sums(sums, live, lambda state: f"policy, state {mdp.states[state]!r}")
+    if bool((missing := (table > 0) & ~available).any()):
+        raise ValueError(
+            f"policy, {mdp._place(first(missing))}: the model has no transitions for this action (its probabilities "
+            "sum to 0); give it probability 0 in the policy, or add them"
+        )
+    return table / torch.where(live, sums, 1.0)[:, None]
+
+
+def _from_labels(mdp: MDP, policy: Mapping[Any, Any]) -> Tensor:
+    """{state: action} or {state: {action: probability}}. States with at most one action may be left out."""
+    states, actions = ({label: i for i, label in enumerate(labels)} for labels in (mdp.states, mdp.actions))
+    rows, columns, probs = [], [], []
+    for state, choice in policy.items():
+        if state not in states:
+            raise ValueError(f"policy: the model has no state {state!r}; its states are {brief(mdp.states)}")
+        for action, prob in choice.items() if isinstance(choice, Mapping) else [(choice, 1.0)]:
+            if action not in actions:
+                raise ValueError(f"policy, state {state!r}: no action {action!r}; the actions are {brief(mdp.actions)}")
+            rows.append(states[state])
+            columns.append(actions[action])
+            probs.append(prob)
+    table = (mdp.available & (mdp.available.sum(1, keepdim=True) == 1)).to(F64)
+    table[rows] = 0
+    table[rows, columns] = to_tensor(probs, "the policy's probabilities", mdp.device)
+    return table
+
+
+def policy_edges(mdp: MDP, policy: Any, *, checked: bool = False) -> Edges:
+    """The edges under `policy`, where a loop that pays 0 for ever counts as an end."""
+    if not isinstance(mdp, MDP):
+        raise ValueError(f"expected an MDP, not {brief(mdp)}")
+    edges = mdp._state_edges(policy if checked else policy_matrix(mdp, policy))
+    # A reward of 0 that requires grad is not idle: the return still depends on it.
+    return edges if edges.requires_grad and mdp.gamma < 1 else _without_idle_states(edges)
+
+
+def _without_idle_states(edges: Edges) -> Edges:
+    """Cut the edges into states that can never earn anything, such as the absorbing states of pymdptoolbox."""
+    rewards = edges.rewards
+    if all(not family.fixed for family in rewards.families):
+        return edges
+    pays = (rewards.loc != 0) | ~rewards.flag("fixed")
+    return edges.ending_in(~linear.can_take(edges, pays))
+
+
+def check_ends(mdp: MDP, edges: Edges) -> None:
+    """Without a discount, the return exists only where the episode ends."""
+    if edges.gamma == 1 and bool((stuck := linear.never_ends(edges)).any()):
+        raise ValueError(
+            f"gamma is 1, but from state {mdp.states[first(stuck)]!r} this policy never ends; "
+            "lower gamma, change the policy, or give a finite horizon with iterations="
+        )
+
+
+def moments(mdp: MDP, policy: Any = None, *, horizon: int | None = None) -> linear.Moments:
+    """The exact mean and variance (S,) of the return, or of its first `horizon` terms, by linear solves.
+
+    They are infinite or NaN where the true return has none. They carry no gradient.
+    """
+    edges = policy_edges(mdp, policy).merged()
+    if horizon is None:
+        check_ends(mdp, edges)
+    return linear.return_moments(edges, None if horizon is None else whole_number(horizon, "horizon", 0))
+
+
+def epsilon_greedy(mdp: MDP, actions: Any, epsilon: float) -> Tensor:
+    """Follow the policy `actions`, but with probability `epsilon` pick among the available actions: shape (S, A)."""
+    if not 0 <= epsilon <= 1:
+        raise ValueError(f"epsilon is {epsilon}; it must be from 0 to 1")
+    return torch.lerp(policy_matrix(mdp, actions), policy_matrix(mdp, "uniform"), float(epsilon))
+
+
+@torch.no_grad()
+def optimal_policy(mdp: MDP, epsilon: float = 0.0) -> Tensor:
+    """The policy (S, A) of highest mean return, by value iteration; with `epsilon`, its epsilon-greedy form."""
+    edges = mdp._action_edges()
+    reward = edges.total(edges.rewards.mean)
+    if not bool(reward.isfinite().all()):
+        raise ValueError(
+            f"{mdp._place(first(~reward.isfinite()))}: the reward has no mean, so no policy is mean-optimal; "
+            "pass a policy of your own"
+        )
+    reward = reward.masked_fill(~(mdp.available | mdp.terminal[:, None]).reshape(-1), -torch.inf)
+    value = reward.new_zeros(mdp.num_states)
+    for sweep in range(_MAX_SWEEPS):
+        q = (reward + edges.total(edges.discount * value[edges.target])).reshape(mdp.available.shape)
+        value, previous = q.amax(1), value
+        if sweep % _SWEEPS_BETWEEN_CHECKS == 0 and (value - previous).abs().max() <= 1e-13 * value.abs().max():
+            best = q >= value[:, None] - 1e-11 * value.abs().max()
+            return epsilon_greedy(mdp, _ending_choice(edges, best) if mdp.gamma == 1 else q.argmax(1), epsilon)
+    state = mdp.states[int((value - previous).abs().argmax())]
+    raise ValueError(f"the best mean return of state {state!r} does not settle in {_MAX_SWEEPS} sweeps; lower gamma")
+
+
+def _ending_choice(edges: Edges, best: Tensor) -> Tensor:
+    """Among equally good actions (S, A), those that lead towards an end: without a discount, idling ties with them."""
+    choice, settled = best.long().argmax(1), torch.zeros_like(best[:, 0])
+    while True:
+        onward = edges.total(((edges.discount == 0) | settled[edges.target]).to(F64)).reshape(best.shape) * best
+        found = ~settled & (onward > 0).any(1)
+        if not bool(found.any()):
+            return choice
+        choice, settled = torch.where(found, onward.argmax(1), choice), settled | found

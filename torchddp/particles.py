@@ -1,0 +1,264 @@
+"""Finitely supported distributions of all states, as padded tensors."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from ._tensors import F64, by_rows, to_tensor
+
+# A cumulative sum may fall short of the level it should equal by this share, and still counts as reaching it.
+_LEVEL_SLACK = {torch.float64: 1e-12, torch.float32: 2.5e-7}
+_SUM_TOLERANCE = 1e-4
+
+
+def cumulative(probs: Tensor) -> Tensor:
+    """Cumulative sums of `probs` (..., M) in float64, from 0 to exactly 1: shape (..., M + 1)."""
+    sums = torch.nn.functional.pad(probs.to(F64), (1, 0)).cumsum(-1)
+    return sums / sums[..., -1:]
+
+
+def quantiles(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
+    """The quantiles at `levels` (B, N) of sorted particles (B, M). Atoms of zero weight are never picked."""
+    slack = max(_LEVEL_SLACK.get(probs.dtype, 1e-3), _LEVEL_SLACK.get(levels.dtype, 1e-3))
+    levels = levels.to(F64)
+    goal = torch.where(levels < 1, levels * (1 - slack), levels).clamp_(min=1e-300)
+    index = torch.searchsorted(cumulative(probs.detach()), goal.contiguous()) - 1
+    return atoms.gather(-1, index.clamp_(0, atoms.shape[-1] - 1))
+
+
+def lower_sums(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
+    """The integral of the quantile function from 0 to each of `levels` (B, N), in float64."""
+    atoms, levels, sums = atoms.to(F64), levels.to(F64), cumulative(probs)
+    index = (torch.searchsorted(sums.detach(), levels.detach().contiguous()) - 1).clamp_(0, atoms.shape[-1] - 1)
+    weights = probs.to(F64) / probs.sum(-1, keepdim=True, dtype=F64)
+    partial = torch.nn.functional.pad(atoms * weights, (1, 0)).cumsum(-1)
+    return partial.gather(-1, index) + (levels - sums.gather(-1, index)) * atoms.gather(-1, index)
+
+
+def _mass_below(atoms: Tensor, probs: Tensor, x: Tensor) -> Tensor:
+    # Comparing in the atoms' own precision lets cdf(0.1) count a float32 atom at 0.1.
+    index = torch.searchsorted(atoms.detach().contiguous(), x.detach().to(atoms.dtype).contiguous(), right=True)
+    return torch.where(x.isnan(), math.nan, cumulative(probs).gather(-1, index))
+
+
+def _mean(atoms: Tensor, probs: Tensor) -> Tensor:
+    probs = probs.to(F64)
+    return (atoms * probs).sum(-1) / probs.sum(-1)
+
+
+def _variance(atoms: Tensor, probs: Tensor) -> Tensor:
+    return _mean((atoms - _mean(atoms, probs)[:, None]) ** 2, probs)
+
+
+def rows_last(value: Tensor, batch_shape: torch.Size) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """Broadcast `value` against a batch, as torch.distributions does, and lay it out as (batch size, N).
+
+    The second result undoes the layout.
+    """
+    try:
+        shape = torch.broadcast_shapes(value.shape, batch_shape)
+    except RuntimeError as error:
+        raise ValueError(
+            f"values of shape {tuple(value.shape)} do not broadcast with the batch shape {tuple(batch_shape)}; "
+            f"to read N values in every state, pass x[:{', None' * len(batch_shape)}]"
+        ) from error
+    lead = len(shape) - len(batch_shape)
+    axes = [lead + axis for axis, size in enumerate(batch_shape) if size != 1]
+    front = list(range(len(axes)))
+    moved = value.expand(shape).movedim(axes, front)
+    count = batch_shape.numel()
+    return moved.reshape(count, moved.numel() // max(count, 1)), lambda x: x.reshape(moved.shape).movedim(front, axes)
+
+
+def as_levels(value: Any, name: str, device: torch.device) -> Tensor:
+    """Probabilities as a tensor. A floating tensor keeps its dtype, which says how exact it is."""
+    keep = isinstance(value, Tensor) and value.is_floating_point()
+    levels = value.to(device) if keep else to_tensor(value, name, device)
+    if not bool(((levels >= 0) & (levels <= 1)).all()):
+        raise ValueError(f"{name} must lie between 0 and 1 (write 5% as 0.05)")
+    return levels
+
+
+class ReturnDistribution(Distribution):
+    """A batch of finitely supported distributions.
+
+    Args:
+        atoms: support points, shape (..., M), or (M,) for a support that the batch shares. Any order.
+        probs: their weights, shape (..., M). They sum to 1; zeros are padding.
+    """
+
+    arg_constraints: dict[str, constraints.Constraint] = {}
+    support = constraints.real
+    atoms: Tensor
+    probs: Tensor
+    _labels: Sequence[Hashable] | None = None
+
+    def __init__(self, atoms: Any, probs: Any) -> None:
+        given = [x for x in (probs, atoms) if isinstance(x, Tensor) and x.is_floating_point()]
+        dtype = torch.float32 if given and all(x.dtype != F64 for x in given) else F64
+        device = given[0].device if given else None
+        atoms, probs = to_tensor(atoms, "atoms", device), to_tensor(probs, "probs", device)
+        try:
+            atoms, probs = torch.broadcast_tensors(torch.atleast_1d(atoms), torch.atleast_1d(probs))
+        except RuntimeError as error:
+            raise ValueError(f"atoms {tuple(atoms.shape)} and probs {tuple(probs.shape)} need one shape") from error
+        if not bool(atoms.isfinite().all()):
+            raise ValueError("atoms must be finite")
+        total = probs.sum(-1, keepdim=True)
+        if not bool((probs >= 0).all() & ((total - 1).abs() <= _SUM_TOLERANCE).all()):
+            raise ValueError("probs must be non-negative and sum to 1 along the last axis; apply softmax to logits")
+        atoms, order = atoms.sort(dim=-1, stable=True)
+        self._set(atoms.to(dtype), (probs / total).gather(-1, order).to(dtype))
+
+    def _set(self, atoms: Tensor, probs: Tensor) -> None:
+        self.atoms, self.probs = atoms, probs
+        super().__init__(probs.shape[:-1], validate_args=False)
+
+    @classmethod
+    def _of(cls, atoms: Tensor, probs: Tensor, labels: Sequence[Hashable] | None = None) -> "ReturnDistribution":
+        """Wrap tensors known to be sorted and normalised. Shared atoms stay one row in memory."""
+        self = cls.__new__(cls)
+        self._set(atoms.expand_as(probs), probs)
+        self._labels = labels
+        return self
+
+    @property
+    def _shared_atoms(self) -> Tensor | None:
+        """The one row of atoms (M,) of a batch (S,), if all its members view the same row."""
+        return self.atoms[0] if len(self.atoms) == 1 or self.atoms.stride(0) == 0 else None
+
+    def __repr__(self) -> str:
+        return f"ReturnDistribution(batch_shape={tuple(self.batch_shape)}, size={self.atoms.shape[-1]})"
+
+    def __len__(self) -> int:
+        if not self.batch_shape:
+            raise TypeError("a single distribution has no length")
+        return self.batch_shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "ReturnDistribution":
+        """Index the batch like a tensor. A string is looked up among the state labels."""
+        parts = list(index) if isinstance(index, tuple) else [index]
+        if parts and isinstance(parts[0], str):
+            if self._labels is None or parts[0] not in self._labels:
+                raise KeyError(f"no state is called {parts[0]!r}")
+            parts[0] = self._labels.index(parts[0])
+        where = (*parts, slice(None))
+        return self._of(self.atoms[where], self.probs[where])
+
+    def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "ReturnDistribution":
+        """The same distributions on another device or in another dtype."""
+        if isinstance(device, torch.dtype):
+            device, dtype = None, device
+        shared = self._shared_atoms if len(self.batch_shape) == 1 else None
+        atoms = self.atoms if shared is None else shared
+        return self._of(atoms.to(device=device, dtype=dtype), self.probs.to(device=device, dtype=dtype), self._labels)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "ReturnDistribution":
+        return self._of(self.atoms, self.probs.expand(*batch_shape, -1))
+
+    def _rows(self) -> tuple[Tensor, Tensor]:
+        size = self.atoms.shape[-1]
+        return self.atoms.reshape(-1, size), self.probs.reshape(-1, size)
+
+    def _reduce(self, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        return by_rows(function, *self._rows()).reshape(self.batch_shape).to(self.probs.dtype)
+
+    def _read(self, function: Callable[[Tensor, Tensor, Tensor], Tensor], value: Tensor) -> Tensor:
+        value, restore = rows_last(value, self.batch_shape)
+        atoms, probs = self._rows()
+        out = by_rows(function, atoms, probs, value).to(probs.dtype)
+        return restore(torch.where(atoms[:, :1].isnan(), math.nan, out))
+
+    @property
+    def mean(self) -> Tensor:
+        return self._reduce(_mean)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._reduce(_variance)
+
+    @property
+    def median(self) -> Tensor:
+        return self.icdf(0.5)
+
+    def cdf(self, value: Any) -> Tensor:
+        """P(return <= value)."""
+        return self._read(_mass_below, to_tensor(value, "value", self.probs.device))
+
+    def sf(self, value: Any) -> Tensor:
+        """P(return > value), summed from the top so that small tails keep their digits."""
+
+        def mass_above(atoms: Tensor, probs: Tensor, x: Tensor) -> Tensor:
+            x = x.detach().to(atoms.dtype)
+            return _mass_below(-atoms.flip(-1), probs.flip(-1), torch.nextafter(-x, x.new_tensor(-math.inf)))
+
+        return self._read(mass_above, to_tensor(value, "value", self.probs.device))
+
+    def prob(self, value: Any) -> Tensor:
+        """P(return == value)."""
+        x = to_tensor(value, "value", self.probs.device).detach().to(self.atoms.dtype)
+        return self.cdf(x) - self.cdf(torch.nextafter(x, x.new_tensor(-math.inf)))
+
+    def log_prob(self, value: Any) -> Tensor:
+        """The log of the mass at `value`. For a density use `Result.smoothed`."""
+        return self.prob(value).log()
+
+    def icdf(self, value: Any) -> Tensor:
+        """The least x with cdf(x) >= value."""
+        return self._read(quantiles, as_levels(value, "quantile levels", self.probs.device))
+
+    def quantile(self, levels: Any) -> Tensor:
+        """Every one of `levels` (N,) in every state: shape (N, *batch_shape)."""
+        levels = as_levels(levels, "quantile levels", self.probs.device)
+        return self.icdf(levels.reshape(levels.shape + (1,) * len(self.batch_shape)))
+
+    def cvar(self, alpha: Any, *, upper: bool = False) -> Tensor:
+        """The mean of the lowest `alpha` share, or of the highest. An atom on the boundary counts in part."""
+        alpha = as_levels(alpha, "alpha", self.probs.device)
+        if not bool((alpha > 0).all()):
+            raise ValueError("alpha must be above 0")
+
+        def tail_mean(atoms: Tensor, probs: Tensor, share: Tensor) -> Tensor:
+            if upper:
+                atoms, probs = atoms.flip(-1), probs.flip(-1)
+            return lower_sums(atoms, probs, share) / share
+
+        return self._read(tail_mean, alpha)
+
+    def sample(self, sample_shape: Any = (), *, generator: torch.Generator | None = None) -> Tensor:
+        shape = (*sample_shape, *self.batch_shape)
+        return self.icdf(torch.rand(shape, dtype=F64, device=self.probs.device, generator=generator)).detach()
+
+    def mix(self, weights: Any) -> "ReturnDistribution":
+        """The mixture over the first batch axis: the return when the start state is drawn from `weights` (S,)."""
+        weights = to_tensor(weights, "weights", self.probs.device)
+        if not self.batch_shape or weights.shape != self.batch_shape[:1]:
+            raise ValueError(f"weights has shape {tuple(weights.shape)}; it needs {tuple(self.batch_shape[:1])}")
+        if not bool((weights >= 0).all() & ((weights.sum() - 1).abs() <= _SUM_TOLERANCE)):
+            raise ValueError("weights must be non-negative and sum to 1")
+        weights = (weights / weights.sum()).to(self.probs.dtype)
+        if self.atoms.stride(0) == 0:
+            return self._of(self.atoms[0], torch.tensordot(weights, self.probs, 1))
+        used = (weights > 0) | weights.requires_grad
+        probs = (self.probs[used].movedim(0, -1) * weights[used]).flatten(-2)
+        atoms, order = self.atoms[used].movedim(0, -1).flatten(-2).sort(-1)
+        return self._of(atoms, probs.gather(-1, order))
+
+
+def pin_to_zero(particles: ReturnDistribution, rows: Tensor) -> ReturnDistribution:
+    """`particles` (S,) with an exact point mass at 0 in `rows` (a mask), which a shared grid may have no atom for."""
+    if not bool(rows.any()):
+        return particles
+    shared = particles._shared_atoms
+    has_zero = shared is not None and bool((shared == 0).any())
+    place = int((shared == 0).long().argmax()) if shared is not None and has_zero else 0
+    point = (torch.arange(particles.atoms.shape[1], device=rows.device) == place).to(particles.probs.dtype)
+    atoms = particles.atoms if has_zero else particles.atoms.masked_fill(rows[:, None], 0.0)
+    return ReturnDistribution._of(atoms, torch.where(rows[:, None], point, particles.probs))

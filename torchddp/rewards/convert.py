@@ -1,0 +1,54 @@
+"""From whatever a user calls a law to a `Law`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.stats
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._tensors import brief
+from .discrete import CONSTANT
+from .external import BlackBox
+from .from_scipy import from_scipy
+from .from_torch import from_torch
+from .law import Law, mix
+
+
+def law(source: Any) -> Law:
+    """`source` as a `Law`, which can be shifted, scaled and negated: `10 - 2 * law(Gamma(2., 1.))`.
+
+    `source` is a number or an array (fixed rewards), a `torch.distributions` object, a frozen SciPy distribution,
+    or any object with `cdf` and `icdf`.
+    """
+    if isinstance(source, Law):
+        return source
+    if isinstance(source, Distribution) and (known := from_torch(source, law)) is not None:
+        return known
+    generators = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
+    if isinstance(source, generators):
+        if source.numargs:
+            raise ValueError(f"scipy.stats.{source.name} needs its parameters: call it with ({source.shapes})")
+        return from_scipy(source())
+    if isinstance(getattr(source, "dist", None), generators):
+        return from_scipy(source)
+    if hasattr(source, "cdf") and hasattr(source, "icdf"):
+        box = BlackBox(source)
+        return Law._of(box, 0.0, 1.0, torch.arange(box.size, device=box.device).reshape(box.batch_shape))
+    if isinstance(source, list | tuple) and source and hasattr(source[0], "cdf"):
+        raise ValueError("a list of laws is not a law; batch the parameters, or use MDP.from_table for a law a row")
+    if not isinstance(source, Tensor | np.ndarray | np.generic | list | tuple) and not (
+        hasattr(source, "__float__") or hasattr(source, "__array__")
+    ):
+        raise ValueError(
+            f"cannot use {brief(source)} as a reward; give a number, an array, a torch or frozen SciPy distribution, "
+            "or an object with cdf and icdf"
+        )
+    return Law._of(CONSTANT, source)
+
+
+def mixture(laws: Sequence[Any], weights: Any) -> Law:
+    """Draw from `laws[k]` with probability `weights[..., k]`: `mixture([0, -law(Pareto(1., 2.))], [0.9, 0.1])`."""
+    return mix([law(source) for source in laws], weights)

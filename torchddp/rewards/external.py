@@ -1,0 +1,168 @@
+"""Families that call out: to SciPy, or to the user's own object."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.stats
+import torch
+from torch import Tensor
+
+from .._tensors import CPU, F64, brief, slices, tile_size, to_tensor
+from .family import Family
+from .special import on_host
+
+
+@dataclass(unsafe_hash=True)
+class SciPyFamily(Family):
+    """A SciPy distribution with no twin here. Every call goes through NumPy on the host."""
+
+    generator: Any
+
+    def __post_init__(self) -> None:
+        self.name, self.arity = f"scipy {self.generator.name}", self.generator.numargs
+        self.continuous = isinstance(self.generator, scipy.stats.rv_continuous)
+        self.traceable, self.blend_width = False, 0.0
+
+    def _call(self, method: str, x: Tensor, shape: tuple[Tensor, ...]) -> Tensor:
+        function = getattr(self.generator, method)
+        out = on_host(lambda *args: function(args[-1], *args[:-1]), *shape, x)
+        if bool((out.isnan() & ~x.isnan()).any()):
+            raise ValueError(f"SciPy's {self.generator.name}.{method} gave NaN; check the law's parameters")
+        return out
+
+    def _whole(self, x: Tensor) -> Tensor:
+        """Some of SciPy's discrete CDFs are wrong between whole numbers."""
+        return x if self.continuous else x.floor()
+
+    def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self._call("cdf", self._whole(x), shape)
+
+    def sf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self._call("sf", self._whole(x), shape)
+
+    def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        # A discrete ppf(0) is one below the support.
+        return self._call("ppf", u, shape) + (0 if self.continuous else u == 0)
+
+    def isf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        return self._call("isf", u, shape) + (0 if self.continuous else u == 1)
+
+    def pdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self._call("pdf", x, shape) if self.continuous else torch.zeros_like(x)
+
+    def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return on_host(lambda *args: self.generator.mean(*args[:-1]), *shape, like)
+
+    def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return on_host(lambda *args: self.generator.var(*args[:-1]), *shape, like)
+
+    def describe(self) -> dict[str, Any] | None:
+        name = self.generator.name
+        return {"name": "scipy", "scipy": name} if getattr(scipy.stats, name, None) is self.generator else None
+
+
+class BlackBox(Family):
+    """Any object with `cdf` and `icdf`. Shape: the flat index into the object's batch."""
+
+    arity = 1
+    continuous = exact_moments = traceable = False
+    blend_width = 0.0
+
+    def __init__(self, source: Any) -> None:
+        self.source, self.name = source, type(source).__name__
+        self.device, self.form = CPU, "tensor"
+        self.batch_shape = self._probe()
+        self.size = math.prod(self.batch_shape)
+        self.low, self.high = self._end(0.0, -math.inf), self._end(1.0, math.inf)
+        levels = torch.tensor([0.1, 0.5, 0.9], dtype=F64, device=self.device)[:, None].expand(3, self.size)
+        points = self._ask("icdf", levels)
+        nudged = torch.minimum(points + 1e-6 * (points.abs() + points[-1] - points[0]), self.high)
+        if not bool((points.diff(dim=0) >= 0).all() & (self._ask("cdf", nudged) >= levels - 1e-3).all()):
+            raise ValueError(f"{self.name}: icdf must increase and cdf(icdf(u)) must reach u; check both methods")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BlackBox) and other.source is self.source
+
+    def __hash__(self) -> int:
+        return id(self.source)
+
+    def _raw(self, method: str, x: Tensor) -> Any:
+        function = getattr(self.source, method)
+        if self.form == "tensor":
+            return function(x)
+        with np.errstate(all="ignore"):
+            return function(x.numpy()) if self.form == "array" else np.vectorize(function, otypes=[float])(x.numpy())
+
+    def _probe(self) -> tuple[int, ...]:
+        """Find out what the object's methods accept, and its batch shape."""
+        held = [value for value in getattr(self.source, "__dict__", {}).values() if isinstance(value, Tensor)]
+        failure: Exception | None = None
+        forms = ["array"] if type(self.source).__module__.startswith("scipy") else ["tensor", "array", "scalar"]
+        for self.form in forms:
+            self.device = held[0].device if held and self.form == "tensor" else CPU
+            try:
+                with torch.enable_grad():
+                    median = self._raw("icdf", torch.tensor(0.5, dtype=F64, device=self.device))
+                shape = tuple(np.shape(median))
+                levels = torch.full((2, 3, *shape), 0.5, dtype=F64, device=self.device)
+                with torch.no_grad():
+                    out = self._raw("cdf", to_tensor(self._raw("icdf", levels), "icdf", self.device))
+                if np.shape(out) != levels.shape:
+                    raise ValueError("cdf and icdf must work elementwise")
+            except Exception as error:  # the user's code may fail in any way on the wrong kind of argument
+                failure = failure or error
+                continue
+            self.requires_grad = isinstance(median, Tensor) and median.requires_grad
+            return shape
+        raise ValueError(f"cannot use {brief(self.source)} as a law: its cdf or icdf fails with {failure!r}")
+
+    def _ask(self, method: str, x: Tensor) -> Tensor:
+        """The object's answer for `x` (n, batch size)."""
+        with torch.no_grad():
+            out = to_tensor(self._raw(method, x.reshape(len(x), *self.batch_shape)), method, self.device)
+        if bool(out.isnan().any()):
+            raise ValueError(f"{self.name}.{method} gave NaN; it must be defined over the law's whole support")
+        return out.reshape(x.shape)
+
+    def _end(self, level: float, default: float) -> Tensor:
+        """An end of the support, if `icdf` tells it, so that `cdf` is never asked outside."""
+        levels = torch.full((1, self.size), level, dtype=F64, device=self.device)
+        try:
+            end, near = self._ask("icdf", levels), self._ask("icdf", levels.clamp(1e-12, 1 - 1e-12))
+        except Exception:  # many quantile functions refuse 0 and 1
+            return torch.full_like(levels, default)
+        return torch.where((end - near) * math.copysign(1, default) >= 0, end, default)
+
+    def _cdf_table(self, x: Tensor) -> Tensor:
+        inside = x.clamp(self.low, self.high).clamp(-1e300, 1e300)
+        values = self._ask("cdf", inside)
+        if bool(((values < -1e-6) | (values > 1 + 1e-6)).any()):
+            raise ValueError(f"{self.name}.cdf gave a value outside [0, 1]; it must be right on the whole real line")
+        return torch.where(x < self.low, 0.0, torch.where(x >= self.high, 1.0, values.clamp(0, 1)))
+
+    def _icdf_table(self, u: Tensor) -> Tensor:
+        values = self._ask("icdf", u.clamp(1e-16, 1 - 2e-16))
+        return torch.where(u <= 0, self.low, torch.where(u >= 1, self.high, values))
+
+    def _spread(self, table: Any, x: Tensor, member: Tensor) -> Tensor:
+        """The object answers for its whole batch at once, so give each value to all members and keep one answer."""
+        flat = x.detach().to(self.device, F64).reshape(-1, 1)
+        if self.size == 1:
+            return table(flat).reshape(x.shape).to(x)
+        members = member.detach().expand_as(x).to(self.device).reshape(-1, 1).long()
+        parts = [
+            table(flat[part].expand(-1, self.size)).gather(1, members[part])
+            for part in slices(len(flat), self.size, tile_size(self.device))
+        ]
+        return torch.cat(parts).reshape(x.shape).to(x)
+
+    def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self._spread(self._cdf_table, x, shape[0])
+
+    def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        return self._spread(self._icdf_table, u, shape[0])
+
+    def describe(self) -> dict[str, Any] | None:
+        return None

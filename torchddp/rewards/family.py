@@ -1,0 +1,280 @@
+"""The protocol behind every reward law, with numerical defaults for what a family has no formula for."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import F64, row_ids
+
+# Levels 1 / (1 + e^t) for t in [0, 30] carry the numerical moments and integrals; the last is 1e-13.
+_LOGIT_REACH, _LOGIT_STEPS = 30.0, 512
+# A tail that falls faster than this power is treated as having all moments.
+_LIGHT_TAIL = 15.0
+# In a cell this much narrower than its distance from 0, a difference of integrals has lost too many digits.
+_THIN_CELL = 1e-7
+_MAX_CACHED_TABLES = 64
+_GAUSS_NODES, _GAUSS_WEIGHTS = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5), (5 / 18, 8 / 18, 5 / 18)
+
+
+class Family:
+    """Laws of X that differ by `arity` shape parameters. A reward is loc + scale * X with scale > 0.
+
+    Methods take the shapes as trailing tensors that broadcast with `x`, with one law for each index of the first
+    axis. They are right on the whole real line and never change their arguments. Autograd does not run through
+    them: see `linearised`. Methods without `x` take `like` (n,), which gives the size and the device.
+    """
+
+    name = "unnamed"
+    arity = 0
+    #: True where the law is known to have a density.
+    continuous = True
+    #: True where `outcomes` lists the whole law.
+    discrete = False
+    #: True for X = 0.
+    fixed = False
+    #: True where `mean` and `variance` are formulas, not quadrature.
+    exact_moments = True
+    #: True where `cdf` is plain torch, which `torch.compile` can fuse.
+    traceable = True
+    #: Evenly spaced copies of X blend into a smooth density up to this spacing. The default suits a density that jumps.
+    blend_width = 0.05
+
+    def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        """Quantiles; levels 0 and 1 give the ends of the support."""
+        raise NotImplementedError
+
+    def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
+        """`cdf` for the kernels' inner loop: it may overwrite `x`, and needs absolute accuracy only."""
+        return self.cdf(x, *shape)
+
+    def sf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        """P(X > x)."""
+        return 1 - self.cdf(x, *shape)
+
+    def isf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        return self.icdf(1 - u, *shape)
+
+    def pdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        quarter = x.new_full((1,) * x.dim(), 0.25, dtype=F64)
+        x64, shape64 = x.to(F64), [value.to(F64) for value in shape]
+        step = 1e-5 * (self.isf(quarter, *shape64) - self.icdf(quarter, *shape64)) + 1e-12 * x64.abs() + 1e-300
+        return ((self.cdf(x64 + step, *shape64) - self.cdf(x64 - step, *shape64)) / (2 * step)).to(x.dtype)
+
+    def sample(self, like: Tensor, generator: torch.Generator, *shape: Tensor) -> Tensor:
+        u = torch.rand(like.shape, dtype=F64, device=like.device, generator=generator).clamp_(min=1e-17)
+        return self.icdf(u, *shape).to(like.dtype)
+
+    def outcomes(self, like: Tensor, *shape: Tensor) -> tuple[Tensor, Tensor]:
+        """Sorted values and their probabilities (n, K), for a discrete family."""
+        raise NotImplementedError
+
+    def outcome_count(self, like: Tensor, *shape: Tensor) -> int:
+        """K of `outcomes`, without building them."""
+        raise NotImplementedError
+
+    def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        """Asked only of laws whose `tails` say that it exists, like `variance`."""
+        values, weights = self._quadrature(like, shape)
+        return (values * weights).sum(-1)
+
+    def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        values, weights = self._quadrature(like, shape)
+        return ((values - (values * weights).sum(-1, keepdim=True)) ** 2 * weights).sum(-1)
+
+    def tails(self, like: Tensor, *shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """The powers at which the lower and the upper tail fall: moments below them exist. inf for a light tail."""
+        levels = like.new_tensor([1e-7, 1e-9, 1e-11]).expand(len(like), 3)
+        columns = [value[:, None] for value in shape]
+        powers = []
+        for quantile in (self.icdf, self.isf):
+            gaps = quantile(levels, *columns).diff(dim=-1).abs()
+            growth = (gaps[:, 1] / gaps[:, 0]).nan_to_num(1.0, posinf=1e300)
+            power = math.log(100) / torch.where(gaps[:, 0] > 0, growth, 1.0).clamp(min=1).log()
+            # A measured 1.001 must not promise a mean.
+            power = torch.where((power - power.round()).abs() < 0.01 * power, power.round(), power)
+            powers.append(torch.where(power > _LIGHT_TAIL, math.inf, power))
+        return powers[0], powers[1]
+
+    def peak(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        """The supremum of the density; inf where there is none or it is not known."""
+        return math.inf
+
+    def holder(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        """A Hölder exponent of the density, at most 1; 0 where there is none or it is not known."""
+        return 0.0
+
+    def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
+        """An antiderivative of F(x) - [x >= 0]. Leaving the step out keeps it small on both sides."""
+        shape = tuple(value.expand(len(x), *value.shape[1:]).reshape(len(x)) for value in shape)
+        ids, heads = row_ids(x.new_zeros(len(x)), *shape)
+        knots, levels, areas, median = self._area_table(x.new_zeros(len(heads)), tuple(v[heads] for v in shape))
+        flat = x.reshape(len(x), -1)
+        if len(heads) == 1:
+            inside = flat.clamp(knots[0, 0], knots[0, -1])
+            index = torch.searchsorted(knots[0], inside, right=True)
+        else:
+            inside = flat.clamp(knots[ids, :1], knots[ids, -1:])
+            index = torch.searchsorted(knots[ids], inside, right=True)
+        index = index.clamp_(1, knots.shape[1] - 1) - 1 + ids[:, None] * knots.shape[1]
+        left, width = knots.take(index), knots.take(index + 1) - knots.take(index)
+        centre = median[ids]
+        step = (left >= centre).to(x.dtype)
+        slope0, slope1 = (levels.take(index) - step) * width, (levels.take(index + 1) - step) * width
+        start, rise = areas.take(index), areas.take(index + 1) - areas.take(index)
+        t = ((inside - left) / width).nan_to_num_(0.0)
+        hermite = start + t * (slope0 + t * (3 * rise - 2 * slope0 - slope1 + t * (slope0 + slope1 - 2 * rise)))
+        # (x - centre)+ - x+, without the cancellation at large x
+        shift = -flat.clamp(centre.clamp(max=0), centre.clamp(min=0)) * centre.sign() - centre.clamp(max=0)
+        return (hermite + shift).reshape(x.shape)
+
+    def cell_cdf(self, points: Tensor, *shape: Tensor) -> Tensor:
+        """The mean of the CDF between neighbouring `points` (n, ..., K), float64 and ascending: (n, ..., K - 1)."""
+        left, right = points[..., :-1], points[..., 1:]
+        width = right - left
+        mean = (self.excess(points, *shape).diff(dim=-1) + (right.clamp(min=0) - left.clamp(min=0))) / width
+        thin = width <= _THIN_CELL * left.abs()
+        if not torch.compiler.is_compiling() and not points.is_cuda and not bool(thin.any()):
+            return mean.clamp_(0, 1)
+        return torch.where(thin, self.cdf(left + width / 2, *shape), mean).clamp_(0, 1)
+
+    def describe(self) -> dict[str, Any] | None:
+        """What a saved file needs to rebuild this family; None if it is the user's own code."""
+        return {"name": self.name}
+
+    def _logit_quantiles(self, like: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        levels = torch.linspace(-_LOGIT_REACH, 0, _LOGIT_STEPS + 1, dtype=F64, device=like.device).sigmoid()
+        columns, grid = [value[:, None] for value in shape], levels.expand(len(like), -1)
+        values = torch.cat([self.icdf(grid, *columns), self.isf(grid[:, :-1], *columns).flip(-1)], -1)
+        return values.clamp(-1e150, 1e150).cummax(-1).values, torch.cat([levels, levels[:-1].flip(0)])
+
+    def _quadrature(self, like: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+        values, tail = self._logit_quantiles(like, shape)
+        weights = tail * (1 - tail)
+        return values, weights / weights.sum()
+
+    def _area_table(self, like: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Quantile knots, the CDF there, the integral of F - [x >= median] from the median, and the median."""
+        cache = self.__dict__.setdefault("_tables", {})
+        key = (like.device, *(value.cpu().numpy().tobytes() for value in shape))
+        if key not in cache:
+            knots, _ = self._logit_quantiles(like, shape)
+            columns, widths = [value[:, None] for value in shape], knots.diff(dim=-1)
+            nodes = [(knots[:, :-1] + t * widths, weight) for t, weight in zip(_GAUSS_NODES, _GAUSS_WEIGHTS)]
+            half = _LOGIT_STEPS
+            lower = widths[:, :half] * sum(weight * self.cdf(x[:, :half], *columns) for x, weight in nodes)
+            upper = widths[:, half:] * sum(weight * self.sf(x[:, half:], *columns) for x, weight in nodes)
+            areas = -torch.cat([lower.flip(-1).cumsum(-1).flip(-1), like[:, None] * 0, upper.cumsum(-1)], -1)
+            if len(cache) >= _MAX_CACHED_TABLES:
+                cache.clear()
+            cache[key] = knots, self.cdf(knots, *columns), areas, knots[:, half : half + 1]
+        return cache[key]
+
+
+class Reflected(Family):
+    """-X for X in another family."""
+
+    def __init__(self, base: Family) -> None:
+        self.base, self.name, self.arity = base, f"-{base.name}", base.arity
+        self.continuous, self.discrete, self.exact_moments = base.continuous, base.discrete, base.exact_moments
+        self.traceable, self.blend_width = base.traceable, base.blend_width
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Reflected) and other.base == self.base
+
+    def __hash__(self) -> int:
+        return hash(("reflected", self.base))
+
+    def _mirror(self, x: Tensor) -> Tensor:
+        """The point whose survival function is P(-X <= x): just below -x, if X may have an atom there."""
+        return -x if self.continuous else torch.nextafter(-x, x.new_tensor(-math.inf))
+
+    def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self.base.sf(self._mirror(x), *shape)
+
+    def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self.base.cdf_(x.neg_() if self.continuous else self._mirror(x), *shape).neg_().add_(1)
+
+    def sf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self.base.cdf(self._mirror(x), *shape)
+
+    def _past(self, u: Tensor, sign: float) -> Tensor:
+        """Mirroring swaps the ends of a flat stretch of the CDF; moving the level a hair swaps them back."""
+        return u if self.continuous else u + sign * 4e-12 * torch.minimum(u, 1 - u)
+
+    def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        return -self.base.isf(self._past(u, -1), *shape)
+
+    def isf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        return -self.base.icdf(self._past(u, 1), *shape)
+
+    def pdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self.base.pdf(-x, *shape)
+
+    def sample(self, like: Tensor, generator: torch.Generator, *shape: Tensor) -> Tensor:
+        return -self.base.sample(like, generator, *shape)
+
+    def outcomes(self, like: Tensor, *shape: Tensor) -> tuple[Tensor, Tensor]:
+        values, probs = self.base.outcomes(like, *shape)
+        return -values.flip(-1), probs.flip(-1)
+
+    def outcome_count(self, like: Tensor, *shape: Tensor) -> int:
+        return self.base.outcome_count(like, *shape)
+
+    def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return -self.base.mean(like, *shape)
+
+    def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return self.base.variance(like, *shape)
+
+    def tails(self, like: Tensor, *shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        lower, upper = self.base.tails(like, *shape)
+        return upper, lower
+
+    def peak(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return self.base.peak(like, *shape)
+
+    def holder(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return self.base.holder(like, *shape)
+
+    def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self.base.excess(-x, *shape)
+
+    def describe(self) -> dict[str, Any] | None:
+        base = self.base.describe()
+        return base and {"name": "reflected", "base": base}
+
+
+def reflect(family: Family) -> Family:
+    return family.base if isinstance(family, Reflected) else Reflected(family)
+
+
+def linearised(
+    function: Callable[..., Tensor], x: Tensor, *shape: Tensor, slope: Callable[..., Tensor] | None = None
+) -> Tensor:
+    """`function(x, *shape)` with first derivatives attached: `slope` in x, central differences in the shapes.
+
+    This is how every family gets gradients, also those that torch cannot differentiate, such as Gamma's shape.
+    """
+    point, fixed = x.detach(), [value.detach() for value in shape]
+    out = function(point, *fixed)
+    if not torch.is_grad_enabled():
+        return out
+    if x.requires_grad and slope is not None:
+        out = out + slope(point, *fixed).nan_to_num(0.0, 0.0, 0.0) * (x - point).nan_to_num(0.0)
+    for index, value in enumerate(shape):
+        if value.requires_grad:
+            exact = [other.to(F64) for other in fixed]
+            step = 1e-5 * exact[index].abs() + 1e-6 * (exact[index] == 0)
+            ends = [
+                function(point.to(F64), *exact[:index], exact[index] + sign * step, *exact[index + 1 :])
+                for sign in (1, -1)
+            ]
+            derivative = ((ends[0] - ends[1]) / (2 * step)).nan_to_num(0.0, 0.0, 0.0)
+            out = out + derivative.to(out.dtype) * (value - fixed[index])
+    return out

@@ -1,0 +1,116 @@
+"""Families by name and in their usual parameters. Text, torch and SciPy laws all come through this table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import scipy.stats
+import torch
+from torch import Tensor
+
+from .._tensors import first, to_tensor
+from . import discrete, half_line, real_line
+from .external import SciPyFamily
+from .family import Family, Reflected
+from .law import Law
+from .transformed import MAPS, Transformed
+
+# What a parameter may be: the words for a message, and a test that works on floats and on tensors.
+Rule = tuple[str, Callable[[Any], Any]]
+REAL: Rule = ("a finite number", lambda x: abs(x) < float("inf"))
+POSITIVE: Rule = ("above 0", lambda x: (x > 0) & (x < float("inf")))
+NON_NEGATIVE: Rule = ("0 or more", lambda x: (x >= 0) & (x < float("inf")))
+WHOLE: Rule = ("a whole number, 0 or more", lambda x: (x >= 0) & (x % 1 == 0))
+CHANCE: Rule = ("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
+POSITIVE_CHANCE: Rule = ("above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
+
+
+def _exp(x: Any) -> Any:
+    return x.exp() if isinstance(x, Tensor) else 2.718281828459045 ** min(x, 700.0)
+
+
+@dataclass(frozen=True)
+class Named:
+    """`standardise` turns the parameters, floats or tensors, into (loc, scale, *shapes) of `family`."""
+
+    family: Family
+    parameters: dict[str, Rule]
+    standardise: Callable[..., tuple[Any, ...]]
+
+
+def _located(family: Family) -> Named:
+    return Named(family, {"loc": REAL, "scale": POSITIVE}, lambda loc, scale: (loc, scale))
+
+
+def _shaped(family: Family) -> Named:
+    return Named(family, {"shape": POSITIVE, "scale": POSITIVE}, lambda shape, scale: (0.0, scale, shape))
+
+
+NAMED = {
+    "normal": Named(real_line.NORMAL, {"mean": REAL, "sd": POSITIVE}, lambda mean, sd: (mean, sd)),
+    "cauchy": _located(real_line.CAUCHY),
+    "laplace": _located(real_line.LAPLACE),
+    "logistic": _located(real_line.LOGISTIC),
+    "gumbel": _located(real_line.GUMBEL),
+    "studentt": Named(
+        real_line.STUDENT_T, {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}, lambda df, loc, scale: (loc, scale, df)
+    ),
+    "uniform": Named(half_line.UNIFORM, {"low": REAL, "high": REAL}, lambda low, high: (low, high - low)),
+    "exponential": Named(half_line.EXPONENTIAL, {"rate": POSITIVE}, lambda rate: (0.0, 1 / rate)),
+    "gamma": Named(half_line.GAMMA, {"shape": POSITIVE, "rate": POSITIVE}, lambda shape, rate: (0.0, 1 / rate, shape)),
+    "chi2": Named(half_line.GAMMA, {"df": POSITIVE}, lambda df: (0.0, 2.0, df / 2)),
+    "invgamma": _shaped(half_line.INVERSE_GAMMA),
+    "lognormal": Named(half_line.LOG_NORMAL, {"mu": REAL, "sigma": POSITIVE}, lambda mu, sigma: (0.0, _exp(mu), sigma)),
+    "weibull": Named(half_line.WEIBULL, {"scale": POSITIVE, "shape": POSITIVE}, lambda scale, k: (0.0, scale, k)),
+    "pareto": Named(
+        half_line.GENERALIZED_PARETO,
+        {"scale": POSITIVE, "alpha": POSITIVE},
+        lambda scale, alpha: (scale, scale / alpha, 1 / alpha),
+    ),
+    "genpareto": Named(
+        half_line.GENERALIZED_PARETO,
+        {"loc": REAL, "scale": POSITIVE, "shape": REAL},
+        lambda loc, scale, shape: (loc, scale, shape),
+    ),
+    "halfnormal": Named(half_line.HALF_NORMAL, {"scale": POSITIVE}, lambda scale: (0.0, scale)),
+    "halfcauchy": Named(half_line.HALF_CAUCHY, {"scale": POSITIVE}, lambda scale: (0.0, scale)),
+    "beta": Named(half_line.BETA, {"a": POSITIVE, "b": POSITIVE}, lambda a, b: (0.0, 1.0, a, b)),
+    "bernoulli": Named(discrete.BINOMIAL, {"p": CHANCE}, lambda p: (0.0, 1.0, 1.0, p)),
+    "binomial": Named(discrete.BINOMIAL, {"n": WHOLE, "p": CHANCE}, lambda n, p: (0.0, 1.0, n, p)),
+    "poisson": Named(discrete.POISSON, {"rate": NON_NEGATIVE}, lambda rate: (0.0, 1.0, rate)),
+    "geometric": Named(discrete.NEGATIVE_BINOMIAL, {"p": POSITIVE_CHANCE}, lambda p: (0.0, 1.0, 1.0, p)),
+    "negativebinomial": Named(
+        discrete.NEGATIVE_BINOMIAL, {"n": POSITIVE, "p": POSITIVE_CHANCE}, lambda n, p: (0.0, 1.0, n, p)
+    ),
+}
+
+
+def named_law(name: str, *values: Any) -> Law:
+    """The law `name` at batched parameters. Off the CPU they are not checked here, since that would stall the device."""
+    named = NAMED[name]
+    tensors = [to_tensor(value, f"a parameter of {name}") for value in values]
+    for (parameter, (words, test)), tensor in zip(named.parameters.items(), tensors):
+        if tensor.device.type == "cpu" and not torch.compiler.is_compiling() and not bool(test(tensor).all()):
+            index = first(~test(tensor))
+            place = f" (entry {index} of the flattened batch)" if tensor.dim() else ""
+            raise ValueError(f"{name} law: {parameter} is {tensor.reshape(-1)[index]:g}{place}; it must be {words}")
+    return Law._of(named.family, *named.standardise(*tensors))
+
+
+def rebuild(description: dict[str, Any], device: torch.device) -> Family:
+    """The family that `Family.describe` described."""
+    name = description["name"]
+    if name == "reflected":
+        return Reflected(rebuild(description["base"], device))
+    if name == "transformed" and description["map"] in MAPS:
+        return Transformed(rebuild(description["base"], device), description["map"])
+    if name == "table":
+        return discrete.Table(*(to_tensor(description[key], key, device) for key in ("values", "probs")))
+    if name == "scipy":
+        generator = getattr(scipy.stats, description["scipy"], None)
+        if isinstance(generator, scipy.stats.rv_continuous | scipy.stats.rv_discrete):
+            return SciPyFamily(generator)
+    known = {family.name: family for family in (discrete.CONSTANT, *(named.family for named in NAMED.values()))}
+    if name not in known:
+        raise ValueError(f"unknown reward family {description.get('scipy', name)!r}")
+    return known[name]

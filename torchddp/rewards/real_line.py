@@ -1,0 +1,207 @@
+"""Continuous families whose support is the whole real line."""
+
+import math
+
+import scipy.special
+import torch
+from torch import Tensor
+
+from .family import Family
+from .special import betainc, log_beta, on_host
+
+_ROOT_HALF = math.sqrt(0.5)
+_NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
+LIGHT = (math.inf, math.inf)
+
+
+class _Centred(Family):
+    """Unless a subclass says otherwise: mean and mode 0, light tails and a Lipschitz density."""
+
+    def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return 0.0
+
+    def tails(self, like: Tensor, *shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        return LIGHT
+
+    def peak(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return self.pdf(torch.zeros_like(like), *shape)
+
+    def holder(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return 1.0
+
+
+class _Symmetric(_Centred):
+    def sf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self.cdf(-x, *shape)
+
+    def isf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        return -self.icdf(u, *shape)
+
+
+class Normal(_Symmetric):
+    name = "normal"
+    blend_width = 1.5
+
+    def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return torch.erfc(x * -_ROOT_HALF) / 2
+
+    def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return x.mul_(_ROOT_HALF).erf_().add_(1).mul_(0.5)
+
+    def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        return torch.special.ndtri(u)
+
+    def pdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return (x * x / -2).exp() * _NORMAL_PEAK
+
+    def sample(self, like: Tensor, generator: torch.Generator, *shape: Tensor) -> Tensor:
+        return torch.empty_like(like).normal_(generator=generator)
+
+    def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return 1.0
+
+    def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
+        distance = x.abs().clamp_(max=12)  # the rest is below 1e-33, and underflow is slow
+        return self.pdf(distance) - distance * self.sf(distance)
+
+
+class Cauchy(_Symmetric):
+    name = "cauchy"
+    blend_width = 1.0
+
+    def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return torch.atan2(torch.ones_like(x), -x) / math.pi
+
+    def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return x.atan_().mul_(1 / math.pi).add_(0.5)
+
+    def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        tail = torch.minimum(u, 1 - u)
+        return torch.where(tail < 0.25, (u - 0.5).sign() / (math.pi * tail).tan(), (math.pi * (u - 0.5)).tan())
+
+    def pdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return 1 / (math.pi * (1 + x * x))
+
+    def sample(self, like: Tensor, generator: torch.Generator, *shape: Tensor) -> Tensor:
+        return torch.empty_like(like).cauchy_(generator=generator)
+
+    def tails(self, like: Tensor, *shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        return 1.0, 1.0
+
+    def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return -x.abs() * self.sf(x.abs()) - (x * x).log1p() / (2 * math.pi)
+
+
+class Laplace(_Symmetric):
+    name = "laplace"
+    blend_width = 0.3
+
+    def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        tail = self.pdf(x)
+        return torch.where(x < 0, tail, 1 - tail)
+
+    def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        return torch.where(u < 0.5, (2 * u).log(), -(2 * (1 - u)).log())
+
+    def pdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return (-x.abs()).exp() / 2
+
+    def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return 2.0
+
+    def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self.pdf(x)
+
+
+class Logistic(_Symmetric):
+    name = "logistic"
+    blend_width = 2.0
+
+    def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return x.sigmoid()
+
+    def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        return u.logit()
+
+    def pdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return x.sigmoid() * (-x).sigmoid()
+
+    def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return math.pi**2 / 3
+
+    def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return (-x.abs()).exp().log1p()
+
+
+class StudentT(_Symmetric):
+    """Shape: the degrees of freedom."""
+
+    name = "studentt"
+    arity = 1
+    traceable = False
+    blend_width = 0.7
+
+    def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        if x.device.type == "cpu":
+            return on_host(scipy.special.stdtr, shape[0], x)
+        return self.cdf_in_torch(x, shape[0])
+
+    @staticmethod
+    def cdf_in_torch(x: Tensor, df: Tensor) -> Tensor:
+        # Each form keeps its digits on its own side of |x| = 1.
+        square, half = x * x, torch.full_like(df, 0.5)
+        near = square < 1
+        a, b = torch.where(near, half, df / 2), torch.where(near, df / 2, half)
+        value = betainc(a, b, torch.where(near, square, df) / (df + square)) / 2
+        tail = torch.where(near, 0.5 - value, value)
+        return torch.where(x < 0, tail, 1 - tail)
+
+    def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        tail = torch.minimum(u, 1 - u)
+        distance = torch.where(tail > 0, on_host(scipy.special.stdtrit, shape[0], tail).abs(), math.inf)
+        return (u - 0.5).sign() * distance
+
+    def pdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        (df,) = shape
+        return (-(df + 1) / 2 * (x * x / df).log1p() - log_beta(df / 2, torch.full_like(df, 0.5))).exp() / df.sqrt()
+
+    def sample(self, like: Tensor, generator: torch.Generator, *shape: Tensor) -> Tensor:
+        half = (shape[0] / 2).expand_as(like)
+        normal = torch.empty_like(like).normal_(generator=generator)
+        return normal * (half / torch._standard_gamma(half, generator)).sqrt()
+
+    def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return shape[0] / (shape[0] - 2)
+
+    def tails(self, like: Tensor, *shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        return shape[0], shape[0]
+
+
+class Gumbel(_Centred):
+    name = "gumbel"
+    blend_width = 1.0
+
+    def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return (-(-x).exp()).exp()
+
+    def sf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return -(-(-x).exp()).expm1()
+
+    def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        return -(-u.log()).log()
+
+    def isf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        return -(-(-u).log1p()).log()
+
+    def pdf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        x = x.clamp(min=-50)
+        return (-x - (-x).exp()).exp()
+
+    def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return 0.5772156649015329
+
+    def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return math.pi**2 / 6
+
+
+NORMAL, CAUCHY, LAPLACE, LOGISTIC, STUDENT_T, GUMBEL = Normal(), Cauchy(), Laplace(), Logistic(), StudentT(), Gumbel()

@@ -1,0 +1,251 @@
+"""The laws of many edges, as columns."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import F64, block_size, by_rows, row_ids, slices
+from .discrete import CONSTANT, Table
+from .external import BlackBox
+from .family import Family, Reflected, linearised
+
+# Numerical moments take about this many quantiles of each law.
+_QUADRATURE_COST = 1024
+_KEPT_QUANTILES = 8
+
+
+@dataclass(frozen=True)
+class Rewards:
+    """Law e is loc[e] + scale[e] * X, with X from families[kind[e]] at shapes[e]. All numbers are float64."""
+
+    families: tuple[Family, ...]
+    kind: Tensor  # (E,)
+    loc: Tensor  # (E,)
+    scale: Tensor  # (E,)
+    shapes: Tensor  # (E, the largest arity)
+
+    @classmethod
+    def constant(cls, values: Tensor) -> "Rewards":
+        kind = torch.zeros_like(values, dtype=torch.long)
+        return cls((CONSTANT,), kind, values, torch.ones_like(values), values.new_zeros(len(values), 0))
+
+    @classmethod
+    def concat(cls, parts: Sequence["Rewards"]) -> "Rewards":
+        index: dict[Family, int] = {}
+        kinds = []
+        for part in parts:
+            codes = [index.setdefault(family, len(index)) for family in part.families]
+            kinds.append(part.kind if codes == list(range(len(codes))) else part.kind.new_tensor(codes)[part.kind])
+        width = max(part.shapes.shape[1] for part in parts)
+        shapes = [torch.nn.functional.pad(part.shapes, (0, width - part.shapes.shape[1])) for part in parts]
+        loc, scale = torch.cat([part.loc for part in parts]), torch.cat([part.scale for part in parts])
+        return cls(tuple(index), torch.cat(kinds), loc, scale, torch.cat(shapes))
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Rewards":
+        return Rewards(self.families, *map(function, (self.kind, self.loc, self.scale, self.shapes)))
+
+    def __getitem__(self, index: Tensor | slice) -> "Rewards":
+        return self._map(lambda column: column[index])
+
+    def to(self, device: torch.device) -> "Rewards":
+        return self._map(lambda column: column.to(device))
+
+    def detach(self) -> "Rewards":
+        return self._map(Tensor.detach)
+
+    @property
+    def requires_grad(self) -> bool:
+        tables = [family for family in self._bases() if isinstance(family, Table)]
+        tensors = [self.loc, self.scale, self.shapes, *(x for table in tables for x in (table.values, table.probs))]
+        return any(tensor.requires_grad for tensor in tensors) or bool(self.opaque_to_grad)
+
+    @property
+    def opaque_to_grad(self) -> list[str]:
+        """Names of the user's own laws whose parameters require grad."""
+        return [family.name for family in self._bases() if isinstance(family, BlackBox) and family.requires_grad]
+
+    def _bases(self) -> list[Family]:
+        return [family.base if isinstance(family, Reflected) else family for family in self.families]
+
+    @cached_property
+    def groups(self) -> list[tuple[Family, Tensor | slice]]:
+        """The families in use, each with its laws' positions."""
+        if len(self.families) == 1:
+            return [(self.families[0], slice(None))] if len(self) else []
+        kinds, counts = self.kind.unique(return_counts=True)
+        positions = self.kind.argsort(stable=True).split(counts.tolist())
+        return [(self.families[kind], index) for kind, index in zip(kinds.tolist(), positions)]
+
+    def shape_columns(self, family: Family, index: Tensor | slice = slice(None)) -> tuple[Tensor, ...]:
+        return self.shapes[index, : family.arity].unbind(1)
+
+    def _each(self, x: Tensor) -> Iterator[tuple[Any, Family, Tensor, Tensor, list[Tensor]]]:
+        """Each family with its positions, and its loc, scale and shapes laid out to broadcast with `x` (E, ...)."""
+        view = (-1,) + (1,) * (x.dim() - 1)
+        for family, index in self.groups:
+            columns = (self.loc[index], self.scale[index], *self.shape_columns(family, index))
+            loc, scale, *shape = (column.reshape(view).to(x.dtype) for column in columns)
+            yield index, family, loc, scale, shape
+
+    def cdf(self, x: Tensor) -> Tensor:
+        """`x` has shape (E, ...), here and in the methods below."""
+        out = torch.empty_like(x, memory_format=torch.contiguous_format)
+        for index, family, loc, scale, shape in self._each(x):
+            out[index] = linearised(family.cdf, (x[index] - loc) / scale, *shape, slope=family.pdf)
+        return out
+
+    def pdf(self, x: Tensor) -> Tensor:
+        out = x.new_empty(x.shape)
+        for index, family, loc, scale, shape in self._each(x):
+            out[index] = family.pdf((x[index] - loc) / scale, *shape) / scale
+        return out
+
+    def cell_cdf(self, points: Tensor) -> Tensor:
+        """The mean of the CDF between neighbouring float64 `points` (E, ..., K): shape (E, ..., K - 1)."""
+        out = points.new_empty((*points.shape[:-1], points.shape[-1] - 1))
+        for index, family, loc, scale, shape in self._each(points):
+            out[index] = family.cell_cdf((points[index] - loc) / scale, *shape)
+        return out
+
+    def quantiles(self, levels: Tensor, *, upper: bool = False) -> Tensor:
+        """Every law's quantiles at `levels` (K,), counted from the top if `upper`: shape (E, K)."""
+        out = levels.new_empty(len(self), len(levels))
+        for index, family, loc, scale, shape in self._each(out):
+            function = family.isf if upper else family.icdf
+            if not shape:
+                standard = function(levels[None])
+            elif self.shapes.requires_grad and torch.is_grad_enabled():
+                standard = linearised(function, levels.expand(len(loc), -1), *shape)
+            else:
+                ids, heads = self._distinct_shapes[family]
+                standard = function(levels.expand(len(heads), -1), *(column[heads] for column in shape))[ids]
+            out[index] = loc + scale * standard
+        return out
+
+    def quantile(self, level: float, *, upper: bool = False) -> Tensor:
+        """One column of `quantiles`. A solve asks for the same few levels at every step, so they are kept."""
+        cache = self.__dict__.setdefault("_quantiles", {})
+        if (level, upper) not in cache:
+            if len(cache) >= _KEPT_QUANTILES:
+                cache.clear()
+            cache[level, upper] = self.quantiles(self.loc.new_tensor([level]), upper=upper)[:, 0].detach()
+        return cache[level, upper]
+
+    def sample(self, which: Tensor, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
+        """One draw from each of the laws `which` (N,)."""
+        out = torch.empty(which.shape, dtype=dtype, device=which.device)
+        kind = self.kind[which] if len(self.groups) > 1 else None
+        for family, _ in self.groups:
+            where = slice(None) if kind is None else (kind == self.families.index(family)).nonzero()[:, 0]
+            laws = which[where]
+            if len(laws):
+                shape = [column.to(dtype)[laws] for column in self.shape_columns(family)]
+                standard = family.sample(out[where], generator, *shape)
+                out[where] = torch.addcmul(self.loc.to(dtype)[laws], self.scale.to(dtype)[laws], standard)
+        return out
+
+    @cached_property
+    def _distinct_shapes(self) -> dict[Family, tuple[Tensor, Tensor]]:
+        return {family: row_ids(self.kind[index], *self.shape_columns(family, index)) for family, index in self.groups}
+
+    @cached_property
+    def distinct(self) -> tuple[Tensor, "Rewards"]:
+        """The distinct laws, and for each edge the position of its own among them."""
+        ids, heads = row_ids(self.kind, self.loc, self.scale, *self.shapes.unbind(1))
+        return ids, self[heads]
+
+    def _standard(self, read: Callable[..., Tensor | float]) -> Tensor:
+        """read(family, like, *shape) of every X, computed once for each distinct shape."""
+        out = torch.empty_like(self.loc)
+        for family, index in self.groups:
+            ids, heads = self._distinct_shapes[family]
+            shape = [column.detach()[heads] for column in self.shape_columns(family, index)]
+
+            def block(like: Tensor, *columns: Tensor, family: Family = family) -> Tensor:
+                return like + read(family, like, *columns)
+
+            out[index] = by_rows(block, out.new_zeros(len(heads)), *shape, cost=_QUADRATURE_COST)[ids].detach()
+        return out
+
+    @cached_property
+    def tails(self) -> tuple[Tensor, Tensor]:
+        """The powers of the lower and the upper tail: moments below them exist."""
+        return self._standard(lambda f, *args: f.tails(*args)[0]), self._standard(lambda f, *args: f.tails(*args)[1])
+
+    @cached_property
+    def tail_power(self) -> float:
+        """The heaviest tail's power."""
+        return float(torch.minimum(*self.tails).min())
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """+-inf where one tail has no mean, and NaN where both have none."""
+        lower, upper = (power <= 1 for power in self.tails)
+        mean = self.loc.detach() + self.scale.detach() * self._standard(lambda f, *args: f.mean(*args))
+        return mean.masked_fill(upper, math.inf).masked_fill(lower, -math.inf).masked_fill(lower & upper, math.nan)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        variance = self.scale.detach() ** 2 * self._standard(lambda f, *args: f.variance(*args))
+        return variance.masked_fill(torch.minimum(*self.tails) <= 2, math.inf)
+
+    @cached_property
+    def peak(self) -> Tensor:
+        return self._standard(lambda f, *args: f.peak(*args)) / self.scale.detach()
+
+    @cached_property
+    def holder(self) -> Tensor:
+        return self._standard(lambda f, *args: f.holder(*args))
+
+    def flag(self, attribute: str) -> Tensor:
+        """A class attribute of each law's family."""
+        values = [getattr(family, attribute) for family in self.families]
+        dtype = torch.bool if isinstance(values[0], bool) else F64
+        return torch.tensor(values, dtype=dtype, device=self.kind.device)[self.kind]
+
+    @cached_property
+    def listed_size(self) -> int:
+        """How many laws `listed` would return, at most."""
+        total = 0
+        for family, index in self.groups:
+            like, shape = torch.zeros_like(self.loc[index]), self.shape_columns(family, index)
+            total += len(like) * (family.outcome_count(like, *shape) if family.discrete else 1)
+        return total
+
+    def listed(self) -> tuple[Tensor, Tensor, "Rewards"]:
+        """Split each discrete law into fixed rewards. Returns each part's origin (ascending), weight and law."""
+        positions = torch.arange(len(self), device=self.kind.device)
+        origins, weights, parts = [], [], []
+        for family, index in self.groups:
+            group, origin = self[index], positions[index]
+            if not family.discrete or family is CONSTANT:
+                origins.append(origin)
+                weights.append(torch.ones_like(group.loc))
+                parts.append(group)
+                continue
+            like, shape = torch.zeros_like(group.loc), group.shape_columns(family)
+            for rows in slices(len(like), family.outcome_count(like, *shape), block_size(like.device)):
+                values, probs = family.outcomes(like[rows], *(column[rows] for column in shape))
+                keep = (probs > 0) | probs.requires_grad
+                origins.append(origin[rows, None].expand_as(keep)[keep])
+                weights.append(probs[keep])
+                parts.append(Rewards.constant((group.loc[rows, None] + group.scale[rows, None] * values)[keep]))
+        origin, order = torch.cat(origins).sort(stable=True)
+        return origin, torch.cat(weights)[order], Rewards.concat(parts)[order]
+
+    def with_constants_as(self, family: Family, scale: Tensor) -> "Rewards":
+        """Replace each fixed reward r by r + scale * X, with X from a family without shapes."""
+        if CONSTANT not in self.families:
+            return self
+        fixed = self.kind == self.families.index(CONSTANT)
+        families = self.families if family in self.families else (*self.families, family)
+        kind = self.kind.masked_fill(fixed, families.index(family))
+        return replace(self, families=families, kind=kind, scale=torch.where(fixed, scale, self.scale))

@@ -1,0 +1,1 @@
+"""The loop that every method runs under, and what goes in and comes out."""
