@@ -43,7 +43,7 @@ def _refinement(edges: Edges, weights: Tensor, grid: Tensor) -> int:
     onward = edges.discount > 0
     if not bool(onward.any()):
         return 1
-    blend = float((edges.rewards.flag("blend_width") * edges.rewards.scale)[onward].min())
+    blend = float(edges.rewards.blend_width[onward].min())
     cells = torch.gradient(grid)[0] * edges.gamma
     factor = torch.minimum(weights.amax(0) / _LARGEST_WEIGHT, cells / max(blend, 1e-300))
     return max(1, min(math.ceil(float(factor.max())), _MAX_ATOMS // len(grid)))

@@ -23,7 +23,7 @@ class SciPyFamily(Family):
     def __post_init__(self) -> None:
         self.name, self.arity = f"scipy {self.generator.name}", self.generator.numargs
         self.continuous = isinstance(self.generator, scipy.stats.rv_continuous)
-        self.traceable, self.blend_width = False, 0.0
+        self.traceable, self.splined, self.blend_width, self.cost = False, self.continuous, 0.0, 8.0
 
     def _call(self, method: str, x: Tensor, shape: tuple[Tensor, ...]) -> Tensor:
         function = getattr(self.generator, method)
@@ -69,6 +69,7 @@ class BlackBox(Family):
     arity = 1
     continuous = exact_moments = traceable = False
     blend_width = 0.0
+    cost = 8.0
 
     def __init__(self, source: Any) -> None:
         self.source, self.name = source, type(source).__name__

@@ -1,5 +1,6 @@
 """The protocol behind every reward law, with numerical defaults for what a family has no formula for."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import F64, row_ids
+from .._tensors import CPU, F64, row_ids
+from .spline import Spline, fit
 
 # Levels 1 / (1 + e^t) for t in [0, 30] carry the numerical moments and integrals; the last is 1e-13.
 _LOGIT_REACH, _LOGIT_STEPS = 30.0, 512
@@ -16,6 +18,8 @@ _LIGHT_TAIL = 15.0
 # In a cell this much narrower than its distance from 0, a difference of integrals has lost too many digits.
 _THIN_CELL = 1e-7
 _MAX_CACHED_TABLES = 64
+# With more distinct shapes than this in one call, each spline would serve too few values to pay.
+_MAX_SPLINED_LAWS = 32
 _GAUSS_NODES, _GAUSS_WEIGHTS = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5), (5 / 18, 8 / 18, 5 / 18)
 
 
@@ -39,6 +43,10 @@ class Family:
     exact_moments = True
     #: True where `cdf` is plain torch, which `torch.compile` can fuse.
     traceable = True
+    #: True where `cdf` is slow enough that the kernels should use a spline through it.
+    splined = False
+    #: The kernels' time for this family, as a multiple of that for Normal. It guides `Auto` only.
+    cost = 2.0
     #: Evenly spaced copies of X blend into a smooth density up to this spacing. The default suits a density that jumps.
     blend_width = 0.05
 
@@ -51,7 +59,18 @@ class Family:
 
     def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
         """`cdf` for the kernels' inner loop: it may overwrite `x`, and needs absolute accuracy only."""
-        return self.cdf(x, *shape)
+        if not self.splined:
+            return self.cdf(x, *shape)
+        columns = [value.expand(len(x), *value.shape[1:]).reshape(len(x)) for value in shape]
+        ids, heads = row_ids(x.new_zeros(len(x)), *columns)
+        if len(heads) > _MAX_SPLINED_LAWS:
+            return self.cdf(x, *shape)
+        values = [column[heads].tolist() for column in columns]
+        for law in range(len(heads)):
+            rows = slice(None) if len(heads) == 1 else ids == law
+            spline = _spline(self, *(column[law] for column in values))
+            x[rows] = spline(x[rows]) if spline else self.cdf(x[rows], *(value[rows] for value in shape))
+        return x
 
     def sf(self, x: Tensor, *shape: Tensor) -> Tensor:
         """P(X > x)."""
@@ -108,6 +127,10 @@ class Family:
     def holder(self, like: Tensor, *shape: Tensor) -> Tensor | float:
         """A Hölder exponent of the density, at most 1; 0 where there is none or it is not known."""
         return 0.0
+
+    def blend(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        """`blend_width`, for families where it depends on the shape."""
+        return self.blend_width
 
     def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
         """An antiderivative of F(x) - [x >= 0]. Leaving the step out keeps it small on both sides."""
@@ -176,13 +199,20 @@ class Family:
         return cache[key]
 
 
+@functools.lru_cache(maxsize=1024)
+def _spline(family: Family, *values: float) -> Spline | None:
+    shape = [torch.full((1, 1), value, dtype=F64, device=CPU) for value in values]
+    marks = family.icdf(torch.linspace(0, 1, 5, dtype=F64, device=CPU)[None], *shape)[0].tolist()
+    return fit(lambda x: family.cdf(x, *shape), marks)
+
+
 class Reflected(Family):
     """-X for X in another family."""
 
     def __init__(self, base: Family) -> None:
         self.base, self.name, self.arity = base, f"-{base.name}", base.arity
         self.continuous, self.discrete, self.exact_moments = base.continuous, base.discrete, base.exact_moments
-        self.traceable, self.blend_width = base.traceable, base.blend_width
+        self.traceable, self.blend_width, self.cost = base.traceable, base.blend_width, base.cost
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Reflected) and other.base == self.base
@@ -241,6 +271,9 @@ class Reflected(Family):
 
     def holder(self, like: Tensor, *shape: Tensor) -> Tensor | float:
         return self.base.holder(like, *shape)
+
+    def blend(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return self.base.blend(like, *shape)
 
     def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
         return self.base.excess(-x, *shape)

@@ -110,6 +110,7 @@ class GeneralizedPareto(_ByHazard):
     """Shape: xi. Above 0 the tail falls like x^(-1/xi); below 0 the support ends at -1/xi."""
 
     name = "genpareto"
+    cost = 4.0
     arity = 1
 
     def hazard(self, x: Tensor, *shape: Tensor) -> Tensor:
@@ -144,6 +145,7 @@ class GeneralizedPareto(_ByHazard):
 
 class Gamma(_Positive):
     name = "gamma"
+    cost = 8.0
     arity = 1
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
@@ -176,6 +178,9 @@ class Gamma(_Positive):
     def holder(self, like: Tensor, *shape: Tensor) -> Tensor | float:
         return (shape[0] - 1).clamp(0, 1)
 
+    def blend(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return 2 * math.pi * 0.01 ** (1 / shape[0])  # where the characteristic function is down to 1%
+
     def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
         (a,), x = shape, x.clamp(min=0)
         return a * self.sf(x, a + 1) - x * self.sf(x, a)
@@ -183,6 +188,7 @@ class Gamma(_Positive):
 
 class InverseGamma(_Positive):
     name = "invgamma"
+    cost = 8.0
     arity = 1
     blend_width = 0.005
 
@@ -327,6 +333,8 @@ class Beta(_Positive):
     name = "beta"
     arity = 2
     traceable = False
+    splined = True
+    cost = 8.0
     blend_width = 0.02
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:

@@ -41,6 +41,7 @@ class _Symmetric(_Centred):
 class Normal(_Symmetric):
     name = "normal"
     blend_width = 1.5
+    cost = 1.0
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return torch.erfc(x * -_ROOT_HALF) / 2
@@ -139,6 +140,8 @@ class StudentT(_Symmetric):
     name = "studentt"
     arity = 1
     traceable = False
+    splined = True
+    cost = 8.0
     blend_width = 0.7
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:

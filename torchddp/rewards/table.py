@@ -205,6 +205,10 @@ class Rewards:
     def holder(self) -> Tensor:
         return self._standard(lambda f, *args: f.holder(*args))
 
+    @cached_property
+    def blend_width(self) -> Tensor:
+        return self._standard(lambda f, *args: f.blend(*args)) * self.scale.detach()
+
     def flag(self, attribute: str) -> Tensor:
         """A class attribute of each law's family."""
         values = [getattr(family, attribute) for family in self.families]

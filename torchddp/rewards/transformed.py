@@ -37,7 +37,7 @@ class Transformed(Family):
     def __post_init__(self) -> None:
         self.name, self.arity = f"{self.map} of {self.base.name}", self.base.arity + 3
         self.continuous, self.traceable = self.base.continuous, self.base.traceable
-        self.exact_moments, self.blend_width = False, 0.0
+        self.exact_moments, self.blend_width, self.cost = False, 0.0, self.base.cost + 1
 
     def _pull_back(self, x: Tensor, shape: tuple[Tensor, ...]) -> Tensor:
         return (MAPS[self.map][1](x, shape[2]) - shape[0]) / shape[1]
@@ -47,6 +47,9 @@ class Transformed(Family):
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return self.base.cdf(self._pull_back(x, shape), *shape[3:])
+
+    def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self.base.cdf_(self._pull_back(x, shape), *shape[3:])
 
     def sf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return self.base.sf(self._pull_back(x, shape), *shape[3:])

@@ -18,7 +18,7 @@ from .whole_numbers import WholeNumbers, common_unit
 # Work is counted in particles moved along an edge by "quantiles", about a microsecond each on a CPU core. The counts
 # depend on the model alone, so the choice is the same on every machine.
 _STEP_OVERHEAD = {"quantiles": 2500, "outcomes": 500}
-_PARTICLE_WORK = {"quantiles": 1.0, "outcomes": 0.08}
+_PARTICLE_WORK = {"quantiles": 1.5, "outcomes": 0.08}
 # Per-state atoms are the more robust choice, and are taken outright up to the first amount of work. Up to the
 # second, they take over from a shared grid that does not reach its accuracy.
 _CHEAP, _AFFORDABLE = 3e6, 1.5e8
@@ -48,7 +48,7 @@ class Auto(Method):
 
 def _work(plan: PerState) -> float:
     edges = plan.problem.edges
-    count = edges.rewards.listed_size if isinstance(plan, Outcomes) else len(edges)
+    count = edges.rewards.listed_size if isinstance(plan, Outcomes) else float(edges.rewards.flag("cost").sum())
     sample = range(plan.steps, 0, -max(1, plan.steps // 50))
     size = sum(plan.size(k) for k in sample) / max(1, len(sample))
     overhead = _STEP_OVERHEAD[plan.name] * (1 if isinstance(plan, Outcomes) else len(edges.rewards.groups))
@@ -92,9 +92,10 @@ def _choose(problem: Problem, schedule: Callable[[int], int] | None) -> Plan:
         return _per_state(problem, 1, schedule, _CHEAP)
     if exact := _whole_numbers(problem, size):
         return exact
-    own = _per_state(problem, size, None, _CHEAP)
+    own = _per_state(problem, size, None, _CHEAP / 3)
     # A size that is asked for is a wish for good particles, which per-state atoms give.
-    if _work(own) <= (_AFFORDABLE / 5 if size or problem.horizon is not None else _CHEAP):
+    has_atoms = bool(problem.edges.rewards.flag("discrete").any())
+    if _work(own) <= (_AFFORDABLE / 5 if size or problem.horizon is not None else _CHEAP if has_atoms else _CHEAP / 3):
         return own
     if SharedGrid.applies(problem, size):
         shared = SharedGrid(problem, size)
@@ -141,9 +142,9 @@ class AutoPlan(Plan):
         self._use(plan)
         particles, change = plan.advance(step, k)
         self.shortfall = plan.shortfall
-        if isinstance(plan, SharedGrid) and plan.is_done and plan.final_size is None and plan.error > plan.goal:
-            own = _per_state(self.problem, None, None, _AFFORDABLE)
-            if isinstance(own, Quantiles) and _work(own) <= _AFFORDABLE:
+        if isinstance(plan, SharedGrid) and plan.falls_short:
+            own = _per_state(self.problem, None, None, _AFFORDABLE / 10)
+            if isinstance(own, Quantiles) and _work(own) <= _AFFORDABLE / (10 if plan.has_atoms else 1):
                 own.steps += k
                 self.plan, self.shortfall = own, own.shortfall
         return particles, change

@@ -16,8 +16,9 @@ from ...particles import ReturnDistribution
 from ..plan import Plan, Problem
 from . import grids
 
-# The Kolmogorov error, estimated from two levels, at which refining stops: under half of what the docs promise.
-_GOAL, _HEAVY_GOAL = 4e-4, 1.5e-3
+# The Kolmogorov error, estimated from two levels, at which refining stops. Twice this is still within what the docs
+# promise, and is accepted when the grid cannot grow.
+_GOAL, _HEAVY_GOAL = 4e-4, 8e-4
 # A level is iterated until this share of the goal is left to come.
 _ITERATION_SHARE = 0.25
 # The error falls at least, and is trusted to fall at most, by these factors when the size doubles.
@@ -86,7 +87,8 @@ class SharedGrid(Plan):
 
     def _least_size(self) -> int:
         """Small models get a fine grid whatever the estimate says, because it is cheap and `.returns` gains from it."""
-        affordable = math.sqrt((1 << 26) / (self.edges.rows + 20 * min(self.laws, _FEW_LAWS)))
+        rows = self.edges.rows
+        affordable = max(1.0, (1 << 18) / rows if self.is_even else math.sqrt((1 << 26) / (rows + 5 * self.laws)))
         return min(1024, 1 << int(math.log2(affordable)), self.size_limit())
 
     def _first_size(self) -> int:
@@ -112,6 +114,10 @@ class SharedGrid(Plan):
     def grid_of(self, particles: ReturnDistribution) -> Tensor | None:
         atoms = particles.atoms[0]
         return next((grid for grid in (self.grid, self.coarse_grid) if torch.equal(grid.to(atoms.dtype), atoms)), None)
+
+    @property
+    def falls_short(self) -> bool:
+        return self.is_done and self.final_size is None and self.error > 2 * self.goal
 
     def settled(self, k: int) -> bool:
         return self.is_done
@@ -158,7 +164,7 @@ class SharedGrid(Plan):
         is_accurate = self.error <= self.goal and size >= self._least_size()
         if size >= (self.final_size or self.size_limit()) or (is_accurate and self.final_size is None):
             self.is_done = True
-            if self.final_size is None and not is_accurate and not self.has_atoms:
+            if self.falls_short and not self.has_atoms:
                 self.shortfall = (
                     f"a shared grid of {size} atoms leaves a Kolmogorov error of about {self.error:.1g}; "
                     "raise it with Auto(size=...), or use QSP(size=...), which gives each state its own atoms"
