@@ -98,7 +98,7 @@ def build(rows, discount):
 
 
 def cdf(rows, discount, x, top, states=None):
-    """The true CDF (N, len(states)) at `x` of that shape, or (N,). Above the frequency `top`, phi must be negligible."""
+    """The true CDF (N, len(states)) at `x` of that shape, or (N,). Above the frequency `top`, phi must vanish."""
     x = np.asarray(x, dtype=float)
     size = 1 + max(max(row[0], row[1]) for row in rows)
     states = list(range(size)) if states is None else list(states)

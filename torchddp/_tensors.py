@@ -59,6 +59,8 @@ def to_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
         if value.is_complex():
             raise ValueError(f"{name} is complex; give real numbers")
         return value.to(device=device or value.device, dtype=F64)
+    if isinstance(value, float):
+        return torch.full((), value, dtype=F64, device=device or CPU)
     if isinstance(value, list | tuple) and _holds_tensor(value):
         parts = [to_tensor(item, name, device) for item in value]
         if len({part.shape for part in parts}) > 1:
@@ -101,6 +103,13 @@ def positive_number(value: Any, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
         raise ValueError(f"{name} must be a number above 0, not {brief(value)}")
     return float(value)
+
+
+def any_on_host(mask: Tensor, otherwise: bool) -> bool:
+    """`mask.any()` where that is free. Where it would stall a device or break a compiled graph, `otherwise`."""
+    if torch.compiler.is_compiling() or mask.device.type != "cpu":
+        return otherwise
+    return bool(mask.numpy().any())
 
 
 def first(mask: Tensor) -> int:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
@@ -60,8 +61,8 @@ def rows_last(value: Tensor, batch_shape: torch.Size) -> tuple[Tensor, Callable[
     The second result undoes the layout.
     """
     try:
-        shape = torch.broadcast_shapes(value.shape, batch_shape)
-    except RuntimeError as error:
+        shape = np.broadcast_shapes(value.shape, batch_shape)  # torch's own imports SymPy, which takes 0.4 s
+    except ValueError as error:
         raise ValueError(
             f"values of shape {tuple(value.shape)} do not broadcast with the batch shape {tuple(batch_shape)}; "
             f"to read N values in every state, pass x[:{', None' * len(batch_shape)}]"

@@ -90,6 +90,6 @@ def residual_bound(edges: Edges, particles: ReturnDistribution, order: int) -> T
 
 
 def kolmogorov_bound(wasserstein: Tensor, cramer: Tensor, density: Tensor) -> Tensor:
-    """From both bounds (S,) and a bound on the true density: a gap of height h forces a triangle of slope <= density."""
+    """From both bounds (S,) and a bound on the true density: a gap forces a triangle no steeper than that."""
     bound = torch.minimum((2 * density * wasserstein).sqrt(), (3 * density * cramer**2) ** (1 / 3))
     return torch.where(wasserstein == 0, 0.0, torch.where(bound.isfinite(), bound.clamp(max=1), math.inf))

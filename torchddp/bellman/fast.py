@@ -126,7 +126,7 @@ def fast_sum(kernel: Kernel, points: Tensor, sources: Tensor, weights: Tensor, s
     pair = torch.arange(len(points) * near.roots * far.roots, device=points.device)
     edge = pair // (near.roots * far.roots)
     pending = [torch.stack([edge, pair // far.roots, edge * far.roots + pair % far.roots])]
-    batch = max(1, 4 * tile_size(points.device) // _NODES**2)
+    batch = max(1, 2 * tile_size(points.device) // _NODES**2)
     while pending:
         pairs = pending.pop()
         if pairs.shape[1] > batch:  # depth first, which bounds the memory even if nothing is ever resolved

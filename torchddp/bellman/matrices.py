@@ -60,7 +60,7 @@ class Matrices:
 
 
 def drop_tiny(weights: Tensor) -> Tensor:
-    return torch.nn.functional.threshold_(weights, _SMALLEST[weights.dtype], 0.0)
+    return torch.threshold_(weights, _SMALLEST[weights.dtype], 0.0)
 
 
 def settle(laws: Rewards, atoms: Tensor, bin_edges: Tensor | None = None) -> Tensor:
@@ -75,7 +75,7 @@ def _matrix_step(edges: Edges, atoms: Tensor, bin_edges: Tensor | None) -> Share
 
 
 def cached_operator(edges: Edges, atoms: Tensor, bin_edges: Tensor | None) -> SharedStep | None:
-    """The step by matrices, kept with the edges for as long as the grid stays the same. None where it does not apply."""
+    """The step by matrices, kept with the edges while the grid stays the same. None where it does not apply."""
     key = atoms if bin_edges is None else torch.cat([atoms, bin_edges])
     known = edges.__dict__.get("_operator")
     if known is None or not torch.equal(known[0], key):

@@ -109,9 +109,9 @@ class SharedStep:
         self.ending_rows, row = ending.source.unique(return_inverse=True)
         self.ending_weights = prob.new_zeros(len(self.ending_rows), size)
         for part in slices(len(ending), size, 8 * block_size(edges.device)):
-            law, laws = ending.rewards[part].distinct
-            shares = sparse(row[part], law, ending.prob[part].to(dtype), (len(self.ending_rows), len(laws)))
-            self.ending_weights += mix(shares, settle(laws).to(dtype))
+            law, last = ending.rewards[part].distinct
+            shares = sparse(row[part], law, ending.prob[part].to(dtype), (len(self.ending_rows), len(last)))
+            self.ending_weights += mix(shares, settle(last).to(dtype))
 
     def _runs(self, laws: Tensor, size: int) -> list[tuple[slice, Tensor | int]]:
         """Cache-sized runs of the sorted `laws` of a block's pairs."""

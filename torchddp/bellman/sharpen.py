@@ -1,5 +1,7 @@
 """Taking back the variance that a linear split adds, and reading shared-grid weights on a finer grid."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -25,11 +27,11 @@ class Sharpener:
         self.from_left, self.from_right = from_left.to(dtype), (1 - from_left).to(dtype)
         self.left_limit, self.right_limit = 0.4999 / self.from_left, 0.4999 / self.from_right
 
-    def apply_(self, weights: Tensor, variance: Tensor | float) -> Tensor:
-        """In place on `weights` (S, M). `variance` is a number, or has shape (S, 1) or (S, M - 2)."""
+    def apply_(self, weights: Tensor, variance: Callable[[slice], Tensor] | float) -> Tensor:
+        """In place on `weights` (S, M). `variance` is a number, or gives that of some rows: (R, 1) or (R, M - 2)."""
         for rows in slices(len(weights), weights.shape[1], tile_size(weights.device)):
             left, middle, right = weights[rows, :-2], weights[rows, 1:-1], weights[rows, 2:]
-            pull = middle * (variance[rows] if isinstance(variance, Tensor) else variance)
+            pull = middle * (variance(rows) if callable(variance) else variance)
             limit = left * self.left_limit
             torch.minimum(pull, limit, out=pull)
             torch.minimum(pull, torch.mul(right, self.right_limit, out=limit), out=pull)

@@ -13,6 +13,9 @@ from .matrices import Matrices, settle
 from .shared import Mover, SharedStep, mix, onward_laws, sparse
 from .sharpen import Sharpener, split_variance
 
+# With this many atoms for each law, the variances stay as two factors, which saves a copy of the weights.
+_FACTORED = 16
+
 
 class SmoothStep:
     """Maps weights (states, M) on the float64 `grid` to weights (rows, M). An even grid uses spectra."""
@@ -31,8 +34,14 @@ class SmoothStep:
             added = added[:, :1]
         ending = edges[(edges.discount == 0).nonzero()[:, 0]]
         shares = sparse(edges.source[onward], law, edges.prob[onward].to(dtype), (edges.rows, len(laws)))
-        self.variance = mix(shares, added.to(dtype).contiguous()) if len(laws) else zero.to(dtype).repeat(edges.rows, 1)
-        self.variance += ending.total(_added_variance(ending.rewards, zero, grid)[:, 0]).to(dtype)[:, None]
+        by_ending = ending.total(_added_variance(ending.rewards, zero, grid)[:, 0]).to(dtype)[:, None]
+        added = added.to(dtype).contiguous()
+        if len(laws) < added.shape[1] // _FACTORED:
+            by_law = shares.to_dense()
+            self.variance = lambda rows: torch.addmm(by_ending[rows], by_law[rows], added)
+        else:
+            table = mix(shares, added).add_(by_ending) if len(laws) else by_ending
+            self.variance = lambda rows: table[rows]
         self.linear = SharedStep(edges, mover, functools.partial(settle, atoms=grid), len(grid), states, dtype)
         self.sharpener = Sharpener(grid, dtype)
 

@@ -43,8 +43,8 @@ def cramer(a: Any, b: Any) -> Tensor:
 def _batched(a: Any, b: Any, distance: Callable[[Side, Side], Tensor]) -> Tensor:
     a, b = normal_form(a), normal_form(b)
     try:
-        shape = torch.broadcast_shapes(a.batch_shape, b.batch_shape)
-    except RuntimeError as error:
+        shape = torch.Size(np.broadcast_shapes(a.batch_shape, b.batch_shape))
+    except ValueError as error:
         raise ValueError(f"batch shapes {tuple(a.batch_shape)} and {tuple(b.batch_shape)} do not broadcast") from error
     listed = [x for x in (a, b) if isinstance(x, ReturnDistribution)]
     devices = [x.probs.device for x in listed] or [a.device]

@@ -77,6 +77,10 @@ def check_rewards(rewards: Rewards, place: Callable[[int], str]) -> None:
     usable = rewards.loc.isfinite() & rewards.shapes.isfinite().all(1)
     if not bool(usable.all()):
         raise ValueError(f"{place(first(~usable))}: the reward is NaN or infinite; give a finite number")
+    if rewards.loc.device.type != "cpu":  # where a law's parameters were not checked when it was made
+        usable = ~rewards.quantile(0.5).isnan()
+        if not bool(usable.all()):
+            raise ValueError(f"{place(first(~usable))}: the reward law has invalid parameters")
     usable = (rewards.scale > 0) & rewards.scale.isfinite()
     if not bool(usable.all()):
         index = first(~usable)

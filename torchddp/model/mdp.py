@@ -69,7 +69,7 @@ class MDP:
         for size, index in zip(shape, where):
             member = member * size + index * (size > 1)
         labels = range(table.shape[0]), range(table.shape[1])
-        edges = adapters.EdgeData(*labels, *where, prob, None, reward, member, ends)
+        edges = adapters.EdgeData(*labels, where[0], where[1], where[2], prob, None, reward, member, ends)
         self._build(edges, gamma, normalize)
 
     @classmethod
@@ -164,6 +164,9 @@ class MDP:
         origin, weight, rewards = data.outcomes(keep)
         edge = keep[origin]
         checks.check_rewards(rewards, lambda index: place(int(edge[index])))
+        checks.check_probabilities(weight, lambda index: f"{place(int(edge[index]))}, in its reward law")
+        shares = weight.new_zeros(len(keep)).index_add_(0, origin, weight.detach())
+        checks.check_sums(shares, shares >= 0, lambda index: f"{place(int(keep[index]))}, in its reward law")
         prob = prob[edge] * weight / sums[pair[edge]]
         goes_on = ~(done[edge] | self.terminal[data.next_state[edge]])
         self._pairs = Edges(len(sums), pair[edge], data.next_state[edge], prob, goes_on.to(F64), rewards)

@@ -30,7 +30,7 @@ class Outline:
 
     @cached_property
     def heavy(self) -> bool:
-        """True if the mean and variance say little about the bulk: the tails fall slowly, or like a wide LogNormal's."""
+        """True if the mean and variance say little about the bulk: power tails, or those of a wide LogNormal."""
         rewards = self.edges.rewards
         if rewards.tail_power < 8:
             return True

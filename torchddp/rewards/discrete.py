@@ -69,7 +69,10 @@ class Constant(Discrete):
     def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
         return torch.zeros_like(u)
 
-    isf = excess = icdf
+    isf = icdf
+
+    def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return torch.zeros_like(x)
 
     def sample(self, like: Tensor, generator: torch.Generator, *shape: Tensor) -> Tensor:
         return torch.zeros_like(like)

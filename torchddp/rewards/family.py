@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, F64, row_ids
+from .._tensors import CPU, F64, any_on_host, row_ids
 from .spline import Spline, fit
 
 # Levels 1 / (1 + e^t) for t in [0, 30] carry the numerical moments and integrals; the last is 1e-13.
@@ -162,7 +162,7 @@ class Family:
         width = right - left
         mean = (self.excess(points, *shape).diff(dim=-1) + (right.clamp(min=0) - left.clamp(min=0))) / width
         thin = width <= _THIN_CELL * left.abs()
-        if not torch.compiler.is_compiling() and not points.is_cuda and not bool(thin.any()):
+        if not any_on_host(thin, otherwise=True):
             return mean.clamp_(0, 1)
         return torch.where(thin, self.cdf(left + width / 2, *shape), mean).clamp_(0, 1)
 

@@ -54,7 +54,7 @@ def from_scipy(frozen: Any) -> Law:
     if hasattr(generator, "xk"):
         return finite(generator.xk, generator.pk) + loc
     # Freezing copies the generator; SciPy's own is the same for all laws of a family, so they share a batched call.
-    stock = getattr(scipy.stats, generator.name or "", None)
+    stock: Any = getattr(scipy.stats, generator.name or "", None)
     if type(stock) is type(generator):
         generator = stock
         if generator.name in _TWINS:

@@ -31,6 +31,10 @@ class _Positive(Family):
         return self.pdf(self.mode(like, *shape), *shape)
 
 
+def _from_log_survival_(log: Tensor) -> Tensor:
+    return log.clamp_(min=-50).exp_().neg_().add_(1)  # underflow is slow
+
+
 class _ByHazard(_Positive):
     """Families with survival function exp(-H(x))."""
 
@@ -63,6 +67,9 @@ class Exponential(_ByHazard):
     def inverse_hazard(self, h: Tensor, *shape: Tensor) -> Tensor:
         return h
 
+    def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return _from_log_survival_(x.clamp_(min=0).neg_())
+
     def density(self, x: Tensor, *shape: Tensor) -> Tensor:
         return (-x).exp()
 
@@ -89,6 +96,11 @@ class Weibull(_ByHazard):
     def inverse_hazard(self, h: Tensor, *shape: Tensor) -> Tensor:
         return h ** (1 / shape[0])
 
+    def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
+        is_inside = x > 0
+        exponent = x.masked_fill_(~is_inside, 1.0).log_().mul_(shape[0]).clamp_(-50, 4)
+        return _from_log_survival_(exponent.exp_().neg_()).mul_(is_inside)
+
     def density(self, x: Tensor, *shape: Tensor) -> Tensor:
         (k,) = shape
         return k * (torch.xlogy(k - 1, x) - x**k).exp()
@@ -110,7 +122,7 @@ class GeneralizedPareto(_ByHazard):
     """Shape: xi. Above 0 the tail falls like x^(-1/xi); below 0 the support ends at -1/xi."""
 
     name = "genpareto"
-    cost = 4.0
+    cost = 3.0
     arity = 1
 
     def hazard(self, x: Tensor, *shape: Tensor) -> Tensor:
@@ -120,6 +132,10 @@ class GeneralizedPareto(_ByHazard):
     def inverse_hazard(self, h: Tensor, *shape: Tensor) -> Tensor:
         (xi,) = shape
         return torch.where(xi == 0, h, (xi * h).expm1() / xi)
+
+    def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
+        xi = torch.where(shape[0] == 0, 1e-20, shape[0])  # as good as the exponential limit
+        return _from_log_survival_(x.clamp_(min=0).mul_(xi).clamp_(min=-1).log1p_().div_(-xi))
 
     def density(self, x: Tensor, *shape: Tensor) -> Tensor:
         (xi,) = shape
@@ -312,6 +328,9 @@ class Uniform(_Positive):
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return x.clamp(0, 1)
+
+    def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return x.clamp_(0, 1)
 
     def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
         return u.clone()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._roots import invert_cdf
-from .._tensors import F64, to_tensor
+from .._tensors import F64, any_on_host, to_tensor
 from ..particles import as_levels, rows_last
 from .discrete import CONSTANT, Table
 from .family import Family, reflect
@@ -47,11 +47,11 @@ class Law:
 
     def __init__(self, parts: Sequence[Part]) -> None:
         tensors = [tensor for part in parts for tensor in part.tensors]
-        shapes = {tensor.shape for tensor in tensors}
         try:
-            self.batch_shape = torch.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
+            self.batch_shape = torch.broadcast_tensors(*tensors)[0].shape
         except RuntimeError as error:
-            raise ValueError(f"a law's parameters do not broadcast: {sorted(map(tuple, shapes))}") from error
+            shapes = sorted({tuple(tensor.shape) for tensor in tensors})
+            raise ValueError(f"a law's parameters have shapes that do not broadcast: {shapes}") from error
         self.device = next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), tensors[0].device)
         self._parts = [part.with_tensors([tensor.to(self.device) for tensor in part.tensors]) for part in parts]
 
@@ -79,9 +79,10 @@ class Law:
 
     def __mul__(self, factor: Any) -> "Law":
         factor = self._operand(factor)
+        masks = {1: ~(factor <= 0), -1: factor < 0, 0: factor == 0}
         factor = factor.to(self._device_with(factor))
         size = torch.where(factor == 0, 1.0, factor.abs())
-        signs = [(sign, mask) for sign in (1, -1, 0) if bool((mask := factor.nan_to_num(1.0).sign() == sign).any())]
+        signs = [(sign, mask.to(factor.device)) for sign, mask in masks.items() if any_on_host(mask, otherwise=True)]
         parts = []
         for part in self._parts:
             part = part.with_tensors([tensor.to(factor.device) for tensor in part.tensors])
@@ -176,12 +177,12 @@ class Law:
 
 def _check_weights(weights: Tensor, name: str) -> Tensor:
     total = weights.sum(-1, keepdim=True)
-    if not bool((weights >= 0).all()):
+    if any_on_host(~(weights >= 0), otherwise=False):
         raise ValueError(f"{name} must be non-negative numbers")
-    if not bool(((total - 1).abs() <= _SUM_TOLERANCE).all()):
+    if any_on_host((total - 1).abs() > _SUM_TOLERANCE, otherwise=False):
         worst = total.reshape(-1)[(total - 1).abs().argmax()]
         raise ValueError(f"{name} sum to {float(worst.detach()):.7g}; make them sum to 1")
-    return weights / total
+    return weights / torch.where((total - 1).abs() <= _SUM_TOLERANCE, total, 1.0)
 
 
 def mix(laws: Sequence[Law], weights: Any) -> Law:
@@ -204,7 +205,7 @@ def finite(values: Any, probs: Any) -> Law:
     device = probs.device if values.device.type == "cpu" else values.device
     if values.dim() == 0 or values.shape[-1:] != probs.shape[-1:] or values.shape[-1] == 0:
         raise ValueError(f"values {tuple(values.shape)} and probs {tuple(probs.shape)} need the same last axis (K,)")
-    if not bool(values.isfinite().all()):
+    if any_on_host(~values.isfinite(), otherwise=False):
         raise ValueError("values holds NaN or an infinity; remove them")
     values, probs = torch.broadcast_tensors(values.to(device), _check_weights(probs, "probs").to(device))
     if values.shape[-1] <= _LISTED_VALUES:

@@ -8,7 +8,7 @@ import scipy.stats
 import torch
 from torch import Tensor
 
-from .._tensors import first, to_tensor
+from .._tensors import any_on_host, first, to_tensor
 from . import discrete, half_line, real_line
 from .external import SciPyFamily
 from .family import Family, Reflected
@@ -86,11 +86,11 @@ NAMED = {
 
 
 def named_law(name: str, *values: Any) -> Law:
-    """The law `name` at batched parameters. Off the CPU they are not checked here, since that would stall the device."""
+    """The law `name` at batched parameters. Off the CPU the model checks them, to avoid a stall here."""
     named = NAMED[name]
     tensors = [to_tensor(value, f"a parameter of {name}") for value in values]
     for (parameter, (words, test)), tensor in zip(named.parameters.items(), tensors):
-        if tensor.device.type == "cpu" and not torch.compiler.is_compiling() and not bool(test(tensor).all()):
+        if any_on_host(~test(tensor), otherwise=False):
             index = first(~test(tensor))
             place = f" (entry {index} of the flattened batch)" if tensor.dim() else ""
             raise ValueError(f"{name} law: {parameter} is {tensor.reshape(-1)[index]:g}{place}; it must be {words}")

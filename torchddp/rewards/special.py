@@ -7,7 +7,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._tensors import F64, any_on_host
 
 # The continued fraction needs about sqrt(max(a, b)) terms; this covers shapes up to 1e7.
 _MAX_TERMS = 4000
@@ -29,7 +29,7 @@ def log_beta(a: Tensor, b: Tensor) -> Tensor:
 
 def gammainc(a: Tensor, x: Tensor, *, upper: bool = False) -> Tensor:
     """The regularised lower (or upper) incomplete gamma function, for x >= 0."""
-    if x.device.type == "cpu" and not torch.compiler.is_compiling() and bool((a > _TORCH_GAMMA_LIMIT).any()):
+    if any_on_host(a > _TORCH_GAMMA_LIMIT, otherwise=False):
         return on_host(scipy.special.gammaincc if upper else scipy.special.gammainc, a, x)
     return torch.special.gammaincc(a, x) if upper else torch.special.gammainc(a, x)
 

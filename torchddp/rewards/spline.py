@@ -9,7 +9,7 @@ from torch import Tensor
 from .._tensors import CPU, F64
 
 _TERMS = 10
-# Pieces are halved until their last two Chebyshev coefficients are below this, a tenth of what the fast kernel resolves.
+# Pieces are halved until their last two Chebyshev coefficients are below this, a tenth of the fast kernel's limit.
 _TOLERANCE = 2e-13
 # A CDF that is noisier than that would be halved for ever.
 _MAX_PIECES, _MAX_ROUNDS = 4000, 200
@@ -69,7 +69,7 @@ def _outward(
     cdf: Callable[[Tensor], Tensor], start: float, step: float, end: float, limit: float
 ) -> list[float] | None:
     """Points at doubling distances, up to the `end` of the support or to where the CDF has reached its `limit`."""
-    points = []
+    points: list[float] = []
     for doubling in range(_MAX_DOUBLINGS if step else 0):
         point = start + step * 2.0**doubling
         if (point - end) * step >= 0:

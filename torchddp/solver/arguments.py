@@ -125,21 +125,14 @@ def _initial(initial: Any, states: int, device: torch.device, dtype: torch.dtype
 
 def check_fits(plan: Plan) -> None:
     """Refuse a run whose schedule outgrows the memory, unless a time limit or a tolerance may stop it first."""
-    problem = plan.problem
-    last = (
-        1
-        if problem.time_limit or problem.tol
-        else plan.planned_steps()
-        if problem.iterations is None
-        else problem.iterations
-    )
-    last, limit = 1 if last is None else last, plan.largest_size()
-    for k in sorted({*range(1, last + 1, max(1, last // 200)), last} - {0}):
-        if plan.size(k) > limit:
-            size = plan.size(last) if plan.size(last) > limit else plan.size(k)
-            step = last if plan.size(last) > limit else k
+    problem, limit = plan.problem, plan.largest_size()
+    last = plan.planned_steps() if problem.iterations is None else problem.iterations
+    if last is None or problem.time_limit or problem.tol:
+        last = 1
+    for k in [*range(last, 0, -max(1, last // 200)), 1]:
+        if (size := plan.size(k)) > limit:
             raise ValueError(
-                f"step {step} asks for {float(min(size, 10**300)):.3g} particles for each of {problem.edges.rows} states, "
+                f"step {k} asks for {float(min(size, 10**300)):.3g} particles for each of {problem.edges.rows} states, "
                 f"but the memory of {problem.edges.device} holds about {limit:.3g}; "
                 "give a smaller or constant size=, fewer iterations, or dtype=torch.float32"
             )

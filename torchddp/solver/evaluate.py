@@ -102,7 +102,9 @@ def solve(
     if tape:
         tape.attach(result)
     with torch.no_grad():
-        found = doubts(plan.problem, settings, result._pinned, torch.zeros_like(edges.idle, dtype=torch.long), [task])
+        found = doubts(
+            plan.problem, settings.method, result._pinned, torch.zeros_like(edges.idle, dtype=torch.long), [task]
+        )
     return result, [shortfall] if shortfall else list(found.values())
 
 

@@ -157,7 +157,7 @@ def _solve_batch(tasks: list[Task], lengths: list[Length], settings: Settings) -
         if change is not None:
             changes.append(change.new_full((len(tasks),), -math.inf).scatter_reduce_(0, model, change, "amax").tolist())
         if members := ending.get(len(run.history)):
-            said = doubts(plan.problem, settings, pin_to_zero(run.particles, edges.idle), model, tasks)
+            said = doubts(plan.problem, settings.method, pin_to_zero(run.particles, edges.idle), model, tasks)
             found.update({index: said[index] for index in members if index in said})
             for index in members:
                 kept[index] = (

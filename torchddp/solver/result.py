@@ -183,7 +183,7 @@ class Result:
         return (bound + slack).masked_fill(self._idle, 0.0)
 
     def _accumulated_bound(self, plan: Plan, order: int, horizon: bool) -> Tensor:
-        """The paper's accumulated projection error. The solve is run again, so that it costs nothing unless asked for."""
+        """The paper's accumulated projection error. The solve is run again, so that only who asks pays."""
         edges, run = self._edges, Run.begin(plan, Stopping(plan, self.iterations))
         start = pin_to_zero(run.particles, self._idle)
         if horizon:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ... import sizes
 from ...bellman.step import BellmanStep
+from ...model.edges import Edges
 from ...model.outline import MAX_STEPS
 from ...particles import ReturnDistribution
 from ..base import Method
@@ -60,7 +61,8 @@ def _per_state(problem: Problem, size: int | None, schedule: Callable[[int], int
     edges = problem.edges
     listable = edges.is_discrete and edges.rewards.listed_size <= min(_MAX_LISTED + len(edges), 256 * len(edges) + 1024)
     plan = (Outcomes if listable else Quantiles)(problem, size or 0, schedule)
-    for plan.final_size in [size] if size else _SIZES[plan.name]:
+    for candidate in [size] if size else _SIZES[plan.name]:
+        plan.final_size = candidate
         if _work(plan) <= budget:
             break
     return plan
@@ -86,6 +88,11 @@ def _resolves(problem: Problem, size: int) -> bool:
     return float(spread.sort().values[len(spread) // 50]) * size >= 4 * (high - low)
 
 
+def _has_atoms(edges: Edges) -> bool:
+    """True if a whole episode may pay only discrete rewards. A shared grid would smear those returns over a cell."""
+    return bool((edges.rewards.flag("discrete") & (edges.discount == 0) & ~edges.idle[edges.source]).any())
+
+
 def _choose(problem: Problem, schedule: Callable[[int], int] | None) -> Plan:
     size = schedule.size if isinstance(schedule, sizes.Constant) else None
     if schedule is not None and size is None:
@@ -94,8 +101,11 @@ def _choose(problem: Problem, schedule: Callable[[int], int] | None) -> Plan:
         return exact
     own = _per_state(problem, size, None, _CHEAP / 3)
     # A size that is asked for is a wish for good particles, which per-state atoms give.
-    has_atoms = bool(problem.edges.rewards.flag("discrete").any())
-    if _work(own) <= (_AFFORDABLE / 5 if size or problem.horizon is not None else _CHEAP if has_atoms else _CHEAP / 3):
+    if size or problem.horizon is not None:
+        budget = _AFFORDABLE / 5
+    else:
+        budget = _CHEAP if isinstance(own, Outcomes) else 3 * _CHEAP if _has_atoms(problem.edges) else _CHEAP / 5
+    if _work(own) <= budget:
         return own
     if SharedGrid.applies(problem, size):
         shared = SharedGrid(problem, size)

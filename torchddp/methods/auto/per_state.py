@@ -11,12 +11,14 @@ from ..._tensors import F64, whole_number
 from ...bellman.adaptive import project_adaptively
 from ...bellman.outcomes import condense, reduce_outcomes
 from ...bellman.step import BellmanStep
+from ...model import linear
 from ...model.outline import MAX_STEPS
 from ...particles import ReturnDistribution
 from ..plan import Plan, Problem
 
 # In a run of at most this many steps every outcome may fit, and a coarse step would lose that for good.
 _SHORT_RUN = 64
+_STILL_RUNNING = 1e-6
 
 
 class PerState(Plan):
@@ -26,7 +28,7 @@ class PerState(Plan):
     cube root of the weight that a step's error still has at the end.
     """
 
-    progress = ("final_size", "steps", "is_refined")
+    progress: tuple[str, ...] = ("final_size", "steps", "is_refined")
     #: The share of the start's error that may be left.
     fade = 1e-4
     #: Coarse steps have at least this many particles.
@@ -44,7 +46,7 @@ class PerState(Plan):
                 self.shortfall = f"the start is not forgotten within {MAX_STEPS} steps; lower gamma"
 
     def _shrinkage(self) -> float:
-        """How much finer the answer is than the start's error: rare large rewards make a spread far above the bulk's."""
+        """How much finer the answer is than the start's error: rare large rewards inflate the spread."""
         problem, outline = self.problem, self.problem.outline
         centre, spread = outline.bulk
         error = float(spread.max())
@@ -92,6 +94,11 @@ class Outcomes(PerState):
     def __init__(self, problem: Problem, size: int, schedule: Callable[[int], int] | None) -> None:
         super().__init__(problem, size, schedule)
         self.is_still = False
+        if problem.horizon is None and bool((problem.edges.discount == 0).any()):
+            # Discounting only moves the mass of running episodes close to its outcome; their end makes it exact.
+            limit = 2 * self.steps + _SHORT_RUN
+            ended = linear.steps_to_fade(problem.edges, 1e-9, _STILL_RUNNING, limit)
+            self.steps = max(self.steps, ended) if ended < limit else self.steps
         if self.steps <= _SHORT_RUN:
             self.rate = 1.0
 

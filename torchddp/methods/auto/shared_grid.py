@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ..._tensors import F64, by_rows, slices, tile_size
 from ...bellman import matrices
-from ...bellman.sharpen import SPLIT_VARIANCE, Sharpener, refine, split_onto
 from ...bellman.shared import onward_laws
+from ...bellman.sharpen import SPLIT_VARIANCE, Sharpener, refine, split_onto
 from ...bellman.smooth_step import SmoothStep
 from ...bellman.step import BellmanStep
 from ...particles import ReturnDistribution
@@ -75,7 +75,8 @@ class SharedGrid(Plan):
 
     def size_limit(self) -> int:
         # Where returns may have atoms, no size makes the Kolmogorov error small, so less is spent on trying.
-        elements = max(1 << 21, 256 * self.edges.rows) if self.has_atoms else _MAX_ELEMENTS
+        elements = max(1 << (18 if self.edges.is_discrete else 20), 256 * self.edges.rows)
+        elements = elements if self.has_atoms else _MAX_ELEMENTS
         size = _MAX_SIZE if self.is_even else 2048
         while size > _FIRST_SIZE and (
             size * self.edges.rows > elements

@@ -1,0 +1,156 @@
+"""Training targets. Nothing here waits for the device, so values are checked only where they are on the CPU."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._tensors import F64
+from ..rewards.convert import law
+from ..rewards.law import Law, Part
+from ._forms import level_weights
+
+# Bisection on the asinh scale closes any bracket to rounding in this many halvings.
+_HALVINGS = {torch.float64: 56}
+_FEWER_HALVINGS = 30
+
+
+def _column(value: Any, name: str, like: Tensor) -> Tensor:
+    """A number, or one value for each sample, as (B, 1) or (1, 1)."""
+    if not isinstance(value, Tensor):
+        value = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+    if value.shape not in ((), (1,), like.shape[:1], (len(like), 1)):
+        raise ValueError(f"{name} has shape {tuple(value.shape)}; it needs ({len(like)},), one entry a sample")
+    return value.reshape(-1, 1).to(like)
+
+
+def _discount(gamma: Any, done: Any, like: Tensor) -> Tensor:
+    if like.dim() != 2 or not like.is_floating_point():
+        raise ValueError(f"the next distributions have shape {tuple(like.shape)}; they need floats of shape (B, N)")
+    if isinstance(gamma, int | float):
+        if not 0 <= gamma <= 1:
+            raise ValueError(f"gamma is {gamma}; it must be from 0 to 1")
+        return torch.rsub(_column(done, "done", like), gamma, alpha=gamma)
+    return _column(gamma, "gamma", like) * (1 - _column(done, "done", like))
+
+
+def _is_law(reward: Any) -> bool:
+    return not isinstance(reward, Tensor) and hasattr(reward, "cdf")
+
+
+def _parts(reward: Any, like: Tensor) -> list[Part]:
+    """The law's mixture parts, with tensors of shape (B, 1, 1)."""
+    source: Law = law(reward)
+    if source.batch_shape not in ((), (1,), like.shape[:1]):
+        raise ValueError(f"the reward law has batch shape {tuple(source.batch_shape)}; it needs () or ({len(like)},)")
+    return [
+        part.with_tensors([x.detach().to(like.device).reshape(-1, 1, 1).expand(len(like), 1, 1) for x in part.tensors])
+        for part in source._parts
+    ]
+
+
+def _even_cell(support: Tensor) -> tuple[float, float] | None:
+    """The first atom and the spacing, if the support is on the CPU and even."""
+    if torch.compiler.is_compiling() or support.device.type != "cpu" or support.dtype not in (F64, torch.float32):
+        return None
+    atoms = support.detach().numpy()
+    cells = atoms[1:] - atoms[:-1]
+    smallest, largest = cells.min(), cells.max()
+    if not smallest > 0:
+        raise ValueError("support must be strictly ascending")
+    is_even = largest - smallest <= 4 * np.finfo(atoms.dtype).eps * max(-atoms[0], atoms[-1])
+    return (float(atoms[0]), float(atoms[-1] - atoms[0]) / len(cells)) if is_even else None
+
+
+def _split(probs: Tensor, support: Tensor, landing: Tensor) -> Tensor:
+    """Split `probs` (B, N) at `landing` between neighbouring atoms.
+
+    The upper neighbour is always the lower plus one, and gets the mass that the lower does not, so none is lost.
+    """
+    landing, even = landing.expand_as(probs), _even_cell(support)
+    if even:
+        lower = (landing.detach() - even[0]).div_(even[1]).clamp_(0, len(support) - 2).nan_to_num_().long()
+    else:
+        lower = torch.searchsorted(support[1:-1], landing.contiguous(), right=True)
+    flat = lower.view(-1)
+    share = (landing - support.index_select(0, flat).view_as(lower)) / support.diff().index_select(0, flat).view_as(
+        lower
+    )
+    upper_mass = share.clamp(0, 1) * probs
+    out = torch.zeros_like(probs).scatter_add_(1, lower, probs - upper_mass)
+    return out.scatter_add_(1, lower + 1, upper_mass)
+
+
+def categorical_target(next_probs: Tensor, support: Tensor, reward: Any, gamma: Any, done: Any) -> Tensor:
+    """The law of reward + gamma * (1 - done) * (next return), projected onto `support`: C51's target, shape (B, N).
+
+    The projection is that of Bellemare, Dabney and Munos (2017). For a reward law it is taken in expectation, exactly.
+
+    Args:
+        next_probs: (B, N), the next state's probabilities for the chosen action.
+        support: (N,), ascending; it may be uneven.
+        reward: (B,), or a law of batch shape () or (B,).
+        gamma: a float, or (B,) for n-step returns.
+        done: (B,), true where the episode terminated (not where it was only truncated).
+    """
+    discount = _discount(gamma, done, next_probs)
+    if support.shape != next_probs.shape[1:] or len(support) < 2:
+        raise ValueError(f"support has shape {tuple(support.shape)}; it needs ({next_probs.shape[1]},), at least 2")
+    dtype = next_probs.dtype
+    if dtype.itemsize < 4:  # half precision cannot place an atom within a cell
+        return categorical_target(next_probs.float(), support, reward, gamma, done).to(dtype)
+    support = support.to(next_probs)
+    if not _is_law(reward):
+        return _split(next_probs, support, torch.addcmul(_column(reward, "reward", next_probs), discount, support))
+    _even_cell(support)
+    out = torch.zeros_like(next_probs)
+    for part in _parts(reward, next_probs):
+        if part.family.fixed:
+            probs = _split(next_probs, support, torch.addcmul(part.loc[:, 0].to(dtype), discount, support))
+        else:
+            atoms = support.detach().to(F64)
+            points = (atoms - (discount.detach() * atoms)[:, :, None] - part.loc) / part.scale
+            below = part.family.cell_cdf(points, *part.shapes)
+            ends = torch.zeros_like(below[:, :, :1])
+            moves = below.diff(dim=2, prepend=ends, append=ends + 1).clamp(min=0)
+            probs = (next_probs[:, :, None] * moves).sum(1).to(dtype)
+        out = out + part.weight[:, 0].to(dtype) * probs
+    return out
+
+
+def quantile_target(
+    next_quantiles: Tensor, reward: Any, gamma: Any, done: Any, *, levels: Tensor | None = None
+) -> Tensor:
+    """The quantiles of reward + gamma * (1 - done) * (next return): the target of QR-DQN and IQN, shape (B, N).
+
+    Args:
+        next_quantiles: (B, N), the next state's quantiles for the chosen action.
+        reward: (B,), or a law of batch shape () or (B,). A law's target is found by bisection and has no gradient.
+        gamma, done: as in `categorical_target`.
+        levels: (N,) or (B, N), the levels of both; (2 i - 1) / (2 N) by default. Only a law needs them.
+    """
+    discount = _discount(gamma, done, next_quantiles)
+    # Whatever the network says after the end, even NaN, must not reach the target.
+    later = torch.where(discount > 0, discount * next_quantiles, 0.0)
+    if not _is_law(reward):
+        return _column(reward, "reward", next_quantiles) + later
+    later, size = later.detach().to(F64), later.shape[1]
+    if levels is None:
+        levels = (torch.arange(size, dtype=F64, device=later.device) + 0.5) / size
+    if levels.shape not in ((size,), later.shape):
+        raise ValueError(f"levels has shape {tuple(levels.shape)}; it needs ({size},) or {tuple(later.shape)}")
+    levels = levels.to(later).expand_as(later)
+    ordered, order = levels.sort(1)
+    weights = torch.empty_like(later).scatter(1, order, level_weights(ordered))
+    parts = _parts(reward, next_quantiles)
+    own = torch.stack([(p.loc + p.scale * p.family.icdf(levels[:, :, None], *p.shapes))[:, :, 0] for p in parts])
+    low, high = own.amin(0) + later.amin(1, keepdim=True), own.amax(0) + later.amax(1, keepdim=True)
+    for _ in range(_HALVINGS.get(next_quantiles.dtype, _FEWER_HALVINGS)):
+        middle = ((low.asinh() + high.asinh()) / 2).sinh().clamp(low, high)
+        x = middle[:, :, None] - later[:, None]
+        terms = [part.weight * part.family.cdf((x - part.loc) / part.scale, *part.shapes) for part in parts]
+        reached = (torch.stack(terms).sum(0) * weights[:, None]).sum(2) >= levels - 1e-12
+        low, high = torch.where(reached, low, middle), torch.where(reached, middle, high)
+    return torch.where(later.sum(1, keepdim=True).isnan(), math.nan, high).to(next_quantiles.dtype)

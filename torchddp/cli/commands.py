@@ -1,0 +1,194 @@
+"""What each subcommand does."""
+
+import importlib.util
+import json
+import sys
+import zipfile
+from argparse import Namespace
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from .._extras import require
+from .._files import atomic_writer, write_text
+from .._tensors import CPU, resolve_device, whole_number
+from ..experiments import report
+from ..experiments.build import settings_of, task_of
+from ..experiments.cluster import solve_on_cluster
+from ..experiments.config import Config, read_toml, validated, with_value
+from ..experiments.demo import demo
+from ..experiments.folder import Folder
+from ..experiments.sweep import Sweep, canonical, solve_chunk
+from ..experiments.tables import MAX_TABLE_BYTES, read_bytes, write_table
+from ..solver.evaluate import solve
+from ..solver.result import Result
+from ..solver.storage import load
+from .parser import CONFIG_KEYS
+
+_CHECKPOINT_SECONDS, _LISTED = 60.0, 50
+
+
+def _note(message: str) -> None:
+    print(f"note: {message}", file=sys.stderr)
+
+
+def _with_flags(raw: dict[str, Any], options: Namespace) -> dict[str, Any]:
+    for flag, key in CONFIG_KEYS.items():
+        if getattr(options, flag, None) is not None:
+            raw = with_value(raw, key, getattr(options, flag))
+    return raw
+
+
+def _check_output(path: Path, suffixes: Collection[str], *inputs: Path | None) -> None:
+    """Before the work, so that none is lost."""
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"--out {path}: the name must end in one of {', '.join(suffixes)}")
+    if path.is_dir() or any(other and other.resolve() == path.resolve() for other in inputs):
+        raise ValueError(f"--out {path} is a folder, or an input of this run; choose another name")
+    path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def _solved(options: Namespace, suffixes: Collection[str]) -> tuple[Config, Result, list[str]]:
+    source: Path = options.source
+    is_config = source.suffix.lower() == ".toml"
+    folder = source.parent if is_config else Path()
+    if not is_config:
+        source.stat()
+    raw = read_toml(source, _note) if is_config else {"model": {"csv": str(source)}}
+    if raw.pop("sweep", None) is not None:
+        _note("[sweep] is left out; `torchddp sweep` runs it")
+    if options.policy in ("uniform", "optimal"):
+        raw["policy"] = {"kind": options.policy}
+    elif options.policy is not None:
+        raw["policy"] = {"file": str(Path(options.policy).absolute()) if is_config else options.policy}
+    if options.method is not None and isinstance(raw.get("method"), dict):
+        is_same = str(raw["method"].get("name", "auto")).lower() == options.method
+        raw["method"] = {key: value for key, value in raw["method"].items() if is_same or key in ("size", "theta")}
+    config = validated(_with_flags(raw, options), str(source))
+    if options.out is not None:
+        files = (folder / name for name in (config.model.csv, config.policy.file) if name)
+        _check_output(options.out, suffixes, source, options.checkpoint, *files)
+    settings = settings_of(config)
+    task = task_of(config, settings, lambda name: read_bytes(folder / name, MAX_TABLE_BYTES), _note)
+    result, warnings = solve(task, settings, sys.stderr.isatty(), options.checkpoint, _CHECKPOINT_SECONDS)
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    return config, result, warnings
+
+
+def run_demo(options: Namespace) -> int:
+    for family in ("normal", "cauchy"):
+        print(demo(family, options.device, options.dtype), flush=True)
+    return 0
+
+
+def run(options: Namespace) -> int:
+    config, result, warnings = _solved(options, (".csv", ".json", ".npz"))
+    bound = config.report.bound
+    if bound is None and config.stop.tol is not None:
+        bound = "wasserstein" if result._edges.rewards.tail_power > 1 else "cramer"
+    summary = report.summarise(result, config.report.quantiles, config.report.cvar, bound)
+    if bound is not None:
+        summary.notes.append(f"error_bound is a guaranteed bound on each state's {bound} error.")
+    suffix = options.out and options.out.suffix.lower()
+    as_json = (
+        json.dumps(report.as_json(result, summary, warnings), indent=1) if options.json or suffix == ".json" else ""
+    )
+    try:
+        if suffix == ".npz":
+            result.save(options.out)
+        elif suffix == ".json":
+            write_text(options.out, as_json + "\n")
+        elif suffix == ".csv":
+            write_table(options.out, ["state", *summary.columns], zip(summary.states, *summary.columns.values()))
+    finally:
+        print(as_json if options.json else report.as_text(result, summary))
+    return 0
+
+
+def run_sweep(options: Namespace) -> int:
+    if options.out is None and not options.dry_run:
+        raise ValueError("say where the results go, with --out DIR")
+    sweep = Sweep(_with_flags(read_toml(options.source, _note), options), options.source)
+    folder = None if options.out is None else Folder(options.out, sweep)
+    if options.dry_run or folder is None:
+        return _list_runs(sweep, folder if folder and folder.check() else None)
+    workers, device = options.workers, sweep.first.compute.device
+    if workers is not None and whole_number(workers, "--workers") and importlib.util.find_spec("distributed") is None:
+        _note("Dask is not installed (pip install '.[dask]' in the checkout), so the sweep runs in this process")
+        workers = None
+    if options.scheduler is None:
+        resolve_device(device, CPU)
+    with folder.opened(device):
+        waiting = {run.id for run in sweep.runs if not folder.is_done(run)}
+        chunks = [chunk for chunk in sweep.chunks() if any(run.id in waiting for run in chunk)]
+        solved = (solve_chunk(chunk, sweep.files, device) for chunk in chunks)
+        total = len(sweep.runs)
+        with tqdm(total=total, initial=total - len(waiting), unit="run", leave=False, disable=None) as bar:
+            on_cluster = chunks and (workers or options.scheduler)
+            for records in (
+                solve_on_cluster(chunks, sweep.files, device, workers, options.scheduler) if on_cluster else solved
+            ):
+                for record in records:
+                    if record["run"] in waiting:
+                        folder.store(record)
+                        bar.update()
+        failures = folder.write_tables()
+    resumed = f" ({total - len(waiting)} from before)" if len(waiting) < total else ""
+    print(f"{total - len(failures)} of {total} runs done{resumed}: {options.out / 'results.csv'}")
+    for failed, message in failures[:3]:
+        print(f"error: run {failed.id} {canonical(failed.values)}: {message}", file=sys.stderr)
+    if failures:
+        print(f"error: {len(failures)} runs failed; see {options.out / 'failures.csv'}", file=sys.stderr)
+    return 1 if failures else 0
+
+
+def _list_runs(sweep: Sweep, folder: Folder | None) -> int:
+    rows = [["run", *sweep.axes, "status"]]
+    for entry in sweep.runs[:_LISTED]:
+        status = "invalid" if entry.error else "done" if folder and folder.is_done(entry) else "to do"
+        rows.append([entry.id, *(x if isinstance(x, str) else canonical(x) for x in entry.values.values()), status])
+    print(report.aligned(rows))
+    print(f"\n{len(sweep.runs)} runs" + (f", of which {_LISTED} are shown" if len(sweep.runs) > _LISTED else ""))
+    problems = [entry.error for entry in sweep.runs if entry.error] + [
+        x for x in sweep.files.values() if isinstance(x, str)
+    ]
+    for problem in list(dict.fromkeys(problems))[:3]:
+        print(f"error: {problem}", file=sys.stderr)
+    return 1 if problems else 0
+
+
+def run_plot(options: Namespace) -> int:
+    require("matplotlib", "plot").use("Agg")
+    from .. import plots
+
+    source: Path = options.source
+    suffixes = (".png", ".svg", ".pdf")
+    _check_output(options.out, suffixes, source)
+    if source.is_dir() or (source.name == "results.csv" or options.kind == "sweep"):
+        if options.kind not in (None, "sweep", "heatmap") or len(options.states or ()) > 1:
+            raise ValueError("a sweep is drawn for one state, with --kind sweep or --kind heatmap")
+        state = options.states and options.states[0]
+        if options.kind == "heatmap" or options.y:
+            figure = plots.sweep_heatmap(source, options.x, options.y, options.stat, state=state)
+        else:
+            figure = plots.sweep(source, options.x, options.stat, state=state)
+    else:
+        is_saved = source.suffix.lower() == ".npz" or zipfile.is_zipfile(source)
+        result = load(source, options.device) if is_saved else _solved(options, suffixes)[1]
+        if options.kind == "heatmap":
+            figure = plots.heatmap(result, options.stat, shape=options.shape and tuple(options.shape))
+        elif options.kind == "convergence":
+            figure = plots.convergence(result)
+        else:
+            figure = (plots.density if options.kind == "density" else plots.cdf)(result, options.states)
+    with atomic_writer(options.out) as file:
+        figure.savefig(file, format=options.out.suffix[1:].lower(), dpi=130)
+    require("matplotlib.pyplot", "plot").close(figure)
+    print(options.out)
+    return 0
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {"demo": run_demo, "run": run, "sweep": run_sweep, "plot": run_plot}

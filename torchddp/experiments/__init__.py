@@ -1,0 +1,1 @@
+"""Models in files, configs, reports and sweeps: what the command is made of."""

@@ -1,0 +1,113 @@
+"""From a validated config to the arguments of a solve."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .. import gallery, sizes
+from ..methods.adp import ADP
+from ..methods.auto import Auto
+from ..methods.base import Method
+from ..methods.cdp import CDP
+from ..methods.ppa import PPA
+from ..methods.qdp import QDP
+from ..methods.qsp import QSP
+from ..model.adapters import make_environment
+from ..model.mdp import MDP
+from ..model.policy import epsilon_greedy, optimal_policy
+from ..solver.arguments import Settings, Task
+from .config import Config, Edge, UnknownKey
+from .model_files import build_model, by_text, find_label, model_table, read_policy
+from .reward_text import suggestion
+from .tables import Notify, Table, decode
+
+METHODS: dict[str, Callable[..., Method]] = {"auto": Auto, "ppa": PPA, "adp": ADP, "qsp": QSP, "qdp": QDP, "cdp": CDP}
+_PROBLEMS = [name for name in gallery.__all__ if name != "cycle_returns"]
+#: Gives the bytes of a file that a config names.
+Opener = Callable[[str], bytes]
+
+
+class _InlineTable(Table):
+    def place(self, row: int) -> str:
+        return f"model.edges.{row}"
+
+
+def _from_gallery(config: Config, name: str) -> MDP:
+    if name not in _PROBLEMS:
+        raise ValueError(f"model.gallery: unknown problem {name!r}; {suggestion(name, _PROBLEMS)}")
+    problem = getattr(gallery, name)
+    known, options = list(inspect.signature(problem).parameters), dict(config.model.options)
+    for key in options:
+        if key not in known:
+            raise UnknownKey(f"unknown key 'model.options.{key}' for {name}; {suggestion(key, known)}")
+    if config.model.gamma is not None:
+        options["gamma"] = config.model.gamma
+    if "seed" in known:
+        options.setdefault("seed", config.seed)
+    try:
+        return problem(**options)
+    except TypeError as error:
+        raise ValueError(f"model.options: a value has the wrong type for {name} ({error})") from error
+
+
+def model_of(config: Config, opener: Opener, notify: Notify) -> MDP:
+    model = config.model
+    if model.gallery is not None:
+        return _from_gallery(config, model.gallery)
+    if model.gymnasium is not None:
+        return MDP.from_gymnasium(make_environment(model.gymnasium, **model.options), model.gamma)
+    assert model.gamma is not None
+    if model.csv is not None:
+        table = model_table(decode(opener(model.csv), model.csv, model.encoding, notify), model.csv, notify)
+    else:
+        edges = model.edges or []
+        columns = {key: [str(getattr(edge, key)) for edge in edges] for key in Edge.model_fields}
+        table = _InlineTable("model.edges", ",", columns, range(len(edges)))
+    decimal = model.decimal if model.csv is not None else "."
+    return build_model(table, model.gamma, decimal, model.terminal, config.parameters, model.normalize)
+
+
+def policy_of(config: Config, mdp: MDP, opener: Opener, notify: Notify) -> Any:
+    section = config.policy
+    policy: Any = section.kind
+    if section.kind == "optimal":
+        policy = optimal_policy(mdp)
+    elif section.file is not None:
+        text = decode(opener(section.file), section.file, config.model.encoding, notify)
+        policy = read_policy(text, section.file, mdp, config.model.decimal, notify)
+    elif section.table is not None:
+        states, actions = by_text(mdp.states), by_text(mdp.actions)
+        policy = {
+            find_label(state, states, "state"): {
+                find_label(action, actions, "action"): prob
+                for action, prob in (choice.items() if isinstance(choice, Mapping) else [(choice, 1.0)])
+            }
+            for state, choice in section.table.items()
+        }
+    elif policy is None and bool((mdp.available.sum(1) > 1).any()):
+        raise ValueError(
+            f"the model has {mdp.num_actions} actions, so it needs a policy; pass --policy uniform, optimal or a file "
+            "(in a config: [policy])"
+        )
+    return epsilon_greedy(mdp, policy, section.epsilon) if section.epsilon else policy
+
+
+def settings_of(config: Config, device: str | None = None) -> Settings:
+    section, stop, compute = config.method, config.stop, config.compute
+    size = section.size if section.theta is None else sizes.Exponential(section.theta, limit=section.size)
+    method = METHODS[section.name](size, **section.model_dump(exclude={"name", "size", "theta"}, exclude_none=True))
+    return Settings.checked(
+        method,
+        stop.iterations,
+        stop.tol,
+        stop.time_limit,
+        compute.kernel,
+        False,
+        device or compute.device,
+        compute.dtype,
+    )
+
+
+def task_of(config: Config, settings: Settings, opener: Opener, notify: Notify) -> Task:
+    mdp = model_of(config, opener, notify)
+    return Task.checked(mdp, policy_of(config, mdp, opener, notify), None, settings)

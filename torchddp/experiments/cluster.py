@@ -1,0 +1,79 @@
+"""Solving a sweep's chunks on Dask. Workers get everything in their arguments, and return records."""
+
+import contextlib
+import logging
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from .._extras import require
+from .._version import __version__
+from .sweep import Files, Record, Run, failure, solve_chunk
+
+_CONNECT_SECONDS = 15
+
+
+@contextlib.contextmanager
+def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    distributed = require("distributed", "dask")
+    with contextlib.ExitStack() as stack:
+        address = scheduler or stack.enter_context(
+            distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,  # a solve checks its own memory
+                silence_logs=logging.CRITICAL,
+            )
+        )
+        try:
+            client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise ValueError(f"no Dask scheduler answers at {scheduler}; check the address ({error})") from None
+        yield stack.enter_context(client)
+
+
+def worker_device(device: str, name: Any) -> str:
+    """The workers of a local cluster are numbered, and take the GPUs in turn. Others use the first that they see."""
+    if device == "cuda" and str(name).isdecimal() and torch.cuda.device_count():
+        return f"cuda:{int(name) % torch.cuda.device_count()}"
+    return device
+
+
+def _on_worker(runs: list[Run], files: Files, device: str, threads: int | None, version: str) -> list[Record]:
+    if version != __version__:
+        raise ValueError(f"a worker has torchddp {__version__}, not {version}; install the same everywhere")
+    if threads:
+        torch.set_num_threads(threads)
+    return solve_chunk(runs, files, worker_device(device, require("distributed", "dask").get_worker().name))
+
+
+def _copy(pairs: list[Any]) -> Files:
+    return dict(pairs)
+
+
+def solve_on_cluster(
+    chunks: list[list[Run]], files: Files, device: str, workers: int | None, scheduler: str | None
+) -> Iterator[list[Record]]:
+    """Each chunk's records, as they finish. Dask gives the work of a lost worker to another."""
+    distributed = require("distributed", "dask")
+    threads = None if scheduler else max(1, (os.cpu_count() or 1) // (workers or 1))
+    with _client(workers, scheduler) as client:
+        # As a task, not scattered data, the files can be sent again when the worker that held them dies.
+        shared = client.submit(_copy, list(files.items()), pure=False)
+        pending = {
+            client.submit(_on_worker, chunk, shared, device, threads, __version__, pure=False): chunk
+            for chunk in chunks
+        }
+        for future in distributed.as_completed(list(pending), loop=client.loop):
+            chunk = pending.pop(future)
+            try:
+                records = future.result()
+            except Exception as error:
+                records = [failure(run, error) for run in chunk]
+            future.release()
+            yield records

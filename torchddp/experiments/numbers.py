@@ -1,0 +1,75 @@
+"""Numbers as people write them in a cell: 0.25, 0,25, 1/4, 25%, 1,234.5."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from .._tensors import brief
+
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([ '{other}])\d{{3}}(\1\d{{3}})*(\{mark}\d*)?", re.ASCII)
+    for mark, other in (".,", ",.")
+}
+_MINUS_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
+
+
+def tidy(text: str) -> str:
+    """Plain spaces, digits and minus signs for their typographic forms."""
+    if text.isascii():
+        return text.strip()
+    # Normalising would turn 10³ into 103 and 1½ into 11/2, so those stay, and are refused.
+    kept = (c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text)
+    return "".join(kept).translate(_MINUS_SIGNS).strip()
+
+
+def _with_mark(text: str, mark: str) -> float | None:
+    """`text` read with the decimal mark `mark`; None if it is no number that way."""
+    if grouped := _GROUPED[mark].fullmatch(text):
+        text = text.replace(grouped[1], "")
+    if mark == ",":
+        text = "?" if "." in text else text.replace(",", ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell can only be read with."""
+    marks: set[str] = set()
+    for cell in cells:
+        if ("." in cell and "." not in marks) or ("," in cell and "," not in marks):
+            text = tidy(cell).rstrip("% ")
+            readable = [mark for mark in ".," if _with_mark(text, mark) is not None]
+            marks.update(readable if len(readable) == 1 else ())
+    return marks
+
+
+def parse_number(text: str, decimal: str | None) -> float:
+    """`decimal` settles what 1.234 and 1,234 mean; where it is None, those are refused."""
+    text = tidy(text)
+    top, slash, bottom = text.removesuffix("%").partition("/")
+    value = _unambiguous(top.strip(), decimal, text)
+    if slash:
+        divisor = _unambiguous(bottom.strip(), decimal, text)
+        if divisor == 0:
+            raise ValueError(f"{brief(text)} divides by 0")
+        value /= divisor
+    if not math.isfinite(value):
+        raise ValueError(f"{brief(text)} is too large a number")
+    return value / 100 if text.endswith("%") else value
+
+
+def _unambiguous(text: str, decimal: str | None, cell: str) -> float:
+    dot, comma = _with_mark(text, "."), _with_mark(text, ",")
+    if dot is None or comma is None or dot == comma:
+        if (value := comma if dot is None else dot) is not None:
+            return value
+        raise ValueError(
+            f"{brief(cell)} is not a number; write it like -1.5, 1/3 or 25%" if cell else "the cell is empty"
+        )
+    if decimal is None:
+        raise ValueError(
+            f"{brief(cell)} may mean {dot:g} or {comma:g}; say which decimal mark the file uses, with --decimal "
+            "(in a config: decimal in [model])"
+        )
+    return dot if decimal == "." else comma

@@ -1,0 +1,270 @@
+"""Rewards written as text, such as `2 - gamma(shape=2, rate=0.5)`. The text is parsed, never executed."""
+
+import difflib
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from .._tensors import brief
+from ..model.adapters import LawList
+from ..rewards.discrete import CONSTANT
+from ..rewards.family import Family, reflect
+from ..rewards.named import NAMED
+from ..rewards.table import Rewards
+from .numbers import parse_number, tidy
+
+MAX_LENGTH, MAX_NESTING = 100_000, 20
+
+_SYNONYMS = {
+    "gaussian": "normal", "norm": "normal", "t": "studentt", "student": "studentt", "inversegamma": "invgamma",
+    "generalizedpareto": "genpareto", "expon": "exponential", "nbinom": "negativebinomial", "finite": "mixture",
+}  # fmt: skip
+_SAME: Callable[[float], float] = float
+# Other names for a parameter, each with the conversion to it.
+_OTHER_NAMES: dict[str, dict[str, tuple[str, Callable[[float], float]]]] = {
+    "normal": {
+        **dict.fromkeys(("loc", "mu"), ("mean", _SAME)),
+        **dict.fromkeys(("scale", "sigma", "std"), ("sd", _SAME)),
+        **dict.fromkeys(("var", "variance"), ("sd", lambda x: math.copysign(abs(x) ** 0.5, x))),
+    },
+    "gamma": {"concentration": ("shape", _SAME), "scale": ("rate", lambda x: x and 1 / x)},
+    "exponential": dict.fromkeys(("scale", "mean"), ("rate", lambda x: x and 1 / x)),
+    "lognormal": {"loc": ("mu", _SAME)},
+    "weibull": {"concentration": ("shape", _SAME)},
+    "genpareto": {"concentration": ("shape", _SAME)},
+    "pareto": {"shape": ("alpha", _SAME)},
+    "poisson": {"mean": ("rate", _SAME)},
+}
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_TOKEN = re.compile(rf"\s*({_NUMBER}|[A-Za-z_]\w*|\S)", re.ASCII)
+_SIMPLE_CALL = re.compile(rf"([a-z]+)\((-?{_NUMBER}(?:, ?-?{_NUMBER})*)\)", re.ASCII)
+_HAS_NAME = re.compile(r"(?<![\d.,])[A-Za-z_]")
+_INNER_COMMA = re.compile(r"(?<=\d),(?=\d)")
+
+
+class Term(NamedTuple):
+    """One part of a mixture, as plain floats."""
+
+    weight: float
+    family: Family
+    loc: float
+    scale: float = 1.0
+    shapes: tuple[float, ...] = ()
+
+
+Value = float | list[Term]
+
+
+def _terms(value: Value) -> list[Term]:
+    return value if isinstance(value, list) else [Term(1.0, CONSTANT, value)]
+
+
+def parse_reward(text: str, decimal: str | None = ".", names: Mapping[str, float] | None = None) -> list[Term]:
+    """`decimal` is the file's decimal mark, None if unknown. `names` are numbers that the text may refer to."""
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"the reward is {len(text)} characters long; the limit is {MAX_LENGTH}")
+    text = tidy(text)
+    if not _HAS_NAME.search(text):  # arithmetic on bare numbers would read a date as one
+        return _terms(parse_number(text, decimal))
+    if decimal == "." and (call := _SIMPLE_CALL.fullmatch(text)) and call[1] in NAMED:
+        values = [float(value) for value in call[2].split(",")]
+        if len(values) == len(NAMED[call[1]].parameters):
+            return _family(call[1], values)
+    readings = [_INNER_COMMA.sub(".", text).replace(";", ",")] if ";" in text else [text]
+    if ";" not in text and decimal != "." and "." not in text and _INNER_COMMA.search(text):
+        readings.append(_INNER_COMMA.sub(".", text))
+    found, failure = [], None
+    for reading in readings:
+        try:
+            found.append(_Parser(reading, names or {}).whole())
+        except ValueError as error:
+            failure = failure or error
+    if len(found) > 1:
+        raise ValueError(f"in {brief(text)} a comma may be a decimal mark or a separator; separate arguments with ;")
+    if not found:
+        raise ValueError(f"in {brief(text)}: {failure}")
+    return found[0]
+
+
+def _family(name: str, values: Sequence[float]) -> list[Term]:
+    named = NAMED[name]
+    for (parameter, (words, test)), value in zip(named.parameters.items(), values):
+        if not test(value):
+            raise ValueError(f"{name}'s {parameter} is {value:g}; it must be {words}")
+    if name == "uniform" and values[0] >= values[1]:
+        raise ValueError("uniform's low must be below its high")
+    loc, scale, *shapes = named.standardise(*values)
+    return [Term(1.0, named.family, loc, scale, tuple(shapes))]
+
+
+def _affine(terms: list[Term], factor: float, shift: float) -> list[Term]:
+    if factor == 0:
+        return _terms(shift)
+    return [
+        Term(term.weight, CONSTANT, term.loc * factor + shift)
+        if term.family is CONSTANT
+        else term._replace(
+            family=term.family if factor > 0 else reflect(term.family),
+            loc=term.loc * factor + shift,
+            scale=term.scale * abs(factor),
+        )
+        for term in terms
+    ]
+
+
+def suggestion(word: str, known: Sequence[str]) -> str:
+    close = difflib.get_close_matches(word.lower(), known, 1)
+    return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known)}"
+
+
+class _Parser:
+    """Recursive descent over sums of products of numbers, names, calls and brackets."""
+
+    def __init__(self, text: str, names: Mapping[str, float]) -> None:
+        self.tokens, self.position, self.depth, self.names = [*_TOKEN.findall(text), "", ""], 0, 0, names
+
+    def take(self, *wanted: str) -> str | None:
+        token = self.tokens[self.position]
+        if token not in wanted:
+            return None
+        self.position += 1
+        return token
+
+    def expect(self, wanted: str) -> None:
+        if self.take(wanted) is None:
+            found = repr(self.tokens[self.position]) if self.tokens[self.position] else "the end"
+            raise ValueError(f"expected {repr(wanted) if wanted else 'the end'}, but found {found}")
+
+    def whole(self) -> list[Term]:
+        terms = _terms(self.sum())
+        self.expect("")
+        if not all(math.isfinite(term.loc) and 0 < term.scale < math.inf for term in terms):
+            raise ValueError("the numbers are out of range")
+        return terms
+
+    def sum(self) -> Value:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            raise ValueError(f"brackets nest more than {MAX_NESTING} deep")
+        value = self.product()
+        while sign := self.take("+", "-"):
+            other, factor = self.product(), 1.0 if sign == "+" else -1.0
+            if isinstance(other, list):
+                if isinstance(value, list):
+                    raise ValueError("two laws cannot be added; to choose between them use mixture(p: law, q: law)")
+                value = _affine(other, factor, value)
+            else:
+                value = _affine(value, 1.0, factor * other) if isinstance(value, list) else value + factor * other
+        self.depth -= 1
+        return value
+
+    def product(self) -> Value:
+        value = self.signed()
+        while operator := self.take("*", "/"):
+            other = self.signed()
+            if isinstance(other, list):
+                if isinstance(value, list) or operator == "/":
+                    raise ValueError("a law can only be multiplied or divided by a number")
+                value = _affine(other, value, 0.0)
+            elif operator == "/" and other == 0:
+                raise ValueError("it divides by 0")
+            elif isinstance(value, list):
+                value = _affine(value, other if operator == "*" else 1 / other, 0.0)
+            else:
+                value = value * other if operator == "*" else value / other
+        return value
+
+    def signed(self) -> Value:
+        factor = 1.0
+        while sign := self.take("+", "-"):
+            factor *= -1 if sign == "-" else 1
+        value = self.atom()
+        return _affine(value, factor, 0.0) if isinstance(value, list) else factor * value
+
+    def atom(self) -> Value:
+        if self.take("("):
+            value = self.sum()
+            self.expect(")")
+            return value
+        token = self.tokens[self.position]
+        if not re.fullmatch(rf"{_NUMBER}|[A-Za-z_]\w*", token, re.ASCII):
+            raise ValueError(f"expected a number or a law, but found {repr(token) if token else 'the end'}")
+        self.position += 1
+        if token[0] in "0123456789.":
+            return float(token) / (100 if self.take("%") else 1)
+        if self.take("("):
+            return self.call(token)
+        if token not in self.names:
+            hint = suggestion(token, list(self.names)) if self.names else "write a number, or a law like normal(0, 1)"
+            raise ValueError(f"{token!r} is not a number or a known parameter; {hint}")
+        return float(self.names[token])
+
+    def number(self) -> float:
+        value = self.sum()
+        if isinstance(value, list):
+            raise ValueError("a parameter must be a number, not a law")
+        return value
+
+    def call(self, written: str) -> list[Term]:
+        name = written.lower().replace("_", "")
+        name = _SYNONYMS.get(name, name)
+        if name in ("mixture", "empirical"):
+            return self.mixture(weighted=name == "mixture")
+        if name not in NAMED:
+            raise ValueError(f"unknown law {written!r}; {suggestion(name, [*NAMED, 'mixture', 'empirical'])}")
+        wanted, others = list(NAMED[name].parameters), _OTHER_NAMES.get(name, {})
+        usage, given = f"write {name}({', '.join(wanted)})", dict[str, float]()
+        while self.tokens[self.position] != ")" and (not given or self.take(",")):
+            key, convert = wanted[len(given)] if len(given) < len(wanted) else "", _SAME
+            if self.tokens[self.position + 1] == "=":
+                key = self.tokens[self.position].lower()
+                if key not in wanted and key not in others:
+                    raise ValueError(f"{name} has no parameter {key!r}; {usage}")
+                key, convert = others.get(key, (key, _SAME))
+                self.position += 2
+            if not key or key in given:
+                raise ValueError(f"{name} takes {len(wanted)} parameters, each once; {usage}")
+            given[key] = convert(self.number())
+        self.expect(")")
+        if len(given) < len(wanted):
+            raise ValueError(f"{name} needs its {next(key for key in wanted if key not in given)}; {usage}")
+        return _family(name, [given[key] for key in wanted])
+
+    def mixture(self, weighted: bool) -> list[Term]:
+        entries: list[tuple[float, Value]] = []
+        while not entries or self.take(","):
+            weight = self.number() if weighted else 1.0
+            if weighted and not self.take(":"):
+                raise ValueError("write mixture(probability: law, probability: law, ...)")
+            entries.append((weight, self.sum()))
+        self.expect(")")
+        total = sum(weight for weight, _ in entries)
+        if weighted and (min(weight for weight, _ in entries) < 0 or not abs(total - 1) <= 1e-5):
+            raise ValueError(f"the mixture's probabilities sum to {total:g}; make them non-negative and sum to 1")
+        return [t._replace(weight=t.weight * weight / total) for weight, x in entries if weight for t in _terms(x)]
+
+
+class LawCollector:
+    """Gathers parsed rewards as columns, so that no object is kept for a row."""
+
+    def __init__(self) -> None:
+        self.families: dict[Family, int] = {}
+        self.numbers: list[float] = []
+        self.starts = [0]
+
+    def add(self, terms: list[Term]) -> int:
+        """Returns the law's position."""
+        for weight, family, loc, scale, shapes in terms:
+            kind = self.families.setdefault(family, len(self.families))
+            self.numbers += (weight, kind, loc, scale, *shapes, 0.0, 0.0)[:6]
+        self.starts.append(self.starts[-1] + len(terms))
+        return len(self.starts) - 2
+
+    def laws(self) -> LawList:
+        table = torch.from_numpy(np.array(self.numbers).reshape(-1, 6))
+        rewards = Rewards(tuple(self.families), table[:, 1].long(), table[:, 2], table[:, 3], table[:, 4:])
+        return LawList(torch.from_numpy(np.array(self.starts)), table[:, 0], rewards)

@@ -1,0 +1,197 @@
+"""Reading and writing CSV: the one place that knows encodings, delimiters, titles and headers."""
+
+import codecs
+import csv
+import difflib
+import io
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .._files import atomic_writer
+from .._tensors import brief
+
+MAX_TABLE_BYTES = 1 << 30
+_MAX_TITLE_LINES, _MAX_HEAD = 100, 1 << 18
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SYNONYMS = {
+    "from": "state", "fromstate": "state", "to": "nextstate", "tostate": "nextstate", "next": "nextstate",
+    "p": "probability", "prob": "probability", "terminated": "done", "terminal": "done",
+}  # fmt: skip
+#: Tells the user of a guess that was made.
+Notify = Callable[[str], None]
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
+    with open(path, "rb") as file:
+        data = b"" if os.fstat(file.fileno()).st_size > limit else file.read(limit + 1)
+        if max(len(data), os.fstat(file.fileno()).st_size) > limit:
+            raise ValueError(
+                f"{os.fspath(path)} is larger than the limit of {limit >> 20} MB; build the model in Python"
+            )
+    return data
+
+
+def decode(data: bytes, name: str, encoding: str | None, notify: Notify) -> str:
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError(f"{name} is a workbook or an archive, not text; save it as CSV")
+    encoding = next((known for mark, known in _MARKS if data.startswith(mark)), encoding)
+    if encoding is None and data[:400].count(0) > len(data[:400]) // 4:
+        encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise ValueError(f"unknown encoding {encoding!r}; use a name such as cp1251 or shift_jis") from error
+    except UnicodeError as error:
+        if encoding is not None:
+            raise ValueError(f"{name} is not valid {encoding} ({error}); save it as UTF-8") from error
+        # Bytes that Windows-1252 leaves undefined stay apart, so that two labels never merge.
+        text = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+        text = codecs.charmap_decode(data, "strict", text)[0]
+        notify(f"{name} is not UTF-8, and was read as Windows-1252; if labels look wrong, give its encoding")
+    if "\0" in text:
+        raise ValueError(f"{name} is not a text file; save it as UTF-8")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+@dataclass
+class Table:
+    name: str
+    delimiter: str
+    columns: dict[str, list[str]]
+    lines: Sequence[int]
+
+    def place(self, row: int) -> str:
+        return f"{self.name}, line {self.lines[row]}"
+
+
+def _key(cell: str) -> str:
+    key = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", cell).lower())
+    return _SYNONYMS.get(key, key)
+
+
+def _reader(text: str, delimiter: str) -> Any:
+    return csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+
+
+def _find_header(text: str, name: str, required: Sequence[str]) -> tuple[int, str, list[str]]:
+    """The index of the header's line, the delimiter and the header's cells."""
+    best: list[str] = []
+    found = 0
+    for number, line in zip(range(_MAX_TITLE_LINES), io.StringIO(text[:_MAX_HEAD], newline=None)):
+        for delimiter in ",;\t|":
+            cells: list[str] = next(_reader(line[:50_000], delimiter), [])
+            count = len({_key(cell) for cell in cells} & set(map(_key, required)))
+            if count == len(required):
+                return number, delimiter, cells
+            if count > found:
+                best, found = cells, count
+    if not best:
+        raise ValueError(f"{name} has no header in its first {_MAX_TITLE_LINES} lines; it needs {', '.join(required)}")
+    keys = {_key(cell): cell.strip() for cell in best}
+    missing = next(column for column in required if _key(column) not in keys)
+    close = difflib.get_close_matches(_key(missing), set(keys) - set(map(_key, required)), 1)
+    hint = f"rename {keys[close[0]]!r}" if close else f"it needs {', '.join(required)}"
+    raise ValueError(f"{name} has no column {missing!r}; {hint}")
+
+
+def read_table(text: str, name: str, required: Sequence[str], optional: Sequence[str], notify: Notify) -> Table:
+    start, delimiter, header = _find_header(text, name, required)
+    keys, known = [_key(cell) for cell in header], {_key(column): column for column in (*required, *optional)}
+    for cell, key in zip(header, keys):
+        if key in known and keys.count(key) > 1:
+            raise ValueError(f"{name}, line {start + 1}: two columns mean {known[key]!r}; remove one")
+        if key and key not in known:
+            if close := difflib.get_close_matches(key, set(known) - set(keys), 1, 0.7):
+                raise ValueError(
+                    f"{name}, line {start + 1}: unknown column {cell!r}; did you mean {known[close[0]]!r}?"
+                )
+            notify(f"{name}: the column {cell.strip()!r} is ignored")
+    columns: dict[str, list[str]] = {known[key]: [] for key in keys if key in known}
+    wanted = [(index, columns[known[key]].append) for index, key in enumerate(keys) if key in known]
+    width = max(index for index, key in enumerate(keys) if key) + 1
+    lines = []
+    for line, cells in _rows(text, name, start, delimiter):
+        if len(cells) != width or cells[0].startswith("#") or not cells[0].strip():
+            if not "".join(cells).strip() or (cells[0].startswith("#") and len(cells) < len(required)):
+                continue
+            cells = _rejoined(cells, delimiter)
+            if "".join(cells[width:]).strip():
+                raise ValueError(
+                    f"{name}, line {line}: {len(cells)} cells under {width} headings; "
+                    f"put quotes around a cell that holds {delimiter!r}"
+                )
+            cells += [""] * (width - len(cells))
+        if cells == header:
+            continue
+        lines.append(line)
+        for index, append in wanted:
+            append(cells[index])
+    if not lines:
+        raise ValueError(f"{name} has a header but no rows")
+    return Table(name, delimiter, columns, lines)
+
+
+def _rows(text: str, name: str, start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    stream = io.StringIO(text, newline=None)
+    for _ in range(start + 1):
+        stream.readline()
+    reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=True), start + 2
+    try:
+        for cells in reader:
+            if len(cells) > 1 and "(" in cells[-2] and ")" not in cells[-2]:
+                cells = _rejoined(cells, delimiter)
+            yield line, cells or [""]
+            line = start + 2 + reader.line_num
+    except csv.Error as error:
+        raise ValueError(f"{name}, line {line}: {error}; look for a quote that is not closed") from error
+
+
+def _rejoined(cells: list[str], delimiter: str) -> list[str]:
+    """Undo the split of an unquoted cell such as normal(5, 1.4)."""
+    joined: list[list[str]] = []
+    depth = 0
+    for cell in cells:
+        if depth > 0:
+            joined[-1].append(cell)
+        else:
+            joined.append([cell])
+        depth = max(0, depth + cell.count("(") - cell.count(")"))
+    return cells if depth else [f"{delimiter} ".join(parts) for parts in joined]
+
+
+def as_cell(value: Any) -> str:
+    """A value as CSV text. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if isinstance(value, float):
+        # A spreadsheet takes -inf for a formula too.
+        return "" if math.isnan(value) else f"{value:.10g}" if value != -math.inf else "'-inf"
+    if value is None or isinstance(value, bool | int):
+        return "" if value is None else str(value).lower()
+    text = str(value)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+
+
+def write_table(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with atomic_writer(path) as file:
+        writer = csv.writer(codecs.getwriter("utf-8")(file))
+        writer.writerow(map(as_cell, header))
+        writer.writerows(map(as_cell, row) for row in rows)
+
+
+def parse_flag(text: str) -> bool:
+    word = text.strip().lower()
+    if word in ("true", "t", "yes", "y", "1", "1.0", "1,0", "x", "wahr", "vrai", "verdadero", "ja", "oui"):
+        return True
+    if word in ("", "false", "f", "no", "n", "0", "0.0", "0,0", "falsch", "faux", "falso", "nein", "non"):
+        return False
+    raise ValueError(f"{brief(text)} is not true or false")
