@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ._tensors import F64, by_rows, to_tensor
+from ._tensors import F64, block_size, by_rows, to_tensor
 
 # A cumulative sum may fall short of the level it should equal by this share, and still counts as reaching it.
 _LEVEL_SLACK = {torch.float64: 1e-12, torch.float32: 2.5e-7}
@@ -131,6 +132,23 @@ class ReturnDistribution(Distribution):
     def _shared_atoms(self) -> Tensor | None:
         """The one row of atoms (M,) of a batch (S,), if all its members view the same row."""
         return self.atoms[0] if len(self.atoms) == 1 or self.atoms.stride(0) == 0 else None
+
+    @cached_property
+    def _sums(self) -> Tensor | None:
+        """`cumulative` of a batch (S,) that is small enough to keep it, since a step needs it several times."""
+        return cumulative(self.probs.detach()) if self.probs.numel() <= block_size(self.probs.device) else None
+
+    def _tail_quantiles(self, level: float) -> Tensor:
+        """The quantiles at `level` and at 1 - `level` of a batch (S,): shape (S, 2)."""
+        slack = 1 - _LEVEL_SLACK[self.probs.dtype]
+        goals = [max(level * slack, 1e-300), (1 - level) * slack if level else 1.0]
+        goal = self.probs.new_tensor(goals, dtype=F64).repeat(len(self.probs), 1)
+
+        def read(atoms: Tensor, probs: Tensor, goal: Tensor) -> Tensor:
+            index = torch.searchsorted(cumulative(probs) if self._sums is None else self._sums, goal)
+            return atoms.gather(1, index.sub_(1).clamp_(0, atoms.shape[1] - 1))
+
+        return by_rows(read, self.atoms, self.probs, goal, cost=self.probs.shape[1])
 
     def __repr__(self) -> str:
         return f"ReturnDistribution(batch_shape={tuple(self.batch_shape)}, size={self.atoms.shape[-1]})"

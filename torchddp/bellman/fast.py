@@ -9,147 +9,82 @@ So no family has to say where it is rough. A CDF is monotone and the nodes inclu
 that a jump, a kink or a narrow peak cannot hide between nodes: it shows in the coefficients.
 """
 
-import functools
-import math
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, F64, slices, tile_size
+from .._tensors import tile_size
 from .direct import Kernel
+from .tree import CHILDREN, NODES, Tree
 
-_NODES = 16
-# Four children a box halve the levels of a binary tree, and so the number of calls, for a third more arithmetic.
-_CHILDREN = 4
-# The traversal starts from all pairs of at most this many boxes a side.
-_ROOTS = 8
-# A block is resolved when its last two coefficients are below this. Sums then differ from the direct ones by
-# less than 1e-11 in float64; the float32 figure is a few roundings.
-_TOLERANCE = {torch.float64: 2e-12, torch.float32: 1e-6}
+# A block is resolved when the norm of its last two coefficients, times the square root of its particles' mass, is
+# below this. The errors of n blocks then add up to at most sqrt(n) times a block's, and a block's is about a
+# hundredth of this. The float32 figure is a few roundings.
+_TOLERANCE = {torch.float64: 5e-11, torch.float32: 4e-6}
 #: What error bounds allow for a float64 sum.
 ERROR = 1e-10
+_TILES_A_BATCH = 16
 
 
-class _Chebyshev(NamedTuple):
-    nodes: Tensor  # (16,) on [-1, 1]
-    barycentric: Tensor  # (16,)
-    last_coefficients: Tensor  # (2, 16): values at the nodes to coefficients 14 and 15
-    child: Tensor  # 0, 1, 2, 3
+# Most operations here are small, and inference mode takes a quarter off the cost of each.
+class Sources:
+    """The particles' side of a sum, which serves any number of point sets. Rows of `values` (E, M) are sorted."""
+
+    @torch.inference_mode()
+    def __init__(self, values: Tensor, weights: Tensor) -> None:
+        self.tree = Tree(values)
+        masses = self.tree.gather_up(weights)
+        self.allowed = masses.sum(1).abs_().rsqrt_().mul_(_TOLERANCE[values.dtype])
+        # One product with a block gives both its sum and its last coefficients in this direction.
+        self.readers = torch.cat([masses[:, None], self.tree.rule.last_coefficients.expand(len(masses), -1, -1)], 1)
 
 
-@functools.cache
-def _chebyshev(device: torch.device, dtype: torch.dtype) -> _Chebyshev:
-    with torch.inference_mode(False):
-        index = torch.arange(_NODES, dtype=F64, device=CPU)
-        angles = math.pi * (1 - index / (_NODES - 1))
-        barycentric = (-1) ** index * torch.where((index == 0) | (index == _NODES - 1), 0.5, 1.0)
-        last = torch.linalg.inv((angles[:, None] * index).cos())[-2:]
-        tensors = (x.to(device, dtype).contiguous() for x in (angles.cos(), barycentric, last))
-        return _Chebyshev(next(tensors), next(tensors), next(tensors), torch.arange(_CHILDREN, device=device))
-
-
-class _Tree:
-    """Boxes over each row of sorted `values` (E, N), level after level from the roots.
-
-    The children of box b are 4 b + (all roots) + 0..3. A node lies at centre + offset; keeping the two apart keeps
-    the digits of a narrow box far from 0. Leaves have centre 0.
-    """
-
-    def __init__(self, values: Tensor) -> None:
-        count, size = values.shape
-        self.rule = _chebyshev(values.device, values.dtype)
-        self.depth = max(0, math.ceil(math.log(size / (_NODES * _ROOTS), _CHILDREN) - 1e-9))
-        span = _NODES * _CHILDREN**self.depth
-        self.roots = -(-size // span)
-        self.padding = self.roots * span - size
-        values = torch.cat([values, values[:, -1:].expand(count, self.padding)], 1)
-        self.all_roots = count * self.roots
-        self.starts = [self.all_roots * (_CHILDREN**level - 1) // (_CHILDREN - 1) for level in range(self.depth + 2)]
-        self.first_leaf = self.starts[-2]
-        boxes = [values.view(-1, span // _CHILDREN**level) for level in range(self.depth)]
-        nothing = values.new_empty(0)
-        low = torch.cat([nothing, *(box[:, 0] for box in boxes)])
-        high = torch.cat([nothing, *(box[:, -1] for box in boxes)])
-        self.centre = torch.cat([(low + high) / 2, values.new_zeros(values.numel() // _NODES)])[:, None]
-        inner = self.centre[: self.first_leaf, 0]
-        self.radius = torch.maximum(high - inner, inner - low)[:, None]
-        self.offsets = torch.cat([self.radius * self.rule.nodes, values.view(-1, _NODES)])
-
-    def _interpolation(self, boxes: slice, children: slice) -> tuple[Tensor, Tensor]:
-        """Barycentric terms 1 / (x - node), shape (B, 16, 64), and their denominators, at the children's nodes x."""
-        shift = self.centre[children].view(-1, _CHILDREN, 1) - self.centre[boxes, :, None]
-        x = (self.offsets[children].view(-1, _CHILDREN, _NODES) + shift).view(-1, 1, _CHILDREN * _NODES)
-        tiny = torch.finfo(x.dtype).tiny
-        x /= self.radius[boxes, :, None].clamp(min=tiny)
-        # The nudge changes only an exact hit on a node, whose term then outweighs the others.
-        terms = (x - self.rule.nodes[:, None]).add_(tiny**0.5).reciprocal_()
-        return terms, torch.bmm(self.rule.barycentric.expand(len(terms), 1, -1), terms)
-
-    def _families(self, level: int) -> list[tuple[slice, slice]]:
-        """Tiles of the boxes of a level, each with the slice of their children."""
-        start, budget = self.starts[level], 2 * tile_size(self.centre.device)
-        parts = slices(self.starts[level + 1] - start, _CHILDREN * _NODES**2, budget)
-        boxes = [slice(start + part.start, start + part.stop) for part in parts]
-        return [(b, slice(_CHILDREN * b.start + self.all_roots, _CHILDREN * b.stop + self.all_roots)) for b in boxes]
-
-    def gather_up(self, weights: Tensor) -> Tensor:
-        """Weights at every box's nodes that act like the particles' `weights` (E, N) on any resolved function."""
-        out = torch.empty_like(self.offsets)
-        out[self.first_leaf :] = torch.nn.functional.pad(weights, (0, self.padding)).reshape(-1, _NODES)
-        for level in reversed(range(self.depth)):
-            for boxes, children in self._families(level):
-                terms, denominators = self._interpolation(boxes, children)
-                shares = out[children].view_as(denominators) / denominators
-                out[boxes] = torch.bmm(shares, terms.mT)[:, 0].mul_(self.rule.barycentric)
-        return out
-
-    def spread_down(self, sums: Tensor) -> Tensor:
-        """Interpolate `sums` at every box's nodes down to the points: shape (E, N)."""
-        for level in range(self.depth):
-            for boxes, children in self._families(level):
-                terms, denominators = self._interpolation(boxes, children)
-                numerators = torch.bmm((sums[boxes] * self.rule.barycentric)[:, None], terms)
-                sums[children].view_as(denominators).addcdiv_(numerators, denominators)
-        padded = sums[self.first_leaf :].view(self.all_roots // self.roots, -1)
-        return padded[:, : padded.shape[1] - self.padding]
-
-    def split(self, boxes: Tensor, wanted: Tensor, child: Tensor) -> Tensor:
-        return torch.where(wanted, _CHILDREN * boxes + self.all_roots + child, boxes)
-
-
-def fast_sum(kernel: Kernel, points: Tensor, sources: Tensor, weights: Tensor, shapes: tuple[Tensor, ...]) -> Tensor:
-    """`direct_sum` for a monotone `kernel` with values in [0, 1]; rows of `points` and `sources` must be sorted."""
-    near, far = _Tree(points), _Tree(sources)
-    rule, tolerance = near.rule, _TOLERANCE[points.dtype]
-    masses, sums = far.gather_up(weights), torch.zeros_like(near.offsets)
-    pair = torch.arange(len(points) * near.roots * far.roots, device=points.device)
-    edge = pair // (near.roots * far.roots)
-    pending = [torch.stack([edge, pair // far.roots, edge * far.roots + pair % far.roots])]
-    batch = max(1, 2 * tile_size(points.device) // _NODES**2)
+@torch.inference_mode()
+def fast_sum(kernel: Kernel, points: Tensor, sources: Sources, shapes: tuple[Tensor, ...]) -> Tensor:
+    """`direct_sum` for a monotone `kernel` with values in [0, 1]. Rows of `points` (E, N) are sorted."""
+    near, far = Tree(points), sources.tree
+    rule, sums = near.rule, torch.zeros_like(near.offsets)
+    pending = [_root_pairs(near.rows, near.roots, far.roots, points.device)]
+    tile = max(1, tile_size(points.device) // NODES**2)
     while pending:
-        pairs = pending.pop()
-        if pairs.shape[1] > batch:  # depth first, which bounds the memory even if nothing is ever resolved
-            pending.extend(pairs.split(batch, 1))
+        a, b = pending.pop()
+        if len(a) > _TILES_A_BATCH * tile:  # depth first, which bounds the memory even if nothing is ever resolved
+            pending.extend(zip(a.split(_TILES_A_BATCH * tile), b.split(_TILES_A_BATCH * tile)))
             continue
-        edge, a, b = pairs
-        a_inner, b_inner = a < near.first_leaf, b < far.first_leaf
+        a_is_inner, b_is_inner = a < near.first_leaf, b < far.first_leaf
         a_centre, b_centre = near.centre.index_select(0, a), far.centre.index_select(0, b)
-        origin = torch.where(a_inner[:, None], a_centre, b_centre)
-        x = near.offsets.index_select(0, a).add_(a_centre - origin)
-        z = far.offsets.index_select(0, b).add_(b_centre - origin)
-        block = kernel(x[:, None, :] - z[:, :, None], *(column[edge, :, None] for column in shapes))
-        last = rule.last_coefficients.expand(len(block), -1, -1)
-        split_a = (torch.bmm(last, block.mT).abs_().amax((1, 2)) > tolerance) & a_inner
-        split_b = (torch.bmm(last, block).abs_().amax((1, 2)) > tolerance) & b_inner
-        rough = split_a | split_b
-        mass = masses.index_select(0, b).masked_fill_(rough[:, None], 0)
-        sums.index_add_(0, a, torch.bmm(mass[:, None], block)[:, 0])
-        which = rough.nonzero()[:, 0]
-        if len(which):
-            first = rule.child == 0
-            split_a, split_b = split_a[which], split_b[which]
-            row, i, j = ((split_a[:, None] | first)[:, :, None] & (split_b[:, None] | first)[:, None]).nonzero().T
-            edge, a, b = pairs[:, which[row]]
-            pending.append(torch.stack([edge, near.split(a, split_a[row], i), far.split(b, split_b[row], j)]))
+        origin = torch.where(a_is_inner.unsqueeze(1), a_centre, b_centre)
+        x = near.offsets.index_select(0, a).add_(a_centre.sub_(origin))
+        z = far.offsets.index_select(0, b).add_(b_centre.sub_(origin))
+        shape = [column[near.row[a], :, None] for column in shapes]
+        values, by_point, by_source = _blocks(kernel, x, z, sources.readers.index_select(0, b), shape, tile)
+        allowed = sources.allowed.index_select(0, b)
+        split_a, split_b = a_is_inner.logical_and_(by_point > allowed), b_is_inner.logical_and_(by_source > allowed)
+        pattern = torch.add(split_a.long(), split_b, alpha=2)
+        sums.index_add_(0, a, values * (pattern == 0).unsqueeze(1))
+        pair, slot = rule.has_slot.index_select(0, pattern).nonzero().unbind(1)
+        if len(pair):
+            a = torch.where(split_a, torch.add(near.all_roots, a, alpha=CHILDREN), a).index_select(0, pair)
+            b = torch.where(split_b, torch.add(far.all_roots, b, alpha=CHILDREN), b).index_select(0, pair)
+            pending.append((a.add_(slot >> 2), b.add_(slot & 3)))
     return near.spread_down(sums)
+
+
+def _root_pairs(rows: int, near: int, far: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    a, b = (torch.arange(rows * roots, device=device) for roots in (near, far))
+    return a.view(rows, near, 1).expand(-1, -1, far).flatten(), b.view(rows, 1, far).expand(-1, near, -1).flatten()
+
+
+def _blocks(
+    kernel: Kernel, x: Tensor, z: Tensor, readers: Tensor, shapes: list[Tensor], tile: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For pairs of nodes (P, 16): the sums at `x`, and the norms (P,) of the last coefficients along `x` and `z`."""
+    along_z, along_x = torch.empty_like(readers), x.new_empty(len(x), 2, NODES)
+    tensors = (x.unsqueeze(1), z.unsqueeze(2), readers, along_z, along_x, *shapes)
+    tiles = zip(*(tensor.split(tile) for tensor in tensors)) if len(x) > tile else [tensors]
+    scratch = x.new_empty(min(tile, len(x)), NODES, NODES)
+    for x, z, readers, to_z, to_x, *shape in tiles:
+        block = kernel(torch.sub(x, z, out=scratch if len(x) == len(scratch) else scratch[: len(x)]), *shape)
+        torch.bmm(readers, block, out=to_z)
+        torch.bmm(readers.narrow(1, 1, 2), block.mT, out=to_x)
+    values, along_z = along_z.flatten(1).split([NODES, 2 * NODES], 1)
+    return values, torch.linalg.vector_norm(along_x.flatten(1), dim=1), torch.linalg.vector_norm(along_z, dim=1)

@@ -12,14 +12,15 @@ from torch import Tensor
 from .._roots import invert_cdf
 from .._tensors import F64, block_size, interpolate, slices, to_tensor
 from ..model.edges import Edges, Group
-from ..particles import ReturnDistribution, cumulative, quantiles
+from ..particles import ReturnDistribution, cumulative
 from . import matrices
 from .direct import direct_sum
-from .fast import fast_sum
+from .fast import Sources, fast_sum
 
 KERNELS = ("auto", "direct", "fast")
 # Costs in terms of the direct sum, fitted on CPU: the fast kernel's for one call, one edge and one point or particle.
-_FAST_CALL, _FAST_EDGE, _FAST_POINT = 400_000, 20_000, 80
+_FAST_CALL, _FAST_EDGE, _FAST_POINT = 1_000_000, 10_000, 60
+_KEPT_TREES = 4
 # Discrete laws are split into fixed rewards up to this many in all, and then summed exactly.
 _MAX_LISTED = 1 << 23
 # The usual error of a summed CDF, below which root finding cannot go.
@@ -52,6 +53,8 @@ class BellmanStep:
         self.previous = previous
         self.num_states, self.device, self.dtype = edges.rows, edges.device, previous.probs.dtype
         self._edges, self._options = edges, options or KernelOptions()
+        # Methods ask for the CDF several times a step, and the particles' side of the fast kernel is the same.
+        self._trees: dict[int, Sources] = {}
 
     @property
     def gamma(self) -> float:
@@ -83,7 +86,7 @@ class BellmanStep:
             for part in slices(len(group), cost, block_size(self.device)):
                 edges = group[part]
                 here = points.index_select(0, edges.source)
-                values = self._edge_cdf(edges, here, None if cell is None else cell[edges.source])
+                values = self._edge_cdf(edges, here, None if cell is None else cell[edges.source], edges is group)
                 out.index_add_(0, edges.source, values * edges.prob)
         return out.clamp_(0, 1).cummax(-1).values
 
@@ -92,25 +95,32 @@ class BellmanStep:
         if not edges.goes_on:
             return torch.zeros_like(edges.loc), torch.ones_like(edges.loc)
         atoms, probs = self.previous.atoms, self.previous.probs
-        return atoms[edges.target].mul_(edges.discount), probs.index_select(0, edges.target)
+        return atoms.index_select(0, edges.target).mul_(edges.discount), probs.index_select(0, edges.target)
 
-    def _edge_cdf(self, edges: Group, points: Tensor, cell: Tensor | None) -> Tensor:
-        sources, weights = self._sources(edges)
+    def _edge_cdf(self, edges: Group, points: Tensor, cell: Tensor | None, is_whole: bool) -> Tensor:
         if edges.family.fixed:
+            sources, weights = self._sources(edges)
             return _shifted_cdf(sources.add_(edges.loc), weights, points, cell)
-        points, sources = points.sub_(edges.loc).div_(edges.scale), sources.div_(edges.scale)
-        kernel, shapes = edges.family.cdf_, edges.shapes
+        points, kernel, shapes = points.sub_(edges.loc).div_(edges.scale), edges.family.cdf_, edges.shapes
         if cell is not None:
             kernel, shapes = functools.partial(_cell_kernel, edges.family.cell_cdf), (cell / edges.scale, *shapes)
-        if self._use_fast(len(edges), points.shape[1], sources.shape[1]):
-            return fast_sum(kernel, points, sources, weights, shapes)
-        fuse = self._options.compile and edges.family.traceable and cell is None and sources.shape[1] > 1
-        return direct_sum(kernel, points, sources, weights, shapes, fuse)
+        size = self.previous.atoms.shape[1] if edges.goes_on else 1
+        is_fast = self._use_fast(len(edges), points.shape[1], size, edges.family.cost)
+        if is_fast and is_whole and id(edges) in self._trees:
+            return fast_sum(kernel, points, self._trees[id(edges)], shapes)
+        sources, weights = self._sources(edges)
+        if not is_fast:
+            fuse = self._options.compile and edges.family.traceable and cell is None
+            return direct_sum(kernel, points, sources.div_(edges.scale), weights, shapes, fuse)
+        tree = Sources(sources.div_(edges.scale), weights)
+        if is_whole and len(self._trees) < _KEPT_TREES:
+            self._trees[id(edges)] = tree
+        return fast_sum(kernel, points, tree, shapes)
 
-    def _use_fast(self, edges: int, points: int, sources: int) -> bool:
+    def _use_fast(self, edges: int, points: int, sources: int, cost: float) -> bool:
         if self._options.kernel != "auto":
             return self._options.kernel == "fast" and sources > 1
-        return edges * points * sources > _FAST_CALL + edges * (_FAST_EDGE + _FAST_POINT * (points + sources))
+        return edges * points * sources > _FAST_CALL / cost + edges * (_FAST_EDGE + _FAST_POINT * (points + sources))
 
     def _pdf(self, points: Tensor) -> Tensor:
         """The density that the edges with a density contribute at `points` (S, N)."""
@@ -127,14 +137,11 @@ class BellmanStep:
     def support_range(self, tail: float) -> tuple[Tensor, Tensor]:
         """The paper's x_min and x_max, shape (S,): at most `tail` of the mass lies below one, or above the other."""
         level = -math.expm1(math.log1p(-tail) / 2) if tail < 1 else 1.0  # 1 - sqrt(1 - tail), with all its digits
-        edges, previous = self._edges, self.previous
-        levels = edges.prob.new_tensor([level, 1 - level])
-        later = quantiles(previous.atoms, previous.probs, levels.expand(len(previous.probs), 2))[edges.target]
-        low = torch.addcmul(edges.rewards.quantile(level), edges.discount, later[:, 0])
-        high = torch.addcmul(edges.rewards.quantile(level, upper=True), edges.discount, later[:, 1])
+        edges, later = self._edges, self.previous._tail_quantiles(level)
+        ends = torch.addcmul(edges.rewards.tail_quantiles(level), edges.discount[:, None], later[edges.target])
         limit = torch.finfo(self.dtype).max ** 0.5  # leaves room to square a range
-        low, high = edges.extreme(low, largest=False), edges.extreme(high, largest=True)
-        return low.clamp_(-limit, limit).to(self.dtype), high.clamp_(-limit, limit).to(self.dtype)
+        low, high = ends.clamp_(-limit, limit).to(self.dtype).unbind(1)
+        return edges.extreme(low, largest=False), edges.extreme(high, largest=True)
 
     def quantiles(self, levels: Tensor) -> Tensor:
         """Quantiles at `levels` (S, N), by root finding from brackets that a few sweeps of the CDF provide."""
@@ -191,8 +198,9 @@ class BellmanStep:
 
 def from_cdf(atoms: Tensor, values: Tensor) -> ReturnDistribution:
     """Particles from the CDF `values` (S, M - 1) at the edges between their bins."""
-    ends = values.new_zeros(len(values), 1)
-    return ReturnDistribution._of(atoms, values.diff(dim=1, prepend=ends, append=ends + 1))
+    sums = torch.nn.functional.pad(values, (1, 1), value=1.0)
+    sums[:, 0] = 0
+    return ReturnDistribution._of(atoms, sums.diff(dim=1))
 
 
 def _shifted_cdf(atoms: Tensor, weights: Tensor, points: Tensor, cell: Tensor | None) -> Tensor:

@@ -14,6 +14,11 @@ _NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
 LIGHT = (math.inf, math.inf)
 
 
+def _half_plus_(x: Tensor, factor: float) -> Tensor:
+    """1/2 + factor * x in place, in one pass."""
+    return torch.add(x.new_full((), 0.5), x, alpha=factor, out=x)
+
+
 class _Centred(Family):
     """Unless a subclass says otherwise: mean and mode 0, light tails and a Lipschitz density."""
 
@@ -47,7 +52,7 @@ class Normal(_Symmetric):
         return torch.erfc(x * -_ROOT_HALF) / 2
 
     def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
-        return x.mul_(_ROOT_HALF).erf_().add_(1).mul_(0.5)
+        return _half_plus_(x.mul_(_ROOT_HALF).erf_(), 0.5)
 
     def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
         return torch.special.ndtri(u)
@@ -74,11 +79,11 @@ class Cauchy(_Symmetric):
         return torch.atan2(torch.ones_like(x), -x) / math.pi
 
     def cdf_(self, x: Tensor, *shape: Tensor) -> Tensor:
-        return x.atan_().mul_(1 / math.pi).add_(0.5)
+        return _half_plus_(x.atan_(), 1 / math.pi)
 
     def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
-        tail = torch.minimum(u, 1 - u)
-        return torch.where(tail < 0.25, (u - 0.5).sign() / (math.pi * tail).tan(), (math.pi * (u - 0.5)).tan())
+        # Each factor keeps its digits where it is small: the numerator at the median, the denominator in the tails.
+        return (u - 0.5).mul_(math.pi).sin_() / torch.minimum(u, 1 - u).mul_(math.pi).sin_()
 
     def pdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return 1 / (math.pi * (1 + x * x))

@@ -16,7 +16,9 @@ from .family import Family, Reflected, linearised
 
 # Numerical moments take about this many quantiles of each law.
 _QUADRATURE_COST = 1024
-_KEPT_QUANTILES = 8
+_KEPT_QUANTILES = 4
+# Down to this level, 1 - level keeps ten of its digits.
+_ROUND_LEVEL = 1e-6
 
 
 @dataclass(frozen=True)
@@ -131,13 +133,20 @@ class Rewards:
         return out
 
     def quantile(self, level: float, *, upper: bool = False) -> Tensor:
-        """One column of `quantiles`. A solve asks for the same few levels at every step, so they are kept."""
+        return self.tail_quantiles(level)[:, int(upper)]
+
+    def tail_quantiles(self, level: float) -> Tensor:
+        """The quantiles at `level` and at 1 - `level`, shape (E, 2). A solve asks for the same few at every step."""
         cache = self.__dict__.setdefault("_quantiles", {})
-        if (level, upper) not in cache:
+        if level not in cache:
             if len(cache) >= _KEPT_QUANTILES:
                 cache.clear()
-            cache[level, upper] = self.quantiles(self.loc.new_tensor([level]), upper=upper)[:, 0].detach()
-        return cache[level, upper]
+            if level >= _ROUND_LEVEL:
+                both = self.quantiles(self.loc.new_tensor([level, 1 - level]))
+            else:
+                both = torch.cat([self.quantiles(self.loc.new_tensor([level]), upper=side) for side in (False, True)], 1)
+            cache[level] = both.detach()
+        return cache[level]
 
     def sample(self, which: Tensor, generator: torch.Generator, dtype: torch.dtype) -> Tensor:
         """One draw from each of the laws `which` (N,)."""

@@ -13,7 +13,7 @@ from .._tensors import F64, by_rows
 from ..bellman.matrices import forget_operator
 from ..bellman.step import BellmanStep
 from ..methods.plan import Plan
-from ..particles import ReturnDistribution, lower_sums
+from ..particles import ReturnDistribution, cumulative
 from .stopping import Stopping
 
 _SLICES = 32
@@ -89,9 +89,13 @@ def iterate(run: Run, observers: Sequence[Observer] = (), progress: bool = False
 
 def _slice_sums(particles: ReturnDistribution) -> Tensor:
     """The integral of each state's quantile function over slices of equal probability."""
-    levels = torch.linspace(0, 1, _SLICES + 1, dtype=F64, device=particles.probs.device)
+    levels = torch.linspace(0, 1, _SLICES + 1, dtype=F64, device=particles.probs.device).repeat(len(particles), 1)
 
-    def sums(atoms: Tensor, probs: Tensor) -> Tensor:
-        return lower_sums(atoms, probs, levels.expand(len(atoms), -1)).diff(dim=1).nan_to_num_(0.0)
+    def read(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
+        sums = cumulative(probs) if particles._sums is None else particles._sums
+        after = torch.searchsorted(sums, levels).clamp_(1, atoms.shape[1])
+        index = after - 1
+        whole = torch.cumsum(atoms * probs, 1, dtype=F64).gather(1, index)
+        return whole.addcmul_(levels - sums.gather(1, after), atoms.gather(1, index)).diff(dim=1).nan_to_num_(0.0)
 
-    return by_rows(sums, particles.atoms, particles.probs)
+    return by_rows(read, particles.atoms, particles.probs, levels, cost=particles.probs.shape[1])
