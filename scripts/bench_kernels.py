@@ -40,17 +40,20 @@ def main() -> None:
 
     seconds, results = timed(lambda: four_runs(device), 5)
     baseline, expected = timed(lambda: [scipy_baseline.solve(*run) for run in RUNS])
+    # The best of 2^12, 2^14, ..., 2^22 terms a block: SciPy's temporaries then stay in the cache.
+    tuned, _ = timed(lambda: [scipy_baseline.solve(*run, block=1 << 16) for run in RUNS])
     gap = max(
         np.abs(result.returns.probs[state].cpu().numpy() - probs).max()
         for result, particles in zip(results, expected)
         for state, (_, probs) in enumerate(particles)
     )
-    print(f"     four runs: {seconds:.2f} s; blocked SciPy {baseline:.1f} s; the weights differ by at most {gap:.0e}")
+    print(f"     four runs: {seconds:.2f} s; the weights differ by at most {gap:.0e}")
     print(f"     with kernel='direct': {timed(lambda: four_runs(device, kernel='direct'))[0]:.2f} s")
     if options.compile:
         first, again = (timed(lambda: four_runs(device, kernel="direct", compile=True))[0] for _ in range(2))
         print(f"     and compile=True: {again:.2f} s, after {first - again:.0f} s of compiling")
-    verdict("blocked SciPy's time over ours", baseline / seconds, at_least=75)
+    verdict(f"SciPy in blocks of 2^20 terms ({baseline:.1f} s) over ours", baseline / seconds, at_least=75)
+    verdict(f"SciPy in blocks tuned to the cache ({tuned:.1f} s) over ours", tuned / seconds, at_least=75)
     for family, method, _ in RUNS:
         small, large = (step_seconds(family, method, size, device) for size in (10**4, 10**5))
         verdict(

@@ -142,7 +142,7 @@ class ReturnDistribution(Distribution):
         """The quantiles at `level` and at 1 - `level` of a batch (S,): shape (S, 2)."""
         slack = 1 - _LEVEL_SLACK[self.probs.dtype]
         goals = [max(level * slack, 1e-300), (1 - level) * slack if level else 1.0]
-        goal = self.probs.new_tensor(goals, dtype=F64).repeat(len(self.probs), 1)
+        goal = self.probs.new_tensor(goals, dtype=F64).expand(self.probs.shape[0], 2).contiguous()
 
         def read(atoms: Tensor, probs: Tensor, goal: Tensor) -> Tensor:
             index = torch.searchsorted(cumulative(probs) if self._sums is None else self._sums, goal)

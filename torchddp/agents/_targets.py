@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._tensors import F64, slices, tile_size
 from ..rewards.convert import law
 from ..rewards.law import Law, Part
 from ._forms import level_weights
@@ -15,13 +15,15 @@ from ._forms import level_weights
 # Bisection on the asinh scale closes any bracket to rounding in this many halvings.
 _HALVINGS = {torch.float64: 56}
 _FEWER_HALVINGS = 30
+# Up to this many atoms in a batch, one search is quicker than the arithmetic that an even support allows.
+_SEARCHED = 4096
 
 
 def _column(value: Any, name: str, like: Tensor) -> Tensor:
     """A number, or one value for each sample, as (B, 1) or (1, 1)."""
     if not isinstance(value, Tensor):
         value = torch.as_tensor(value, dtype=like.dtype, device=like.device)
-    if value.shape not in ((), (1,), like.shape[:1], (len(like), 1)):
+    if value.numel() not in (1, like.shape[0]) or value.shape[1:] not in ((), (1,)):
         raise ValueError(f"{name} has shape {tuple(value.shape)}; it needs ({len(like)},), one entry a sample")
     return value.reshape(-1, 1).to(like)
 
@@ -51,36 +53,45 @@ def _parts(reward: Any, like: Tensor) -> list[Part]:
     ]
 
 
-def _even_cell(support: Tensor) -> tuple[float, float] | None:
-    """The first atom and the spacing, if the support is on the CPU and even."""
-    if torch.compiler.is_compiling() or support.device.type != "cpu" or support.dtype not in (F64, torch.float32):
+def _host_cells(support: Tensor) -> np.ndarray | None:
+    """The gaps between the atoms, checked, if they are on the CPU."""
+    if torch.compiler.is_compiling() or not support.is_cpu:
         return None
-    atoms = support.detach().numpy()
+    atoms = (support.detach() if support.requires_grad else support).numpy()
     cells = atoms[1:] - atoms[:-1]
-    smallest, largest = cells.min(), cells.max()
-    if not smallest > 0:
+    if not cells.min() > 0:
         raise ValueError("support must be strictly ascending")
-    is_even = largest - smallest <= 4 * np.finfo(atoms.dtype).eps * max(-atoms[0], atoms[-1])
-    return (float(atoms[0]), float(atoms[-1] - atoms[0]) / len(cells)) if is_even else None
+    return cells
 
 
-def _split(probs: Tensor, support: Tensor, landing: Tensor) -> Tensor:
+def _split(probs: Tensor, support: Tensor, cells: np.ndarray | None, landing: Tensor) -> Tensor:
     """Split `probs` (B, N) at `landing` between neighbouring atoms.
 
     The upper neighbour is always the lower plus one, and gets the mass that the lower does not, so none is lost.
     """
-    landing, even = landing.expand_as(probs), _even_cell(support)
-    if even:
-        lower = (landing.detach() - even[0]).div_(even[1]).clamp_(0, len(support) - 2).nan_to_num_().long()
+    if landing.shape != probs.shape or not landing.is_contiguous():
+        landing = landing.expand_as(probs).contiguous()
+    is_large = cells is not None and probs.numel() > _SEARCHED
+    if cells is not None and is_large and np.ptp(cells) <= 4 * np.finfo(cells.dtype).eps * cells.sum():
+        position = (landing.detach() - support[0].detach()).div_(float(cells.mean()))
+        lower = position.clamp_(0, len(cells) - 1).nan_to_num_().long()
     else:
-        lower = torch.searchsorted(support[1:-1], landing.contiguous(), right=True)
-    flat = lower.view(-1)
-    share = (landing - support.index_select(0, flat).view_as(lower)) / support.diff().index_select(0, flat).view_as(
-        lower
-    )
-    upper_mass = share.clamp(0, 1) * probs
+        lower = torch.searchsorted(support[1:-1], landing, right=True)
+    if is_large:  # index_select is the quicker of the two, but needs more calls
+        start, width = (x.index_select(0, lower.view(-1)).view_as(lower) for x in (support, support.diff()))
+    else:
+        start, width = support.take(lower), support.diff().take(lower)
+    upper_mass = (landing - start).div_(width).clamp_(0, 1) * probs
     out = torch.zeros_like(probs).scatter_add_(1, lower, probs - upper_mass)
-    return out.scatter_add_(1, lower + 1, upper_mass)
+    out[:, 1:].scatter_add_(1, lower, upper_mass)
+    return out
+
+
+def _spread(probs: Tensor, atoms: Tensor, discount: Tensor, part: Part) -> Tensor:
+    """`_split` in expectation over one part of a law. It takes N^2 values of a sample."""
+    below = part.family.cell_cdf((atoms - (discount * atoms)[:, :, None] - part.loc) / part.scale, *part.shapes)
+    ends = torch.zeros_like(probs[:, :1])
+    return (probs[:, :, None] * below).sum(1).diff(dim=1, prepend=ends, append=ends + probs.sum(1, True))
 
 
 def categorical_target(next_probs: Tensor, support: Tensor, reward: Any, gamma: Any, done: Any) -> Tensor:
@@ -96,26 +107,30 @@ def categorical_target(next_probs: Tensor, support: Tensor, reward: Any, gamma: 
         done: (B,), true where the episode terminated (not where it was only truncated).
     """
     discount = _discount(gamma, done, next_probs)
-    if support.shape != next_probs.shape[1:] or len(support) < 2:
+    if support.shape != next_probs.shape[1:] or support.shape[0] < 2:
         raise ValueError(f"support has shape {tuple(support.shape)}; it needs ({next_probs.shape[1]},), at least 2")
     dtype = next_probs.dtype
     if dtype.itemsize < 4:  # half precision cannot place an atom within a cell
         return categorical_target(next_probs.float(), support, reward, gamma, done).to(dtype)
     support = support.to(next_probs)
+    cells = _host_cells(support)
     if not _is_law(reward):
-        return _split(next_probs, support, torch.addcmul(_column(reward, "reward", next_probs), discount, support))
-    _even_cell(support)
+        landing = torch.addcmul(_column(reward, "reward", next_probs), discount, support)
+        return _split(next_probs, support, cells, landing)
     out = torch.zeros_like(next_probs)
     for part in _parts(reward, next_probs):
         if part.family.fixed:
-            probs = _split(next_probs, support, torch.addcmul(part.loc[:, 0].to(dtype), discount, support))
+            probs = _split(next_probs, support, cells, torch.addcmul(part.loc[:, 0].to(dtype), discount, support))
         else:
-            atoms = support.detach().to(F64)
-            points = (atoms - (discount.detach() * atoms)[:, :, None] - part.loc) / part.scale
-            below = part.family.cell_cdf(points, *part.shapes)
-            ends = torch.zeros_like(below[:, :, :1])
-            moves = below.diff(dim=2, prepend=ends, append=ends + 1).clamp(min=0)
-            probs = (next_probs[:, :, None] * moves).sum(1).to(dtype)
+            atoms, factor = support.detach().to(F64), discount.detach().expand(len(out), 1)
+            budget = len(out) * len(atoms) ** 2 if cells is None else tile_size(out.device)
+            tiles = [
+                _spread(
+                    next_probs[rows].to(F64), atoms, factor[rows], part.with_tensors([x[rows] for x in part.tensors])
+                )
+                for rows in slices(len(out), len(atoms) ** 2, budget)
+            ]
+            probs = torch.cat(tiles).clamp(min=0).to(dtype)
         out = out + part.weight[:, 0].to(dtype) * probs
     return out
 

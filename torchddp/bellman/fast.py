@@ -19,7 +19,7 @@ from .tree import CHILDREN, NODES, Tree
 # A block is resolved when the norm of its last two coefficients, times the square root of its particles' mass, is
 # below this. The errors of n blocks then add up to at most sqrt(n) times a block's, and a block's is about a
 # hundredth of this. The float32 figure is a few roundings.
-_TOLERANCE = {torch.float64: 5e-11, torch.float32: 4e-6}
+_TOLERANCE = {torch.float64: 1e-11, torch.float32: 4e-6}
 #: What error bounds allow for a float64 sum.
 ERROR = 1e-10
 _TILES_A_BATCH = 16

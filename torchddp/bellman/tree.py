@@ -15,7 +15,7 @@ NODES = 16
 # Four children a box halve the levels of a binary tree, and so the number of calls, for a third more arithmetic.
 CHILDREN = 4
 # A tree has at most this many roots.
-_ROOTS = 8
+_ROOTS = 12
 _BITS = {torch.float64: torch.int64, torch.float32: torch.int32}
 
 

@@ -144,7 +144,9 @@ class Rewards:
             if level >= _ROUND_LEVEL:
                 both = self.quantiles(self.loc.new_tensor([level, 1 - level]))
             else:
-                both = torch.cat([self.quantiles(self.loc.new_tensor([level]), upper=side) for side in (False, True)], 1)
+                both = torch.cat(
+                    [self.quantiles(self.loc.new_tensor([level]), upper=side) for side in (False, True)], 1
+                )
             cache[level] = both.detach()
         return cache[level]
 

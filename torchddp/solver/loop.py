@@ -89,7 +89,8 @@ def iterate(run: Run, observers: Sequence[Observer] = (), progress: bool = False
 
 def _slice_sums(particles: ReturnDistribution) -> Tensor:
     """The integral of each state's quantile function over slices of equal probability."""
-    levels = torch.linspace(0, 1, _SLICES + 1, dtype=F64, device=particles.probs.device).repeat(len(particles), 1)
+    levels = torch.linspace(0, 1, _SLICES + 1, dtype=F64, device=particles.probs.device)
+    levels = levels.expand(len(particles), -1).contiguous()
 
     def read(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
         sums = cumulative(probs) if particles._sums is None else particles._sums
