@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.interpolate
 import scipy.sparse
 import scipy.special
 import torch
@@ -74,7 +75,9 @@ def pareto(scale, alpha):
         # Along the imaginary axis the integrand does not oscillate, and the trapezoid rule in log u is exact.
         u = np.exp(np.arange(-40, 50, 0.2))
         terms = 1j * alpha * (1 + 1j * u) ** (-alpha - 1) * u * 0.2
-        return np.exp(1j * t * scale) * (1 + np.expm1(-np.outer(t * scale, u)) @ terms)
+        coarse = np.linspace(np.log(t.min()), np.log(t.max()), 2000)
+        smooth = scipy.interpolate.CubicSpline(coarse, np.expm1(-np.outer(np.exp(coarse) * scale, u)) @ terms)
+        return np.exp(1j * t * scale) * (1 + smooth(np.log(t)))
 
     return Reward(td.Pareto(d(scale), d(alpha)), cf)
 

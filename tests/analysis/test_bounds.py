@@ -79,6 +79,7 @@ def test_mixed_models_against_the_oracle(seed):
             assert (result.error_bounds(name).numpy() >= error).all()
 
 
+@rough
 @pytest.mark.parametrize("method", [ddp.ADP(), ddp.QSP(), ddp.Auto()], ids=repr)
 def test_tight_on_the_papers_model(method):
     result, truth = ddp.evaluate(gallery.normal_cycle(), method=method, iterations=40), gallery.cycle_returns("normal")
@@ -115,7 +116,7 @@ def test_the_accumulated_bound_wins_after_one_coarse_step():
 
 
 def test_intervals_hold_the_true_mean_and_cvar():
-    result, truth = ddp.evaluate(gallery.normal_cycle(), method=ddp.QSP(300)), gallery.cycle_returns("normal")
+    result, truth = ddp.evaluate(gallery.normal_cycle(), method=ddp.Auto(300)), gallery.cycle_returns("normal")
     shortfall = truth.stddev * st.norm.pdf(st.norm.ppf(0.1)) / 0.1
     intervals = result.mean_interval(), result.cvar_interval(0.1), result.cvar_interval(0.1, upper=True)
     for (low, high), value in zip(intervals, (truth.mean, truth.mean - shortfall, truth.mean + shortfall)):

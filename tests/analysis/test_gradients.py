@@ -23,11 +23,11 @@ def gradient(value, inputs):
 
 def assert_same_gradient(found, expected, inputs):
     expected = gradient(expected, inputs)
-    close(gradient(found, inputs), expected, atol=0.01 * float(expected.abs().max()))
+    close(gradient(found, inputs), expected, rtol=0.02, atol=1e-3 * float(expected.abs().max()))
 
 
 @pytest.mark.parametrize(
-    "method", [ddp.Auto(), ddp.ADP(400), ddp.QSP(400), ddp.QDP(300), ddp.CDP(), ddp.PPA(400)], ids=repr
+    "method", [ddp.Auto(), ddp.ADP(400), ddp.QSP(4000), ddp.QDP(600), ddp.CDP(), ddp.PPA(400)], ids=repr
 )
 @pytest.mark.parametrize("discount", [0.0, 0.8])
 def test_normal_rewards_against_the_closed_form(method, discount):

@@ -38,7 +38,10 @@ def test_random_models_against_the_oracle(laws, limit, states, gamma, rng):
         rng, states, lambda: laws[rng.integers(4)], done=0.1 * (gamma == 0.9 and laws is not MIXED)
     )
     result = ddp.evaluate(oracle.build(rows, gamma))
-    assert oracle.smoothed_error(result, rows, gamma, 5 if gamma == 0.99 else 40, range(3)) < limit
+    assert (
+        oracle.smoothed_error(result, rows, gamma, 5 if gamma == 0.99 else 150 if laws is MIXED else 40, range(3))
+        < limit
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])

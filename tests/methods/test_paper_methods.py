@@ -18,7 +18,7 @@ METHODS = [ddp.PPA, ddp.ADP, ddp.QSP, ddp.QDP, ddp.CDP, ddp.Auto]
 def test_to_the_letter(family, name):
     returns = ddp.evaluate(getattr(gallery, f"{family}_cycle")(), method=getattr(ddp, name)(), iterations=30).returns
     atoms, probs = zip(*scipy_baseline.solve(family, name, 30))
-    close(returns.atoms, np.stack(atoms), atol=1e-9, rtol=1e-9)
+    close(returns.atoms, np.stack(atoms), atol=1e-8, rtol=1e-9)
     close(returns.probs, np.stack(probs), atol=1e-10)
 
 

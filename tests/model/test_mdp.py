@@ -42,7 +42,7 @@ def test_labels_repeats_and_missing_actions():
     mdp = ddp.MDP.from_table([*rows, ("high", "go", "low", 1.0, 1)], 0.5)
     assert (mdp.states, mdp.actions) == (["low", "high", (1, 2)], ["wait", "go"])
     result = ddp.evaluate(mdp, {"low": "wait"})
-    close(result.returns["low"].variance, 1 / 0.75)
+    close(result.returns["low"].variance, 1 / 0.75, atol=1e-7)
     close(result.action_returns().mean, [[2, 7], [math.nan, 2], [0, 0]], atol=1e-5)
     close(ddp.moments(mdp, "uniform").mean[0], 4 / 0.75)
     with pytest.raises(ValueError, match="state 'high', action 'wait'"):

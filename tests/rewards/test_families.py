@@ -44,7 +44,8 @@ def test_density_its_peak_and_the_cell_means(name):
     close(rewards.pdf(d(x)[None])[0], truth.pdf(x), rtol=2e-3 if name == "kumaraswamy" else 1e-5)
     assert rewards.peak >= truth.pdf(truth.ppf(np.linspace(1e-6, 1 - 1e-6, 999))).max() * (1 - 1e-9)
     points = np.array([x[0] - 3, *x, x[-1] + 2.5])
-    expected = [scipy.integrate.quad(truth.cdf, a, b, limit=200)[0] / (b - a) for a, b in zip(points, points[1:])]
+    kinks = np.clip(truth.support(), -1e3, 1e3)
+    expected = [scipy.integrate.quad(truth.cdf, a, b, points=kinks)[0] / (b - a) for a, b in zip(points, points[1:])]
     close(rewards.cell_cdf(d(points)[None])[0], expected, atol=3e-6)
 
 

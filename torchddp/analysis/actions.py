@@ -17,9 +17,9 @@ from ..particles import ReturnDistribution
 from .smoothed import fine_steps
 
 # Up to this many particles moved along edges, every pair gets its own atoms even after a solve on a shared grid.
-_OWN_ATOMS_WORK = 1 << 20
+_OWN_ATOMS_WORK = 1 << 16
 # Small models get at least this many particles a pair, so that a coarse solve is not made coarser by this step.
-_LEAST_SIZE = 1024
+_LEAST_SIZE, _SMALL_WORK = 1024, 1 << 19
 _MAX_LISTED = 1 << 24
 
 
@@ -27,7 +27,7 @@ def action_particles(
     edges: Edges, particles: ReturnDistribution, grid: Tensor | None, options: KernelOptions
 ) -> ReturnDistribution:
     """Particles for each row of `edges`. `grid` is as in `fine_steps`."""
-    size = max(particles.atoms.shape[1], min(_LEAST_SIZE, _OWN_ATOMS_WORK // len(edges)), 2)
+    size = max(particles.atoms.shape[1], min(_LEAST_SIZE, _SMALL_WORK // len(edges)), 2)
     if grid is not None and len(edges) * size > _OWN_ATOMS_WORK and (shared := _on_shared_grid(edges, particles, grid)):
         return shared
     if edges.is_discrete and edges.rewards.listed_size <= _MAX_LISTED:

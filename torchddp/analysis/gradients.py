@@ -8,7 +8,7 @@ goes to the weights of its particles, and what is left of the first moment goes 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,18 +35,29 @@ def cell_count(edges: Edges) -> int:
     return max(_CELLS[0], min(_CELLS[1], _BUDGET // (nodes * edges.rewards.listed_size)))
 
 
-def cell_bounds(particles: ReturnDistribution, cells: int) -> Tensor:
-    """Points (S, cells - 1) between atoms that cut each state's mass into cells, finer in the tails."""
-    atoms, sums = particles.atoms.detach().to(F64), cumulative(particles.probs.detach())
-    levels = tail_levels(cells + 1, torch.float32, atoms.device)[1:-1].expand(len(atoms), -1).contiguous()
+class Cells(NamedTuple):
+    """A partition of each state's line. Unused cells come last, with infinite bounds and centres."""
+
+    bounds: Tensor  # (S, C - 1)
+    centres: Tensor  # (S, C), the means of the particles within
+
+
+def partition(particles: ReturnDistribution, count: int) -> Cells:
+    """At most `count` cells a state, cut between atoms and finer in the tails."""
+    atoms, sums = particles.atoms.detach().to(F64).nan_to_num(0.0), cumulative(particles.probs.detach())
+    levels = tail_levels(count + 1, torch.float32, atoms.device)[1:-1].expand(len(atoms), -1).contiguous()
     upper = torch.searchsorted(sums, levels).clamp_(1, sums.shape[1] - 1)
     below, above = sums.gather(1, upper - 1), sums.gather(1, upper)
     cut = torch.where(levels - below < above - levels, below, above)
     # The last atom with weight before the cut, and the first after it.
-    left, right = torch.searchsorted(sums, cut) - 1, torch.searchsorted(sums, cut, right=True) - 1
-    last = atoms.shape[1] - 1
-    middle = (atoms.gather(1, left.clamp(0, last)) + atoms.gather(1, right.clamp(0, last))) / 2
-    return middle.masked_fill(cut <= 0, -torch.inf).masked_fill(cut >= 1, torch.inf).nan_to_num(0.0).cummax(1).values
+    places = (torch.searchsorted(sums, cut, right=is_after) - 1 for is_after in (False, True))
+    left, right = (atoms.gather(1, place.clamp(0, atoms.shape[1] - 1)) for place in places)
+    is_real = (cut.diff(dim=1, prepend=sums[:, :1]) > 0) & (cut < 1) & (left < right)
+    bounds = torch.where(is_real, (left + right) / 2, torch.inf).sort(1).values
+    bounds = bounds[:, : max(1, int(is_real.sum(1).max()))].contiguous()
+    with torch.no_grad():
+        mass, moment = summarise(particles, bounds)
+    return Cells(bounds, torch.where(mass > 0, moment / mass, torch.inf).cummax(1).values)
 
 
 def _cell_of(bounds: Tensor, x: Tensor) -> Tensor:
@@ -54,8 +65,8 @@ def _cell_of(bounds: Tensor, x: Tensor) -> Tensor:
 
 
 def summarise(particles: ReturnDistribution, bounds: Tensor) -> Tensor:
-    """Each cell's mass and first moment: shape (2, S, cells)."""
-    probs, cell = particles.probs.to(F64).nan_to_num(0.0), _cell_of(bounds, particles.atoms)
+    """Each cell's mass and first moment: shape (2, S, C)."""
+    probs, cell = particles.probs.to(F64), _cell_of(bounds, particles.atoms)
     empty = probs.new_zeros(len(probs), bounds.shape[1] + 1)
     return torch.stack([empty.scatter_add(1, cell, x) for x in (probs, probs * particles.atoms)])
 
@@ -84,7 +95,7 @@ class CellStep:
             (True, True, 1),
             (True, False, 1),
             (False, True, count),
-            (False, False, 8 * cells),
+            (False, False, 4 * _CELLS[1]),
         ):
             part = edges[((fixed == is_fixed) & (onward == goes_on)).nonzero()[:, 0]]
             if len(part):
@@ -102,19 +113,27 @@ class CellStep:
         ]
         return other
 
-    def __call__(self, cells: Tensor, bounds: Tensor) -> Tensor:
-        """From `cells` (2, S, C) of the next states to those within `bounds` (rows, C' - 1)."""
-        count = bounds.shape[1] + 1
+    def __call__(self, cells: Tensor, centres: Tensor) -> Tensor:
+        """From `cells` (2, S, C) of the next states to the cells with `centres` (rows, C').
+
+        What lands between two centres is shared between them. Sending it to the nearer would hold it still where the
+        discount moves it by less than a cell, as in a heavy tail.
+        """
+        count = centres.shape[1]
         out = cells.new_zeros(2, self.rows * count)
         for part, values, weights, goes_on in self.parts:
             # An edge that ends still passes on the next mean, times its discount of 0, for the discount's gradient.
             mass, moment = (cells if goes_on else cells.sum(2, keepdim=True))[:, part.target, :, None]
             mass = mass if goes_on else torch.ones_like(mass)
             moment = moment * part.discount[:, None, None]
-            landing = values.detach()[:, None] + (moment / mass).detach().nan_to_num(0.0, 0.0, 0.0)
-            cell = _cell_of(bounds[part.source], landing.flatten(1)) + part.source[:, None] * count
+            landing = (values[:, None] + (moment / mass).nan_to_num(0.0, 0.0, 0.0)).detach().flatten(1)
+            own = centres[part.source]
+            upper = _cell_of(own, landing).clamp_(1, count - 1)
+            left, right = own.gather(1, upper - 1), own.gather(1, upper)
+            share = ((landing - left) / (right - left)).nan_to_num_(0.0).clamp_(0, 1).flatten()
             terms = torch.stack([mass * weights[:, None], (mass * values[:, None] + moment) * weights[:, None]])
-            out = out.index_add(1, cell.flatten(), terms.flatten(1))
+            upper, terms = (upper + part.source[:, None] * count).flatten(), terms.flatten(1)
+            out = out.index_add(1, upper, terms * share).index_add(1, upper - 1, terms * (1 - share))
         return out.view(2, self.rows, count)
 
 
@@ -153,30 +172,31 @@ class _FixedPoint(torch.autograd.Function):
 
 def at_fixed_point(edges: Edges, particles: ReturnDistribution) -> ReturnDistribution:
     """Gradients by the implicit function theorem. The memory does not depend on the number of steps."""
-    bounds = cell_bounds(particles, cell_count(edges))
-    step, start = CellStep(edges, bounds.shape[1] + 1), summarise(particles, bounds)
+    bounds, centres = partition(particles, cell_count(edges))
+    step, start = CellStep(edges, centres.shape[1]), summarise(particles, bounds)
     fixed, steps = step.detached(), linear.steps_to_fade(edges, 1.0, FADE, MAX_STEPS) + 1
-    cells = _FixedPoint.apply(step(start, bounds), lambda x: fixed(x, bounds), start, steps)
+    cells = _FixedPoint.apply(step(start, centres), lambda x: fixed(x, centres), start, steps)
     return transfer(particles, bounds, cells)
 
 
 def along_steps(
-    edges: Edges, start: ReturnDistribution, tape: Sequence[Tensor], particles: ReturnDistribution
+    edges: Edges, start: ReturnDistribution, tape: Sequence[Cells], particles: ReturnDistribution
 ) -> ReturnDistribution:
-    """Gradients of a run that stopped early. `tape` has each step's cell bounds; a step keeps only its cells."""
+    """Gradients of a run that stopped early. `tape` has each step's partition; a step keeps only its cells."""
     count = cell_count(edges)
-    step, bounds = CellStep(edges, count), cell_bounds(start, count)
-    cells = summarise(start, bounds)
-    for bounds in tape:
-        cells = checkpoint(step, cells, bounds, use_reentrant=False)
-    return transfer(particles, bounds, cells)
+    step, last = CellStep(edges, count), partition(start, count)
+    cells = summarise(start, last.bounds)
+    for last in tape:
+        cells = checkpoint(step, cells, last.centres, use_reentrant=False)
+    return transfer(particles, last.bounds, cells)
 
 
 def through_step(edges: Edges, later: ReturnDistribution, particles: ReturnDistribution) -> ReturnDistribution:
     """Gradients of `particles`, which are one step along `edges` from the differentiable `later`."""
     count = cell_count(edges)
-    bounds = cell_bounds(particles, count)
-    return transfer(particles, bounds, CellStep(edges, count)(summarise(later, cell_bounds(later, count)), bounds))
+    bounds, centres = partition(particles, count)
+    cells = summarise(later, partition(later, count).bounds)
+    return transfer(particles, bounds, CellStep(edges, count)(cells, centres))
 
 
 def differentiable_cdf(edges: Edges, later: ReturnDistribution, x: Tensor) -> Tensor:

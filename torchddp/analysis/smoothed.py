@@ -24,7 +24,12 @@ _LARGEST_WEIGHT, _MAX_ATOMS = 8e-4, 1 << 14
 
 
 def fine_steps(
-    edges: Edges, particles: ReturnDistribution, grid: Tensor | None, options: KernelOptions, points: int
+    edges: Edges,
+    particles: ReturnDistribution,
+    grid: Tensor | None,
+    options: KernelOptions,
+    points: int,
+    dtype: torch.dtype | None = None,
 ) -> Iterator[tuple[slice, BellmanStep]]:
     """The Bellman step on `particles`, in blocks of rows that are small enough to evaluate at `points` points.
 
@@ -33,6 +38,9 @@ def fine_steps(
     factor = 1 if grid is None else _refinement(edges, particles.probs, grid)
     for rows, part, states in edges.blocks(factor * particles.atoms.shape[1] + points, 4 * block_size(edges.device)):
         later = particles[states]
+        if dtype is not None and dtype != later.probs.dtype:
+            probs = later.probs.to(dtype)
+            later = ReturnDistribution._of(later.atoms.to(dtype), probs / probs.sum(1, keepdim=True).clamp(min=0.5))
         if grid is not None:
             atoms, probs = refine(grid, later.probs, factor)
             later = ReturnDistribution._of(atoms.to(probs.dtype), probs)
@@ -103,9 +111,10 @@ class Smoothed(Distribution):
 
     def _read(self, edges: Edges, x: Tensor, read: Callable[[BellmanStep, Tensor], Tensor]) -> Tensor:
         out = torch.empty(x.shape, dtype=self._dtype, device=self.device)
+        dtype = F64 if read is BellmanStep.quantiles else self._dtype  # float32 cannot tell a far tail's level from 1
         with torch.no_grad():
-            for rows, step in fine_steps(edges, self._particles, self._grid, self._options, x.shape[1]):
-                out[rows] = read(step, x[rows].to(self._dtype))
+            for rows, step in fine_steps(edges, self._particles, self._grid, self._options, x.shape[1], dtype):
+                out[rows] = read(step, x[rows].to(dtype))
         return out
 
     def _cdf_change(self, x: Tensor) -> Tensor | None:

@@ -18,7 +18,7 @@ from .plan import Plan, Problem
 # Without a stopping rule, a run goes on until this share of the start's error is left,
 _FADE = 1e-6
 # and a growing schedule until it has this many particles, which gives about three digits. It gives up at the limit.
-_ENOUGH_SIZE, _SIZE_LIMIT = 1000, 1 << 17
+_ENOUGH_SIZE, _SIZE_LIMIT = 2500, 1 << 17
 # Without a discount the paper's schedule does not grow, so this constant stands in for it.
 _UNDISCOUNTED_SIZE = 1024
 

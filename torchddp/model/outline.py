@@ -94,6 +94,7 @@ class Outline:
             low, high = min(low, 0.0), max(high, 0.0)
         return (low, high) if high > low else (low - 1.0, high + 1.0)
 
-    def steps_to_fade(self, level: float, power: float = 1.0) -> int:
+    def steps_to_fade(self, level: float) -> int:
         """Steps after which only `level` of the error at the start is left; `MAX_STEPS` if it takes longer."""
-        return linear.steps_to_fade(self.edges, power, level, MAX_STEPS)
+        # A tail that falls like x^-p with p < 1 shrinks by only gamma^p a step.
+        return linear.steps_to_fade(self.edges, min(1.0, self.edges.rewards.tail_power), level, MAX_STEPS)

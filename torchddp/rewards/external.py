@@ -26,8 +26,11 @@ class SciPyFamily(Family):
         self.traceable, self.splined, self.blend_width, self.cost = False, self.continuous, 0.0, 8.0
 
     def _call(self, method: str, x: Tensor, shape: tuple[Tensor, ...]) -> Tensor:
-        function = getattr(self.generator, method)
-        out = on_host(lambda *args: function(args[-1], *args[:-1]), *shape, x)
+        def call(*arguments: np.ndarray) -> np.ndarray:
+            *shapes, values = np.broadcast_arrays(*arguments)  # some of SciPy's laws only work on flat arrays
+            return getattr(self.generator, method)(values.ravel(), *map(np.ravel, shapes)).reshape(values.shape)
+
+        out = on_host(call, *shape, x)
         if bool((out.isnan() & ~x.isnan()).any()):
             raise ValueError(f"SciPy's {self.generator.name}.{method} gave NaN; check the law's parameters")
         return out

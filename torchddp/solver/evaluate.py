@@ -148,26 +148,26 @@ def make_result(
 
 
 class _Tape:
-    """Keeps what the gradients of a run need: nothing if it reaches the fixed point, else each step's cell bounds."""
+    """Keeps what the gradients of a run need: nothing if it reaches the fixed point, else each step's cells."""
 
     def __init__(self, task: Task, run: Run) -> None:
         problem = run.plan.problem
         self.edges, self.start, self.idle = task.edges, task.initial or run.particles, problem.edges.idle
-        self.cells, self.bounds = gradients.cell_count(task.edges), list[Tensor]()
+        self.cells, self.steps = gradients.cell_count(task.edges), list[gradients.Cells]()
         self.is_needed = problem.horizon is not None and (
             problem.edges.gamma == 1 or problem.horizon < min(MAX_STEPS, problem.outline.steps_to_fade(gradients.FADE))
         )
         self.is_needed |= problem.horizon is not None and not task.edges.requires_grad
 
     def __call__(self, run: Run, before: ReturnDistribution, change: Tensor) -> None:
-        self.bounds.append(gradients.cell_bounds(pin_to_zero(run.particles, self.idle), self.cells))
+        self.steps.append(gradients.partition(pin_to_zero(run.particles, self.idle), self.cells))
 
     def attach(self, result: Result) -> None:
         if not self.is_needed:
             returns = later = gradients.at_fixed_point(self.edges, result._pinned)
         else:
-            returns = later = gradients.along_steps(self.edges, self.start, self.bounds, result._pinned)
+            returns = later = gradients.along_steps(self.edges, self.start, self.steps, result._pinned)
             if result._previous is not None:
                 previous = pin_to_zero(result._previous, self.idle)
-                later = gradients.along_steps(self.edges, self.start, self.bounds[:-1], previous)
+                later = gradients.along_steps(self.edges, self.start, self.steps[:-1], previous)
         result._tracked = self.edges, returns, later

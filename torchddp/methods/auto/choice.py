@@ -20,6 +20,8 @@ from .whole_numbers import WholeNumbers, common_unit
 # depend on the model alone, so the choice is the same on every machine.
 _STEP_OVERHEAD = {"quantiles": 2500, "outcomes": 500}
 _PARTICLE_WORK = {"quantiles": 1.5, "outcomes": 0.08}
+# What each outcome of a discrete law adds to an edge under "quantiles", where a Normal edge counts 1.
+_OUTCOME_COST = 0.03
 # Per-state atoms are the more robust choice, and are taken outright up to the first amount of work. Up to the
 # second, they take over from a shared grid that does not reach its accuracy.
 _CHEAP, _AFFORDABLE = 3e6, 1.5e8
@@ -49,7 +51,9 @@ class Auto(Method):
 
 def _work(plan: PerState) -> float:
     edges = plan.problem.edges
-    count = edges.rewards.listed_size if isinstance(plan, Outcomes) else float(edges.rewards.flag("cost").sum())
+    count: float = edges.rewards.listed_size
+    if not isinstance(plan, Outcomes):
+        count = float(edges.rewards.flag("cost").sum()) + _OUTCOME_COST * min(count, plan.final_size * len(edges))
     sample = range(plan.steps, 0, -max(1, plan.steps // 50))
     size = sum(plan.size(k) for k in sample) / max(1, len(sample))
     overhead = _STEP_OVERHEAD[plan.name] * (1 if isinstance(plan, Outcomes) else len(edges.rewards.groups))

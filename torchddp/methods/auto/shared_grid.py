@@ -71,7 +71,8 @@ class SharedGrid(Plan):
     def applies(problem: Problem, size: int | None) -> bool:
         laws, outline = len(onward_laws(problem.edges)[2]), problem.outline
         low, high = outline.span(1.0, 0.25)
-        return high > low and (size or 8) >= 8 and (not outline.heavy or matrices.fits(laws, size or 256))
+        fits = 8 <= (size or 8) <= Plan(problem).largest_size()
+        return high > low and fits and (not outline.heavy or matrices.fits(laws, size or 256))
 
     def size_limit(self) -> int:
         # Where returns may have atoms, no size makes the Kolmogorov error small, so less is spent on trying.
