@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from .._tensors import F64, block_size, to_tensor
+from ..bellman.density import step_density
 from ..bellman.sharpen import refine
 from ..bellman.step import BellmanStep, KernelOptions
 from ..model.edges import Edges
@@ -150,7 +151,7 @@ class Smoothed(Distribution):
         return replace(edges, rewards=edges.rewards.with_constants_as(NORMAL, self._bandwidth[edges.source, 0]))
 
     def _density(self, x: Tensor) -> Tensor:
-        return self._read(self._edges_with_density, x, BellmanStep._pdf)
+        return self._read(self._edges_with_density, x, step_density)
 
     def log_prob(self, value: Any) -> Tensor:
         """The log density. Edges with discrete rewards contribute through a narrow Normal kernel."""

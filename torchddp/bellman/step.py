@@ -122,18 +122,6 @@ class BellmanStep:
             return self._options.kernel == "fast" and sources > 1
         return edges * points * sources > _FAST_CALL / cost + edges * (_FAST_EDGE + _FAST_POINT * (points + sources))
 
-    def _pdf(self, points: Tensor) -> Tensor:
-        """The density that the edges with a density contribute at `points` (S, N)."""
-        out = torch.zeros(points.shape, dtype=self.dtype, device=self.device)
-        for group in self._edges.groups(self.dtype):
-            for part in slices(len(group), points.shape[1] + self.previous.atoms.shape[1], block_size(self.device)):
-                edges = group[part]
-                sources, weights = self._sources(edges)
-                here = (points[edges.source] - edges.loc) / edges.scale
-                values = direct_sum(edges.family.pdf, here, sources / edges.scale, weights, edges.shapes)
-                out.index_add_(0, edges.source, values * edges.prob / edges.scale)
-        return out
-
     def support_range(self, tail: float) -> tuple[Tensor, Tensor]:
         """The paper's x_min and x_max, shape (S,): at most `tail` of the mass lies below one, or above the other."""
         level = -math.expm1(math.log1p(-tail) / 2) if tail < 1 else 1.0  # 1 - sqrt(1 - tail), with all its digits

@@ -65,7 +65,7 @@ def _curves(result: Result, states: Sequence[Any] | None, ax: Any, is_density: b
         width = float(x[-1] - x[0]) / 100
         y = (returns.cdf(x + width) - returns.cdf(x - width)) / (2 * width)
     for state, curve in zip(chosen, y.T.cpu()):
-        ax.plot(x[:, 0], curve, label=f"state {plain(result.states[state])}")
+        ax.plot(x[:, 0].numpy(), curve.numpy(), label=f"state {plain(result.states[state])}")
     ax.set_ylabel("probability of at most this" if not is_density else "density" if is_smooth else "density (binned)")
     ax.grid(alpha=0.3)
     ax.legend()
@@ -144,7 +144,7 @@ def heatmap(result: Result, statistic: Any = "mean", *, shape: tuple[int, int] |
         raise ValueError(f"no state has a finite {name}; under heavy tails draw the median or a quantile")
     figure, ax = figure_and_axes(ax)
     ax.set_facecolor("0.8")
-    figure.colorbar(ax.imshow(values.reshape(shape)), ax=ax, label=f"{name} of the return")
+    figure.colorbar(ax.imshow(values.reshape(shape).numpy()), ax=ax, label=f"{name} of the return")
     ax.set(xlabel="column", ylabel="row")
     ax.locator_params(integer=True)
     return figure
@@ -161,8 +161,8 @@ def agent(score: Score, pairs: Sequence[tuple[int, int]] | None = None) -> Any:
     for ax, (state, action) in zip(axes.flat, pairs):
         truth, learned = score.truth[state, action], score.learned[state, action]
         x = _x_axis(ax, truth, logarithmic=True)
-        ax.plot(x, truth.cdf(x).cpu(), label="true")
-        ax.plot(x, learned.cdf(x).cpu(), label="learned")
+        ax.plot(x.numpy(), truth.cdf(x).cpu().numpy(), label="true")
+        ax.plot(x.numpy(), learned.cdf(x).cpu().numpy(), label="learned")
         ax.set_title(f"state {state}, action {action}: Cramér {score.cramer[state, action]:.3f}", fontsize=10)
     for ax in axes.flat[len(pairs) :]:
         ax.set_axis_off()
