@@ -25,9 +25,10 @@ def closed():
 @pytest.mark.parametrize("family", ["normal", "cauchy"])
 def test_curves_are_the_true_ones_on_a_useful_axis(family):
     result, truth = ddp.evaluate(getattr(gallery, f"{family}_cycle")()), gallery.cycle_returns(family)
-    for draw, exact in ((plots.cdf, truth.cdf), (plots.density, lambda x: truth.log_prob(x).exp())):
+    density = (plots.density, lambda x: truth.log_prob(x).exp(), {"atol": 1e-5, "rtol": 0.03})
+    for draw, exact, tolerance in ((plots.cdf, truth.cdf, {"atol": 1e-3}), density):
         x, y = draw(result, [1]).axes[0].lines[0].get_data()
-        close(np.asarray(y), exact(torch.as_tensor(x)[:, None])[:, 1], atol=1e-5, rtol=0.03)
+        close(np.asarray(y), exact(torch.as_tensor(x)[:, None])[:, 1], **tolerance)
         assert ((truth.cdf(torch.as_tensor(x)[:, None])[:, 1] - 0.5).abs() < 0.25).double().mean() > 0.1
 
 

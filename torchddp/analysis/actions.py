@@ -6,10 +6,9 @@ import math
 import torch
 from torch import Tensor
 
-from ..bellman import matrices
 from ..bellman.adaptive import project_adaptively
+from ..bellman.binning import for_matrices
 from ..bellman.outcomes import condense, reduce_outcomes
-from ..bellman.shared import onward_laws
 from ..bellman.smooth_step import SmoothStep
 from ..bellman.step import KernelOptions
 from ..model.edges import Edges
@@ -42,7 +41,7 @@ def action_particles(
 
 def _on_shared_grid(edges: Edges, particles: ReturnDistribution, grid: Tensor) -> ReturnDistribution | None:
     """The solve's own step, on its grid widened for actions that the policy never takes. None if that does not fit."""
-    live = edges[(~edges.idle[edges.source]).nonzero()[:, 0]]
+    live = edges.without_idle_rows()
     is_even = bool(grid.diff().max() <= 1.001 * grid.diff().min())
     later = particles.quantile([1e-5, 1 - 1e-5])[:, live.target].to(grid.dtype).nan_to_num(0.0) * live.discount
     low = float((live.rewards.quantile(1e-3) + later[0]).min())
@@ -50,10 +49,11 @@ def _on_shared_grid(edges: Edges, particles: ReturnDistribution, grid: Tensor) -
     cell = float(grid.diff().median())
     below, above = (max(0, math.ceil(gap / cell)) for gap in (float(grid[0]) - low, high - float(grid[-1])))
     size = len(grid) + below + above
-    if size > 8 * len(grid) or not (is_even or matrices.fits(len(onward_laws(live)[2]), size)):
+    moving = None if size > 8 * len(grid) else live if is_even else for_matrices(live, size)
+    if moving is None:
         return None
     steps = cell * torch.arange(1, max(below, above) + 1, dtype=grid.dtype, device=grid.device)
     wide = torch.cat([grid[0] - steps[:below].flip(0), grid, grid[-1] + steps[:above]])
     weights = torch.nn.functional.pad(particles.probs, (below, above))
-    step = SmoothStep(live, wide, is_even, len(weights), weights.dtype)
+    step = SmoothStep(moving, wide, is_even, len(weights), weights.dtype)
     return ReturnDistribution._of(wide.to(weights.dtype), step(weights))

@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, F64, interpolate
+from .._tensors import CPU, F64, block_size, interpolate, slices
 from ..particles import ReturnDistribution
 from .step import BellmanStep, from_cdf
 
@@ -17,6 +17,8 @@ _LAST_LEVEL = {torch.float64: 1e-9, torch.float32: 1e-6}
 _TAIL_SHARE = 0.3
 # Knots are placed again while a cell holds this many times its share, up to this often.
 _CROWDED, _MAX_SWEEPS = 4.0, 5
+# A reward is a lump in a cell this many times its interquartile range.
+_LUMP = 4.0
 
 
 @functools.lru_cache(maxsize=32)
@@ -62,10 +64,34 @@ def project_adaptively(step: BellmanStep, size: int) -> ReturnDistribution:
         if not bool(((mass > allowed) & divisible).any()):
             break
     # Simpson's rule for the mean of the CDF over a cell gives the centre of mass.
-    lower_half = ((values[:, 1::2] - values[:, :-1:2]) / mass).nan_to_num_(0.5)
-    atoms = torch.lerp(bounds[:, 1:], bounds[:, :-1], (4 * lower_half + 1) / 6)
+    rise = (4 * (values[:, 1::2] - values[:, :-1:2]) + mass) / 6 + _lump_correction(step, bounds, middles)
+    atoms = torch.lerp(bounds[:, 1:], bounds[:, :-1], (rise / mass).nan_to_num_(0.5, 0.5, 0.5).clamp_(0, 1))
     atoms = torch.where(divisible, atoms, bounds[:, 1:])
     return from_cdf(atoms.clamp(low, high).cummax(1).values, values[:, 2:-1:2])
+
+
+def _lump_correction(step: BellmanStep, bounds: Tensor, middles: Tensor) -> Tensor:
+    """What Simpson's rule misses of the mean CDF in cells that are much wider than a reward.
+
+    There a particle arrives as one lump, whose place is known. Leaving that to the rule would shake it by a part of
+    the cell at every step, which in a heavy tail is far more than a high discount moves it.
+    """
+    out, edges, previous = torch.zeros_like(middles), step._summed_edges, step.previous
+    quartiles, median = edges.rewards.tail_quantiles(0.25).to(step.dtype), edges.rewards.quantile(0.5).to(step.dtype)
+    count = middles.shape[1]
+    for part in slices(len(edges), previous.atoms.shape[1] + count, block_size(step.device) // 2):
+        source, target = edges.source[part], edges.target[part]
+        lumps = previous.atoms[target].mul_(edges.discount[part, None]).add_(median[part, None])
+        own = bounds[source]
+        cell = torch.searchsorted(own, lumps).clamp_(1, count).sub_(1)
+        left, right = own.gather(1, cell), own.gather(1, cell + 1)
+        missed = (right - lumps) / (right - left) - (4 * (lumps <= torch.lerp(left, right, 0.5)) + 1) / 6
+        counts = (lumps > left) & (lumps <= right) & (right - left > _LUMP * quartiles[part].diff(dim=1))
+        # The weights of an edge that ends may be those of an idle state, which a shared grid leaves at 0.
+        weights = torch.where(edges.discount[part, None] > 0, previous.probs[target], 1 / lumps.shape[1])
+        terms = torch.where(counts, missed * weights * edges.prob[part, None], 0.0).to(step.dtype)
+        out.view(-1).index_add_(0, (cell + source[:, None] * count).flatten(), terms.flatten())
+    return out
 
 
 def _spread(bounds: Tensor) -> Tensor:

@@ -106,7 +106,7 @@ def _affine(terms: list[Term], factor: float, shift: float) -> list[Term]:
         return _terms(shift)
     return [
         Term(term.weight, CONSTANT, term.loc * factor + shift)
-        if term.family is CONSTANT
+        if term.family.fixed
         else term._replace(
             family=term.family if factor > 0 else reflect(term.family),
             loc=term.loc * factor + shift,

@@ -1,5 +1,6 @@
 """The edge list: what is left of a model once a policy is fixed."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -87,13 +88,24 @@ class Edges:
         """Several models side by side, as one."""
         if len(parts) == 1:
             return parts[0]
-        sizes = parts[0].source.new_tensor([part.rows for part in parts])
-        shift = (sizes.cumsum(0) - sizes).repeat_interleave(sizes.new_tensor([len(part) for part in parts]))
+        shifts = [0, *itertools.accumulate(part.rows for part in parts)]
+        shift = parts[0].source.new_tensor(shifts[:-1])
+        shift = shift.repeat_interleave(shift.new_tensor([len(part) for part in parts]))
+        edges = Edges._concatenated(parts)
+        return replace(edges, rows=shifts[-1], source=edges.source + shift, target=edges.target + shift)
+
+    @staticmethod
+    def joined(parts: Sequence["Edges"]) -> "Edges":
+        """All the edges of `parts`, which have the same rows."""
+        edges = Edges._concatenated(parts)
+        return edges[edges.source.argsort(stable=True)]
+
+    @staticmethod
+    def _concatenated(parts: Sequence["Edges"]) -> "Edges":
         source, target, prob, discount = (
             torch.cat([getattr(part, name) for part in parts]) for name in ("source", "target", "prob", "discount")
         )
-        rewards = Rewards.concat([part.rewards for part in parts])
-        return Edges(int(sizes.sum()), source + shift, target + shift, prob, discount, rewards)
+        return Edges(parts[0].rows, source, target, prob, discount, Rewards.concat([part.rewards for part in parts]))
 
     def merged(self) -> "Edges":
         """Without gradients and impossible edges, and with edges that differ only in the action added up."""
@@ -126,6 +138,9 @@ class Edges:
         """The rows whose return is exactly 0: every edge pays 0 and ends."""
         active = (self.discount > 0) | (self.rewards.loc != 0) | ~self.rewards.flag("fixed")
         return self.total(active.to(self.prob.dtype)) == 0
+
+    def without_idle_rows(self) -> "Edges":
+        return self[(~self.idle[self.source]).nonzero()[:, 0]] if bool(self.idle.any()) else self
 
     @cached_property
     def gamma(self) -> float:

@@ -236,8 +236,5 @@ def _with_stops(edges: Edges, empty: Tensor) -> Edges:
     if not len(rows):
         return edges
     zero = edges.prob.new_zeros(len(rows))
-    source, order = torch.cat([edges.source, rows]).sort(stable=True)
-    columns = [(edges.target, torch.zeros_like(rows)), (edges.prob, zero + 1), (edges.discount, zero)]
-    target, prob, discount = (torch.cat(pair)[order] for pair in columns)
-    rewards = Rewards.concat([edges.rewards, Rewards.constant(zero)])[order]
-    return Edges(edges.rows, source, target, prob, discount, rewards)
+    stops = Edges(edges.rows, rows, torch.zeros_like(rows), zero + 1, zero, Rewards.constant(zero))
+    return Edges.joined([edges, stops])

@@ -42,7 +42,10 @@ def _x_axis(ax: Any, returns: ReturnDistribution, logarithmic: bool) -> Tensor:
     ax.set_xlabel("return")
     if is_heavy and logarithmic and float(median.abs().min()) < 3 * width:
         ax.set_xscale("asinh", linear_width=width)
+        ticks = [sign * 10.0**power for power in range(math.ceil(math.log10(width / 1.5)), 40) for sign in (-1, 1)]
+        ax.set_xticks([tick for tick in (0.0, *ticks) if start <= tick <= stop])
         ax.xaxis.set_major_formatter("{x:g}")
+        ax.minorticks_off()
         return width * torch.linspace(math.asinh(start / width), math.asinh(stop / width), _POINTS, dtype=F64).sinh()
     if is_heavy:
         start, stop = max(start, float(lower.min()) - 3 * width), min(stop, float(upper.max()) + 3 * width)

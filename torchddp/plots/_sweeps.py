@@ -4,6 +4,7 @@ import csv
 import math
 import os
 import re
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,14 @@ from .._tensors import brief
 from ..experiments.model_files import by_text, find_label
 from ..experiments.reward_text import suggestion
 from ._figures import figure_and_axes, plain, subplots
+
+# Characters that fit across a legend.
+_LEGEND_WIDTH = 90
+
+
+def _short(value: str) -> str:
+    """A swept value without the punctuation of JSON."""
+    return plain(re.sub(r'["{}]', "", value))
 
 
 class _Results:
@@ -52,7 +61,9 @@ class _Results:
         """The rows for each combination of the keys that are not on an axis."""
         groups: dict[str, list[dict[str, Any]]] = {}
         for row in self.rows:
-            name = ", ".join(f"{key} = {plain(row[key])}" for key in self.keys if key not in axes)
+            name = ", ".join(
+                f"{key.removeprefix('model.')} = {_short(row[key])}" for key in self.keys if key not in axes
+            )
             groups.setdefault(name, []).append(row)
         return groups
 
@@ -71,17 +82,21 @@ def sweep(
     """
     results = _Results(source, statistic, state)
     x = results.key(x)
+    is_own = ax is None
     figure, ax = figure_and_axes(ax)
     is_number = all(re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?", row[x]) for row in results.rows)
     groups = results.split(x)
     for index, (name, rows) in enumerate(groups.items()):
-        points = [(float(row[x]) if is_number else plain(row[x]), row["value"]) for row in rows]
+        points = [(float(row[x]) if is_number else textwrap.fill(_short(row[x]), 16), row["value"]) for row in rows]
         style = ("-", "--", ":", "-.")[index // 10 % 4]
         ax.plot(*zip(*(sorted(points) if is_number else points)), marker="o", linestyle=style, label=name)
     ax.set(xlabel=x, ylabel=results.label)
     ax.grid(alpha=0.3)
     if len(groups) > 1:
-        ax.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2)
+        columns = max(1, min(3, _LEGEND_WIDTH // max(map(len, groups))))
+        ax.legend(fontsize=7, loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=columns, frameon=False)
+        if is_own:
+            figure.set_figheight(4.0 + 0.15 * len(groups) / columns)
     return figure
 
 
@@ -108,10 +123,10 @@ def sweep_heatmap(
         for row in members:
             values[ys.index(row[y]), xs.index(row[x])] = row["value"]
         image = ax.imshow(values, origin="lower", aspect="auto", vmin=min(finite), vmax=max(finite))
-        ax.set_xticks(range(len(xs)), map(plain, xs))
-        ax.set_yticks(range(len(ys)), map(plain, ys))
+        ax.set_xticks(range(len(xs)), [textwrap.fill(_short(value), 12) for value in xs])
+        ax.set_yticks(range(len(ys)), [textwrap.fill(_short(value), 20) for value in ys])
         ax.set(xlabel=x, ylabel=y, facecolor="0.8")
-        ax.set_title(name, fontsize=9)
+        ax.set_title(textwrap.fill(name, 48), fontsize=9)
     for ax in axes.flat[len(groups) :]:
         ax.set_axis_off()
     figure.colorbar(image, ax=axes, label=results.label)

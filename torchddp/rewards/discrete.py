@@ -122,6 +122,14 @@ class _Count(Discrete):
     def largest(self, *shape: Tensor) -> Tensor | float:
         return math.inf
 
+    def size_biased(self, *shape: Tensor) -> tuple[Tensor, ...]:
+        """The shapes of the Y in this family with k P(X = k) = mean * P(Y = k - 1)."""
+        raise NotImplementedError
+
+    def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
+        x = x.clamp(min=0)
+        return self.mean(x, *shape) * self.sf(x - 1, *self.size_biased(*shape)) - x * self.sf(x, *shape)
+
     def _whole(self, x: Tensor) -> Tensor:
         return x.floor().clamp(0, 2.0**53)
 
@@ -185,6 +193,9 @@ class Poisson(_Count):
 
     variance = mean
 
+    def size_biased(self, *shape: Tensor) -> tuple[Tensor, ...]:
+        return shape
+
     def sample(self, like: Tensor, generator: torch.Generator, *shape: Tensor) -> Tensor:
         return torch.poisson(shape[0].expand_as(like), generator)
 
@@ -209,6 +220,9 @@ class Binomial(_Count):
     def largest(self, *shape: Tensor) -> Tensor | float:
         return shape[0]
 
+    def size_biased(self, *shape: Tensor) -> tuple[Tensor, ...]:
+        return shape[0] - 1, shape[1]
+
     def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
         return shape[0] * shape[1]
 
@@ -232,6 +246,9 @@ class NegativeBinomial(_Count):
     def log_mass(self, k: Tensor, *shape: Tensor) -> Tensor:
         r, p = shape
         return (k + r).lgamma() - (k + 1).lgamma() + torch.special.xlog1py(k, -p)
+
+    def size_biased(self, *shape: Tensor) -> tuple[Tensor, ...]:
+        return shape[0] + 1, shape[1]
 
     def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
         return shape[0] * (1 - shape[1]) / shape[1]

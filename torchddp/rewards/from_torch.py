@@ -10,7 +10,7 @@ from torch import distributions as td
 
 from .._tensors import F64, interpolate, to_tensor
 from ..particles import ReturnDistribution, rows_last
-from .discrete import CONSTANT, Table
+from .discrete import Table
 from .half_line import BETA
 from .law import Law, Part, finite, mix
 from .named import named_law
@@ -139,7 +139,7 @@ def _mapped(source: Law, name: str, parameter: Any = 0.0) -> Law:
     zero, one = parameter.new_zeros(()), parameter.new_ones(())
     parts = []
     for part in source._parts:
-        if part.family is CONSTANT:
+        if part.family.fixed:
             parts.append(replace(part, loc=forward(part.loc, parameter)))
         elif part.family.discrete:
             loc, scale, exponent, *shapes = torch.broadcast_tensors(part.loc, part.scale, parameter, *part.shapes)

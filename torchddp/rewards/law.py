@@ -86,7 +86,7 @@ class Law:
         parts = []
         for part in self._parts:
             part = part.with_tensors([tensor.to(factor.device) for tensor in part.tensors])
-            if part.family is CONSTANT:
+            if part.family.fixed:
                 parts.append(replace(part, loc=part.loc * factor))
                 continue
             for sign, mask in signs:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import F64, block_size, by_rows, row_ids, slices
+from .._tensors import F64, block_size, by_rows, check_memory, row_ids, slices
 from .discrete import CONSTANT, Table
 from .external import BlackBox
 from .family import Family, Reflected, linearised
@@ -17,6 +17,7 @@ from .family import Family, Reflected, linearised
 # Numerical moments take about this many quantiles of each law.
 _QUADRATURE_COST = 1024
 _KEPT_QUANTILES = 4
+_BYTES_AN_OUTCOME = 300
 # Down to this level, 1 - level keeps ten of its digits.
 _ROUND_LEVEL = 1e-6
 
@@ -237,11 +238,15 @@ class Rewards:
 
     def listed(self) -> tuple[Tensor, Tensor, "Rewards"]:
         """Split each discrete law into fixed rewards. Returns each part's origin (ascending), weight and law."""
+        what = f"listing the {self.listed_size:.3g} outcomes of the discrete rewards"
+        check_memory(
+            _BYTES_AN_OUTCOME * self.listed_size, self.kind.device, what, "use a continuous law for wide counts"
+        )
         positions = torch.arange(len(self), device=self.kind.device)
         origins, weights, parts = [], [], []
         for family, index in self.groups:
             group, origin = self[index], positions[index]
-            if not family.discrete or family is CONSTANT:
+            if not family.discrete or family.fixed:
                 origins.append(origin)
                 weights.append(torch.ones_like(group.loc))
                 parts.append(group)
@@ -258,9 +263,7 @@ class Rewards:
 
     def with_constants_as(self, family: Family, scale: Tensor) -> "Rewards":
         """Replace each fixed reward r by r + scale * X, with X from a family without shapes."""
-        if CONSTANT not in self.families:
-            return self
-        fixed = self.kind == self.families.index(CONSTANT)
+        fixed = self.flag("fixed")
         families = self.families if family in self.families else (*self.families, family)
         kind = self.kind.masked_fill(fixed, families.index(family))
         return replace(self, families=families, kind=kind, scale=torch.where(fixed, scale, self.scale))

@@ -1,5 +1,6 @@
 """`evaluate`: one model under one policy."""
 
+import functools
 import os
 from typing import Any
 
@@ -143,7 +144,7 @@ def make_result(
         grid,
         previous,
         settings.options,
-        (lambda edges: make_plan(task, settings, edges)) if can_replay else None,
+        functools.partial(make_plan, task, settings) if can_replay else None,
     )
 
 

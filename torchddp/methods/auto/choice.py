@@ -111,8 +111,7 @@ def _choose(problem: Problem, schedule: Callable[[int], int] | None) -> Plan:
         budget = _CHEAP if isinstance(own, Outcomes) else 3 * _CHEAP if _has_atoms(problem.edges) else _CHEAP / 5
     if _work(own) <= budget:
         return own
-    if SharedGrid.applies(problem, size):
-        shared = SharedGrid(problem, size)
+    if shared := SharedGrid.where_possible(problem, size):
         is_checked = problem.horizon is None and not isinstance(own, Outcomes)
         if is_checked or _resolves(problem, size or min(1024, shared.size_limit())):
             return shared

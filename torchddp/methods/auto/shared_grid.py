@@ -8,10 +8,12 @@ from torch import Tensor
 
 from ..._tensors import F64, by_rows, slices, tile_size
 from ...bellman import matrices
+from ...bellman.binning import for_matrices
 from ...bellman.shared import onward_laws
 from ...bellman.sharpen import SPLIT_VARIANCE, Sharpener, refine, split_onto
 from ...bellman.smooth_step import SmoothStep
 from ...bellman.step import BellmanStep
+from ...model.edges import Edges
 from ...particles import ReturnDistribution
 from ..plan import Plan, Problem
 from . import grids
@@ -48,10 +50,9 @@ class SharedGrid(Plan):
         "error",
     )
 
-    def __init__(self, problem: Problem, size: int | None) -> None:
+    def __init__(self, problem: Problem, edges: Edges, size: int | None) -> None:
         super().__init__(problem)
-        edges, outline = problem.edges, problem.outline
-        self.edges = edges[(~edges.idle[edges.source]).nonzero()[:, 0]] if bool(edges.idle.any()) else edges
+        self.edges, outline = edges, problem.outline
         self.laws = len(onward_laws(self.edges)[2])
         self.has_atoms = bool(self.edges.rewards.flag("discrete").any())
         self.goal = _HEAVY_GOAL if edges.rewards.tail_power < 8 else _GOAL
@@ -67,12 +68,15 @@ class SharedGrid(Plan):
         self.error = math.inf
         self.operator: SmoothStep | None = None
 
-    @staticmethod
-    def applies(problem: Problem, size: int | None) -> bool:
-        laws, outline = len(onward_laws(problem.edges)[2]), problem.outline
-        low, high = outline.span(1.0, 0.25)
-        fits = 8 <= (size or 8) <= Plan(problem).largest_size()
-        return high > low and fits and (not outline.heavy or matrices.fits(laws, size or 256))
+    @classmethod
+    def where_possible(cls, problem: Problem, size: int | None) -> "SharedGrid | None":
+        low, high = problem.outline.span(1.0, 0.25)
+        if high <= low or not 8 <= (size or 8) <= Plan(problem).largest_size():
+            return None
+        live = problem.edges.without_idle_rows()
+        # Heavy tails need an uneven grid, which rules out spectra.
+        edges = for_matrices(live, size or 256) if problem.outline.heavy else live
+        return None if edges is None else cls(problem, edges, size)
 
     def size_limit(self) -> int:
         # Where returns may have atoms, no size makes the Kolmogorov error small, so less is spent on trying.
