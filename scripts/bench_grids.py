@@ -155,7 +155,7 @@ def main() -> None:
     verdict("KS on both", max(few_error, many_error), at_most=1e-3)
     verdict("three laws, the rival's time over Auto's", rival_seconds / few, at_least=3)
     verdict("a law a cell, Auto's time over the rival's on three laws", many / rival_seconds, at_most=1)
-    for family, distinct in (("gamma", False), ("gamma", True), ("cauchy", False)):
+    for family, distinct in (("gamma", False), ("gamma", True), ("cauchy", False), ("cauchy", True)):
         grid(family, distinct, device)
     for epsilon in (1.0, 0.1):
         taxi(epsilon, GAMMA, device)

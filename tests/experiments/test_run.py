@@ -21,7 +21,8 @@ FORMS = {
     "old mac lines": CLEAN.replace("\n", "\r").encode(),
     "unquoted law": CLEAN.replace('"', "").encode(),
     "fractions": CLEAN.replace("0.75", "3/4").replace("0.25", "25%").encode(),
-    "semicolons": "sep=;\nstate;next_state;probability;reward;done\ncafé;café;0,75;normal(2,5; 1);FALSCH\ncafé;end;0,25;-1,5;WAHR".encode(),
+    "semicolons": "sep=;\nstate;next_state;probability;reward;done\n"
+    "café;café;0,75;normal(2,5; 1);FALSCH\ncafé;end;0,25;-1,5;WAHR".encode(),
     "title, case and blanks": (
         "My model, v2\n\n State , Next State,PROBABILITY,Reward,Done,\n\n" + CLEAN.split("\n", 1)[1] + ",,,,\n"
     ).encode(),

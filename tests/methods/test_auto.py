@@ -76,6 +76,22 @@ def test_the_papers_cauchy_model_at_the_papers_size():
     assert metrics.kolmogorov(returns, truth).max() < 3e-4 and metrics.cramer(returns, truth).max() < 4e-3
 
 
+def test_per_state_atoms_hold_a_heavy_tail_under_a_high_discount():
+    result = ddp.evaluate(loop(st.cauchy(), 0.98), method=ddp.Auto(400))
+    assert result.strategy == "quantiles" and metrics.kolmogorov(result.returns, st.cauchy(scale=50)) < 8e-3
+
+
+def test_a_heavy_tailed_law_on_every_edge_is_binned(rng):
+    rows = oracle.random_rows(rng, 400, lambda: oracle.student(3.0, rng.uniform(-5, 2), rng.uniform(0.5, 2)))
+    result = ddp.evaluate(oracle.build(rows, 0.8))
+    assert result.strategy == "shared grid" and oracle.smoothed_error(result, rows, 0.8, 10, range(6)) < 1e-3
+
+
+def test_a_count_too_wide_to_list():
+    returns = ddp.evaluate(loop(st.geom(1e-7), 0.5)).returns
+    close([returns.mean[0], returns.variance[0]], [2e7, 1e14 / 0.75], rtol=1e-3)
+
+
 def test_tails_without_a_cramer_distance():
     # Sums of Levy laws are Levy: the square roots of the scales add.
     result = ddp.evaluate(loop(st.levy(), 0.8))

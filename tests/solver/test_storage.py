@@ -1,5 +1,7 @@
+import copy
 import errno
 import json
+import pickle
 import zipfile
 
 import numpy as np
@@ -48,6 +50,12 @@ def test_a_law_of_ones_own_is_left_out(tmp_path):
     close(loaded.returns.mean, [2], atol=1e-4)
     with pytest.raises(ValueError, match="law of your own"):
         loaded.action_returns()
+
+
+def test_results_can_be_sent_between_processes():
+    result = ddp.evaluate(labelled_model(), "uniform", ddp.Auto(100))
+    close(copy.deepcopy(result).smoothed.log_prob(1.0), pickle.loads(pickle.dumps(result)).smoothed.log_prob(1.0))
+    close(pickle.loads(pickle.dumps(result)).error_bounds(), result.error_bounds())
 
 
 def test_version_1_opens_for_good():

@@ -70,6 +70,21 @@ def project_adaptively(step: BellmanStep, size: int) -> ReturnDistribution:
     return from_cdf(atoms.clamp(low, high).cummax(1).values, values[:, 2:-1:2])
 
 
+def halved(particles: ReturnDistribution) -> ReturnDistribution:
+    """Each particle of `project_adaptively` as two, a standard deviation of its cell to either side.
+
+    Centres of mass can only merge. Without this, narrow rewards would leave ever fewer and heavier lumps.
+    """
+    atoms, probs = particles.atoms, particles.probs
+    gaps = atoms.diff(dim=1, prepend=atoms[:, :1], append=atoms[:, -1:])
+    left, right = gaps[:, :-1], gaps[:, 1:]
+    # A real atom has a cell of no width around it, or far more than a cell's weight.
+    reach = torch.minimum((left + right) / (2 * 12**0.5), torch.minimum(left, right) / 2)
+    reach *= probs <= _CROWDED * 1.4 / atoms.shape[1]
+    pairs = torch.stack([atoms - reach, atoms + reach], 2).flatten(1).cummax(1).values
+    return ReturnDistribution._of(pairs, (probs / 2).repeat_interleave(2, 1))
+
+
 def _lump_correction(step: BellmanStep, bounds: Tensor, middles: Tensor) -> Tensor:
     """What Simpson's rule misses of the mean CDF in cells that are much wider than a reward.
 

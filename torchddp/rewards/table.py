@@ -239,9 +239,7 @@ class Rewards:
     def listed(self) -> tuple[Tensor, Tensor, "Rewards"]:
         """Split each discrete law into fixed rewards. Returns each part's origin (ascending), weight and law."""
         what = f"listing the {self.listed_size:.3g} outcomes of the discrete rewards"
-        check_memory(
-            _BYTES_AN_OUTCOME * self.listed_size, self.kind.device, what, "use a continuous law for wide counts"
-        )
+        check_memory(_BYTES_AN_OUTCOME * self.listed_size, self.kind.device, what, "use a continuous law instead")
         positions = torch.arange(len(self), device=self.kind.device)
         origins, weights, parts = [], [], []
         for family, index in self.groups:

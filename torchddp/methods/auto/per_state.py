@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import F64, whole_number
-from ...bellman.adaptive import project_adaptively
+from ...bellman.adaptive import halved, project_adaptively
 from ...bellman.outcomes import condense, reduce_outcomes
 from ...bellman.step import BellmanStep
 from ...model import linear
@@ -82,6 +82,8 @@ class Quantiles(PerState):
     copies = 24
 
     def advance(self, step: BellmanStep, k: int) -> tuple[ReturnDistribution, Tensor | None]:
+        if k > 1:
+            step = BellmanStep(self.problem.edges, halved(step.previous), self.problem.options)
         return project_adaptively(step, self.size(k)), None
 
 
