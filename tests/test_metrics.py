@@ -65,5 +65,6 @@ def test_kolmogorov_sees_both_sides_of_an_atom():
 def test_between_two_laws():
     close(metrics.wasserstein(st.norm(), st.norm(3, 2), 2), math.sqrt(10), rtol=1e-6)
     close(metrics.kolmogorov(st.norm(), st.norm(1)), 2 * st.norm.cdf(0.5) - 1, atol=1e-5)
+    assert metrics.wasserstein(st.cauchy(), st.cauchy(0, 2)) == math.inf
     with pytest.raises(ValueError, match="cancel"):
         metrics.wasserstein(st.cauchy(), st.cauchy(1))

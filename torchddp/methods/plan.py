@@ -44,8 +44,8 @@ class Plan:
 
     #: What `Result.strategy` reports.
     name = ""
-    #: Peak memory in copies of the (S, M) weights, measured on large grids.
-    copies = 16
+    #: Peak memory in copies of the (S, M) weights, measured on large solves.
+    copies = 24
     #: Why the method's own stopping rule was given up, if it was.
     shortfall: str | None = None
     #: The attributes that change from step to step, which a checkpoint keeps.

@@ -82,13 +82,17 @@ def _root(total: Tensor, unit: Tensor, order: float) -> Tensor:
 
 def _diverges(a: Side, b: Side, limit: float) -> Tensor:
     """Where a tail falls no faster than the power `limit`."""
-    heavy = [(x <= limit, y <= limit, x == y) for x, y in zip(a.powers, b.powers)]
-    if any(bool((x & y & same).any()) for x, y, same in heavy):
-        raise ValueError(
-            "both laws have tails too heavy for this distance, so it depends on how they cancel; "
-            "use kolmogorov, or compare the particles (result.returns)"
-        )
-    return heavy[0][0] | heavy[0][1] | heavy[1][0] | heavy[1][1]
+    diverges = torch.zeros_like(a.powers[0], dtype=torch.bool)
+    for x, y, level in zip(a.powers, b.powers, (LAST_LEVEL, 1 - LAST_LEVEL)):
+        if bool((alike := (x <= limit) & (x == y)).any()):
+            p, q = (side.icdf(torch.full_like(x, level)[:, None])[:, 0] for side in (a, b))
+            if bool((alike & torch.isclose(p, q, rtol=1e-3)).any()):
+                raise ValueError(
+                    "both laws have the same tail, too heavy for this distance, so it depends on how they cancel; "
+                    "use kolmogorov, or compare the particles (result.returns)"
+                )
+        diverges |= torch.minimum(x, y) <= limit
+    return diverges
 
 
 def _largest_gap(a: Side, b: Side) -> Tensor:
