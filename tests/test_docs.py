@@ -17,7 +17,9 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name)
+    return pytest.mark.parametrize(
+        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
+    )
 
 
 @pages_with("python")
@@ -35,7 +37,9 @@ def test_python_examples_run_without_a_warning(page, tmp_path, monkeypatch, caps
 def test_config_examples_run(page, command, tmp_path):
     for block in blocks(page, "toml"):
         (tmp_path / "c.toml").write_text(block)
-        arguments = ["sweep", tmp_path / "c.toml", "--out", tmp_path] if "[sweep]" in block else ["run", tmp_path / "c.toml"]
+        arguments = (
+            ["sweep", tmp_path / "c.toml", "--out", tmp_path] if "[sweep]" in block else ["run", tmp_path / "c.toml"]
+        )
         assert command(*arguments)[0] == 0
 
 

@@ -152,3 +152,15 @@ def test_a_law_of_ones_own_is_refused_rather_than_given_zero():
         ddp.evaluate(loop(Shifted(), 0.5))
     with torch.no_grad():
         close(ddp.evaluate(loop(Shifted(), 0.5)).returns.mean, np.array([2.0]), atol=1e-4)
+
+
+def test_a_grid_world_against_finite_differences():
+    mdp, direction = ddp.gallery.grid_world(5, gamma=0.9, goal=True), torch.randn(25, 4, dtype=torch.float64)
+
+    def readings(x):
+        result = ddp.evaluate(mdp, (x * direction).softmax(1))
+        return torch.stack([result.returns.cvar(0.05)[0], result.smoothed[0].cdf(-15.0)])
+
+    (x,) = leaves(1.0)
+    found = torch.cat([gradient(value, [x]) for value in readings(x)])
+    close(found, (readings(d(1.05)) - readings(d(0.95))) / 0.1, rtol=0.02)

@@ -72,6 +72,18 @@ def test_any_object_with_cdf_and_icdf(source, truth):
     close([law.mean, law.variance], truth.stats(), atol=1e-4)
 
 
+def test_a_torch_class_without_a_twin_is_asked_only_inside_its_support():
+    law = td.ContinuousBernoulli(torch.tensor(0.3))
+    close(ddp.evaluate(loop(law, 0.5)).returns.mean, [2 * float(law.mean)], atol=1e-5)
+
+
+def test_a_black_box_with_atoms_has_its_moments():
+    class Die:
+        cdf, icdf = staticmethod(st.randint(1, 7).cdf), staticmethod(st.randint(1, 7).ppf)
+
+    close([ddp.law(Die()).mean, ddp.law(Die()).variance], [3.5, 35 / 12], atol=2e-3)
+
+
 def test_a_batched_black_box_gives_each_state_its_own_law():
     loc = d([-3.0, 5.0, 0.0])
     own, known = (ddp.evaluate(cycle(law, 0.5), method=ddp.Auto(200)) for law in (TorchLogistic(loc), st.logistic(loc)))

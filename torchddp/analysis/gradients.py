@@ -6,8 +6,7 @@ cell's mass and first moment, with rewards replaced by differentiable quantile n
 goes to the weights of its particles, and what is left of the first moment goes to their positions.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -16,18 +15,16 @@ from torch.utils.checkpoint import checkpoint
 
 from .._tensors import F64, block_size, slices
 from ..bellman.adaptive import tail_levels
+from ..bellman.shared import sparse
 from ..model import linear
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS
-from ..particles import ReturnDistribution, cumulative, quantiles
-from ..rewards.family import linearised
+from ..particles import ReturnDistribution, cumulative
 
 # Cells a state and nodes a reward are as many as keep edges * cells * nodes within the budget, between these limits.
 _BUDGET, _CELLS, _NODES = 1 << 19, (128, 512), (24, 256)
 #: The adjoint is summed until this share of it is left. A longer run counts as having reached the fixed point.
 FADE = 1e-4
-# Slopes of a CDF are differences across this much mass of the next state's particles, which evens out their lumps.
-_WINDOW = 0.02
 
 
 def cell_count(edges: Edges) -> int:
@@ -87,7 +84,6 @@ class CellStep:
 
     def __init__(self, edges: Edges, cells: int) -> None:
         edges = edges.listed
-        self.rows = edges.rows
         fixed, onward = edges.rewards.flag("fixed"), edges.discount > 0
         count = max(_NODES[0], min(_NODES[1], _BUDGET // (cells * max(1, int((~fixed & onward).sum())))))
         self.parts: list[tuple[Edges, Tensor, Tensor, bool]] = []
@@ -104,37 +100,56 @@ class CellStep:
                 )
                 self.parts.append((part, values, part.prob[:, None] * weights, goes_on))
 
-    def detached(self) -> "CellStep":
-        other = CellStep.__new__(CellStep)
-        other.rows = self.rows
-        other.parts = [
-            (replace(part, discount=part.discount.detach()), values.detach(), weights.detach(), goes_on)
-            for part, values, weights, goes_on in self.parts
-        ]
-        return other
-
-    def __call__(self, cells: Tensor, centres: Tensor) -> Tensor:
-        """From `cells` (2, S, C) of the next states to the cells with `centres` (rows, C').
+    @staticmethod
+    def _landing(part: Edges, values: Tensor, later: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
+        """For the discounted places `later` (E, C, 1): the flat index of the upper of two cells, and its share.
 
         What lands between two centres is shared between them. Sending it to the nearer would hold it still where the
         discount moves it by less than a cell, as in a heavy tail.
         """
-        count = centres.shape[1]
-        out = cells.new_zeros(2, self.rows * count)
+        landing = (values[:, None] + later.nan_to_num(0.0, 0.0, 0.0)).detach().flatten(1)
+        own = centres[part.source]
+        upper = _cell_of(own, landing).clamp_(1, own.shape[1] - 1)
+        left, right = own.gather(1, upper - 1), own.gather(1, upper)
+        share = ((landing - left) / (right - left)).nan_to_num_(0.0).clamp_(0, 1)
+        return (upper + part.source[:, None] * own.shape[1]).flatten(), share.flatten()
+
+    def __call__(self, cells: Tensor, centres: Tensor) -> Tensor:
+        """From `cells` (2, S, C) of the next states to the cells with `centres` (rows, C')."""
+        out = cells.new_zeros(2, centres.numel())
         for part, values, weights, goes_on in self.parts:
             # An edge that ends still passes on the next mean, times its discount of 0, for the discount's gradient.
             mass, moment = (cells if goes_on else cells.sum(2, keepdim=True))[:, part.target, :, None]
             mass = mass if goes_on else torch.ones_like(mass)
             moment = moment * part.discount[:, None, None]
-            landing = (values[:, None] + (moment / mass).nan_to_num(0.0, 0.0, 0.0)).detach().flatten(1)
-            own = centres[part.source]
-            upper = _cell_of(own, landing).clamp_(1, count - 1)
-            left, right = own.gather(1, upper - 1), own.gather(1, upper)
-            share = ((landing - left) / (right - left)).nan_to_num_(0.0).clamp_(0, 1).flatten()
+            upper, share = self._landing(part, values, moment / mass, centres)
             terms = torch.stack([mass * weights[:, None], (mass * values[:, None] + moment) * weights[:, None]])
-            upper, terms = (upper + part.source[:, None] * count).flatten(), terms.flatten(1)
+            terms = terms.flatten(1)
             out = out.index_add(1, upper, terms * share).index_add(1, upper - 1, terms * (1 - share))
-        return out.view(2, self.rows, count)
+        return out.view(2, *centres.shape)
+
+    def transposed(self, centres: Tensor) -> list[Tensor]:
+        """At a fixed point with these `centres` (S, C): sparse matrices that take a gradient one step back."""
+        size, count = centres.numel(), centres.shape[1]
+        cell, matrices = torch.arange(count, device=centres.device), []
+        for whole, all_values, all_weights, goes_on in self.parts:
+            for some in slices(len(whole) * goes_on, count * all_values.shape[1], 4 * block_size(centres.device)):
+                part, values, weights = whole[some], all_values[some], all_weights[some]
+                later = (centres[part.target] * part.discount[:, None])[:, :, None]
+                upper, share = self._landing(part, values, later, centres)
+                shape = (len(part), count, values.shape[1])
+                origin = (part.target[:, None] * count + cell)[:, :, None].expand(shape).flatten() * size
+                # Mass goes to mass, mass times the reward to the moment, and the discounted moment to the moment.
+                terms = torch.stack([weights, weights * values, weights * part.discount[:, None]])
+                terms = terms[:, :, None].expand(3, *shape).flatten(1)
+                keys, entry = (origin + upper).unique(return_inverse=True)
+                sums = [terms.new_zeros(3, len(keys)).index_add_(1, entry, terms * x) for x in (share, 1 - share)]
+                keys, entry = torch.cat([keys, keys - 1]).unique(return_inverse=True)
+                entries = terms.new_zeros(3, len(keys)).index_add_(1, entry, torch.cat(sums, 1)).flatten()
+                rows, columns = keys // size, keys % size
+                rows, columns = torch.cat([rows, rows, rows + size]), torch.cat([columns, *[columns + size] * 2])
+                matrices.append(sparse(rows, columns, entries, (2 * size, 2 * size)))
+        return matrices
 
 
 def _nodes(edges: Edges, count: int) -> tuple[Tensor, Tensor]:
@@ -153,30 +168,27 @@ class _FixedPoint(torch.autograd.Function):
     """The identity on one step's cells, whose backward pass adds what all earlier steps contribute."""
 
     @staticmethod
-    def forward(ctx: Any, cells: Tensor, step: Callable[[Tensor], Tensor], start: Tensor, steps: int) -> Tensor:
-        ctx.step, ctx.start, ctx.steps = step, start, steps
+    def forward(ctx: Any, cells: Tensor, edges: Edges, centres: Tensor) -> Tensor:
+        ctx.edges, ctx.centres = edges, centres
         return cells.clone()
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        with torch.enable_grad():
-            start = ctx.start.clone().requires_grad_()
-            moved = ctx.step(start)
-        total = term = gradient
-        for _ in range(ctx.steps - 1):
-            (term,) = torch.autograd.grad(moved, start, term, retain_graph=True)
+        edges = ctx.edges.merged()
+        matrices = CellStep(edges, ctx.centres.shape[1]).transposed(ctx.centres)
+        total = term = gradient.flatten()
+        for _ in range(linear.steps_to_fade(edges, 1.0, FADE, MAX_STEPS) if matrices else 0):
+            term = torch.stack([matrix @ term for matrix in matrices]).sum(0)
             total = total + term
-        return total, None, None, None
+        return total.view_as(gradient), None, None
 
 
 def at_fixed_point(edges: Edges, particles: ReturnDistribution) -> ReturnDistribution:
     """Gradients by the implicit function theorem. The memory does not depend on the number of steps."""
     bounds, centres = partition(particles, cell_count(edges))
-    step, start = CellStep(edges, centres.shape[1]), summarise(particles, bounds)
-    fixed, steps = step.detached(), linear.steps_to_fade(edges, 1.0, FADE, MAX_STEPS) + 1
-    cells = _FixedPoint.apply(step(start, centres), lambda x: fixed(x, centres), start, steps)
-    return transfer(particles, bounds, cells)
+    cells = CellStep(edges, centres.shape[1])(summarise(particles, bounds), centres)
+    return transfer(particles, bounds, _FixedPoint.apply(cells, edges, centres))
 
 
 def along_steps(
@@ -197,46 +209,3 @@ def through_step(edges: Edges, later: ReturnDistribution, particles: ReturnDistr
     bounds, centres = partition(particles, count)
     cells = summarise(later, partition(later, count).bounds)
     return transfer(particles, bounds, CellStep(edges, count)(cells, centres))
-
-
-def differentiable_cdf(edges: Edges, later: ReturnDistribution, x: Tensor) -> Tensor:
-    """The CDF of one step at `x` (rows, N), for its gradient. Tiles are recomputed in the backward pass."""
-    out = torch.zeros_like(x)
-    for group in edges.groups(F64):
-
-        def tile(points: Tensor, atoms: Tensor, probs: Tensor, group: Any) -> Tensor:
-            atoms, probs = atoms[group.target].to(F64), probs[group.target].to(F64)
-            if not group.goes_on:
-                atoms, probs = (atoms * probs).sum(1, keepdim=True), torch.ones_like(group.prob)
-            window = (_window(atoms.detach(), probs.detach()) * group.discount / group.scale).detach()[:, :, None]
-            t = ((points[group.source] - group.loc)[:, None] - (group.discount * atoms)[:, :, None]) / group.scale[
-                :, None
-            ]
-
-            def slope(t: Tensor, *shape: Tensor) -> Tensor:
-                across = (group.family.cdf(t + window, *shape) - group.family.cdf(t - window, *shape)) / (2 * window)
-                inner = (group.family.cdf(t + window / 2, *shape) - group.family.cdf(t - window / 2, *shape)) / window
-                # Where the reward is wider than the window, its own density is smooth enough and has no bias.
-                exact = group.family.pdf(t, *shape)
-                return torch.where(window > group.family.blend_width, (across + inner) / 2, exact)
-
-            values = linearised(group.family.cdf, t, *(column[:, None] for column in group.shapes), slope=slope)
-            return (values * probs[:, :, None]).sum(1) * group.prob
-
-        size, budget = later.atoms.shape[1], block_size(x.device)
-        for some in slices(len(group), size * x.shape[1], budget):
-            part = group[some]
-            columns = [
-                checkpoint(tile, x[:, span], later.atoms, later.probs, part, use_reentrant=False)
-                for span in slices(x.shape[1], size, budget)
-            ]
-            out = out.index_add(0, part.source, torch.cat(columns, 1))
-    return out
-
-
-def _window(atoms: Tensor, probs: Tensor) -> Tensor:
-    """How far each atom's neighbourhood of fixed mass reaches on its shorter side; 0 for a real atom of the law."""
-    level = cumulative(probs)[:, 1:] - probs / 2
-    reach = (torch.minimum(level, 1 - level) / 4).clamp(max=_WINDOW)
-    above, below = quantiles(atoms, probs, level + reach), quantiles(atoms, probs, level - reach)
-    return torch.minimum(above - atoms, atoms - below).clamp(min=0)

@@ -17,7 +17,7 @@ from ..bellman.step import BellmanStep, KernelOptions
 from ..model.edges import Edges
 from ..particles import ReturnDistribution, as_levels, rows_last
 from ..rewards.real_line import NORMAL
-from .gradients import differentiable_cdf
+from .cdf_gradient import differentiable_cdf
 
 # Weights on a shared grid are spread over finer atoms until none is above this (which bounds the ripple at half of
 # it), unless the rewards blend them already, and up to this many atoms.

@@ -1,5 +1,6 @@
 """Families that call out: to SciPy, or to the user's own object."""
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -79,6 +80,7 @@ class BlackBox(Family):
         self.device, self.form = CPU, "tensor"
         self.batch_shape = self._probe()
         self.size = math.prod(self.batch_shape)
+        self.detail = max(1, 64 // self.size**2)  # it may have atoms, which only many nodes resolve
         self.low, self.high = self._end(0.0, -math.inf), self._end(1.0, math.inf)
         levels = torch.tensor([0.1, 0.5, 0.9], dtype=F64, device=self.device)[:, None].expand(3, self.size)
         points = self._ask("icdf", levels)
@@ -133,6 +135,10 @@ class BlackBox(Family):
     def _end(self, level: float, default: float) -> Tensor:
         """An end of the support, if `icdf` tells it, so that `cdf` is never asked outside."""
         levels = torch.full((1, self.size), level, dtype=F64, device=self.device)
+        # A torch distribution declares its support, and refuses values outside it.
+        with contextlib.suppress(NotImplementedError, AttributeError):
+            bound = getattr(self.source.support, "upper_bound" if level else "lower_bound")
+            return to_tensor(bound, "support", self.device).detach().expand(self.batch_shape).reshape(1, -1)
         try:
             end, near = self._ask("icdf", levels), self._ask("icdf", levels.clamp(1e-12, 1 - 1e-12))
         except Exception:  # many quantile functions refuse 0 and 1
@@ -147,7 +153,7 @@ class BlackBox(Family):
         return torch.where(x < self.low, 0.0, torch.where(x >= self.high, 1.0, values.clamp(0, 1)))
 
     def _icdf_table(self, u: Tensor) -> Tensor:
-        values = self._ask("icdf", u.clamp(1e-16, 1 - 2e-16))
+        values = self._ask("icdf", u.clamp(1e-16, 1 - 2e-16)).clamp(self.low, self.high)
         return torch.where(u <= 0, self.low, torch.where(u >= 1, self.high, values))
 
     def _spread(self, table: Any, x: Tensor, member: Tensor) -> Tensor:

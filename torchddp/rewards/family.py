@@ -47,6 +47,8 @@ class Family:
     splined = False
     #: The kernels' time for this family, as a multiple of that for Normal. It guides `Auto` only.
     cost = 2.0
+    #: The numerical moments use this many times the usual nodes.
+    detail = 1
     #: Evenly spaced copies of X blend into a smooth density up to this spacing. The default suits a density that jumps.
     blend_width = 0.05
 
@@ -170,14 +172,14 @@ class Family:
         """What a saved file needs to rebuild this family; None if it is the user's own code."""
         return {"name": self.name}
 
-    def _logit_quantiles(self, like: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        levels = torch.linspace(-_LOGIT_REACH, 0, _LOGIT_STEPS + 1, dtype=F64, device=like.device).sigmoid()
+    def _logit_quantiles(self, like: Tensor, shape: tuple[Tensor, ...], steps: int) -> tuple[Tensor, Tensor]:
+        levels = torch.linspace(-_LOGIT_REACH, 0, steps + 1, dtype=F64, device=like.device).sigmoid()
         columns, grid = [value[:, None] for value in shape], levels.expand(len(like), -1)
         values = torch.cat([self.icdf(grid, *columns), self.isf(grid[:, :-1], *columns).flip(-1)], -1)
         return values.clamp(-1e150, 1e150).cummax(-1).values, torch.cat([levels, levels[:-1].flip(0)])
 
     def _quadrature(self, like: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        values, tail = self._logit_quantiles(like, shape)
+        values, tail = self._logit_quantiles(like, shape, self.detail * _LOGIT_STEPS)
         weights = tail * (1 - tail)
         return values, weights / weights.sum()
 
@@ -186,7 +188,7 @@ class Family:
         cache = self.__dict__.setdefault("_tables", {})
         key = (like.device, *(value.cpu().numpy().tobytes() for value in shape))
         if key not in cache:
-            knots, _ = self._logit_quantiles(like, shape)
+            knots, _ = self._logit_quantiles(like, shape, _LOGIT_STEPS)
             columns, widths = [value[:, None] for value in shape], knots.diff(dim=-1)
             nodes = [(knots[:, :-1] + t * widths, weight) for t, weight in zip(_GAUSS_NODES, _GAUSS_WEIGHTS)]
             half = _LOGIT_STEPS

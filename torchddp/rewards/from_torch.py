@@ -62,6 +62,8 @@ def from_torch(source: Any, convert: Callable[[Any], Law]) -> Law | None:
     if known.__name__ in _TWINS:
         name, *attributes = _TWINS[known.__name__]
         return named_law(name, *(getattr(source, attribute) for attribute in attributes))
+    if known is td.Independent:
+        return convert(source.base_dist)
     if known is td.Bernoulli:
         p = source.probs.to(F64)
         return finite([0.0, 1.0], torch.stack([1 - p, p], -1))

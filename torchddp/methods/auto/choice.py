@@ -13,7 +13,7 @@ from ...particles import ReturnDistribution
 from ..base import Method
 from ..plan import Plan, Problem
 from .per_state import Outcomes, PerState, Quantiles
-from .shared_grid import SharedGrid
+from .shared_grid import SharedGrid, resolves
 from .whole_numbers import WholeNumbers, common_unit
 
 # Work is counted in particles moved along an edge by "quantiles", about a microsecond each on a CPU core. The counts
@@ -85,13 +85,6 @@ def _whole_numbers(problem: Problem, size: int | None) -> WholeNumbers | None:
     return plan if is_quick and cells <= min(size or cells, plan.largest_size()) else None
 
 
-def _resolves(problem: Problem, size: int) -> bool:
-    """True if an even grid of `size` atoms is fine against the spread of nearly every state."""
-    low, high = problem.outline.span(4.0, 1e-2)
-    spread = problem.outline.bulk[1][~problem.edges.idle]
-    return float(spread.sort().values[len(spread) // 50]) * size >= 4 * (high - low)
-
-
 def _has_atoms(edges: Edges) -> bool:
     """True if a whole episode may pay only discrete rewards. A shared grid would smear those returns over a cell."""
     return bool((edges.rewards.flag("discrete") & (edges.discount == 0) & ~edges.idle[edges.source]).any())
@@ -113,7 +106,7 @@ def _choose(problem: Problem, schedule: Callable[[int], int] | None) -> Plan:
         return own
     if shared := SharedGrid.where_possible(problem, size):
         is_checked = problem.horizon is None and not isinstance(own, Outcomes)
-        if is_checked or _resolves(problem, size or min(1024, shared.size_limit())):
+        if is_checked or resolves(problem, size or min(1024, shared.size_limit())):
             return shared
     # Too large for the usual sizes: fewer particles still keep the mean, and "outcomes" keeps the variance too.
     while not size and own.final_size > (32 if isinstance(own, Outcomes) else 256) and _work(own) > _AFFORDABLE / 10:

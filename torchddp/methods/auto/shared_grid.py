@@ -14,6 +14,7 @@ from ...bellman.sharpen import SPLIT_VARIANCE, Sharpener, refine, split_onto
 from ...bellman.smooth_step import SmoothStep
 from ...bellman.step import BellmanStep
 from ...model.edges import Edges
+from ...model.outline import MAX_STEPS
 from ...particles import ReturnDistribution
 from ..plan import Plan, Problem
 from . import grids
@@ -60,7 +61,7 @@ class SharedGrid(Plan):
         if problem.horizon is None:
             self.level_limit = outline.steps_to_fade(1e-7)
             self.rate = 1e-7 ** (1 / self.level_limit)
-        self.final_size = size or (None if problem.horizon is None else min(1024, self.size_limit()))
+        self.final_size = size or (None if problem.horizon is None else self._horizon_size())
         self.grid = grids.first_grid(outline, self._first_size(), self.is_even, problem.dtype)
         self.coarse_grid, self.level_steps, self.is_done = self.grid, 0, False
         self.reference: Tensor | None = None
@@ -96,6 +97,13 @@ class SharedGrid(Plan):
         rows = self.edges.rows
         affordable = max(1.0, (1 << 18) / rows if self.is_even else math.sqrt((1 << 26) / (rows + 5 * self.laws)))
         return min(1024, 1 << int(math.log2(affordable)), self.size_limit())
+
+    def _horizon_size(self) -> int:
+        """A given number of steps leaves no room for levels, so the size comes from the returns' spread."""
+        size, limit = max(256, self._least_size()), min(1024, self.size_limit())
+        while size < limit and not resolves(self.problem, size):
+            size *= 2
+        return min(size, limit)
 
     def _first_size(self) -> int:
         if self.problem.horizon is not None:
@@ -142,6 +150,9 @@ class SharedGrid(Plan):
             to_come = largest * self.rate / (1 - self.rate)
             if to_come <= _ITERATION_SHARE * self.goal or self.level_steps >= self.level_limit:
                 self._end_level(particles)
+            elif k >= MAX_STEPS:
+                self.is_done, self.final_size = True, len(self.grid)
+                self.shortfall = f"the start is not forgotten within {MAX_STEPS} steps; lower gamma"
         return particles, change
 
     def _onto_grid(self, previous: ReturnDistribution, k: int) -> Tensor:
@@ -192,6 +203,13 @@ class SharedGrid(Plan):
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.operator = None
+
+
+def resolves(problem: Problem, size: int) -> bool:
+    """True if an even grid of `size` atoms is fine against the spread of nearly every state."""
+    low, high = problem.outline.span(4.0, 1e-2)
+    spread = problem.outline.bulk[1][~problem.edges.idle]
+    return float(spread.sort().values[len(spread) // 50]) * size >= 4 * (high - low)
 
 
 def _distances(a: Tensor, b: Tensor, grid: Tensor) -> tuple[float, Tensor]:
