@@ -51,7 +51,9 @@ def assert_right(folder, count):
 
 
 def start(arguments):
-    command = [sys.executable, "-m", "torchddp", *map(str, arguments)]
+    # A shell that runs the tests in the background ignores Ctrl-C, and its children would inherit that.
+    code = "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    command = [sys.executable, "-c", code + "runpy.run_module('torchddp', run_name='__main__')", *map(str, arguments)]
     return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
 
@@ -129,8 +131,9 @@ def test_a_full_disk_leaves_nothing_half_written(writes, command, tmp_path, monk
 
 @posix
 def test_killed_and_interrupted_it_ends_with_the_same_table(command, tmp_path):
-    arguments = write(tmp_path, means=range(8))
-    for count, how in ((1, signal.SIGKILL), (5, signal.SIGINT), (9, signal.SIGKILL)):
+    arguments = write(tmp_path, means=range(12))
+    for how in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
+        count = len(list((tmp_path / "out/runs").glob("*.json"))) + 1
         process = start(arguments)
         wait_for_records(tmp_path, count, process)
         process.send_signal(signal.SIGSTOP)
