@@ -67,6 +67,12 @@ def test_states_on_very_different_scales():
     assert metrics.kolmogorov(result.smoothed, Normal(loc / 0.05, scale / (1 - 0.95**2) ** 0.5)).max() < 1e-3
 
 
+def test_narrow_returns_far_apart_get_their_own_atoms():
+    loc = d([0.0, 1e6, -1e6])
+    result = ddp.evaluate(ddp.MDP(torch.eye(3)[:, None], Normal(loc, 1.0), 0.95))
+    assert metrics.kolmogorov(result.smoothed, Normal(loc / 0.05, (1 - 0.95**2) ** -0.5)).max() < 1e-4
+
+
 def test_the_papers_cauchy_model_at_the_papers_size():
     returns, truth = (
         ddp.evaluate(gallery.cauchy_cycle(), method=ddp.Auto(5506)).returns,

@@ -27,7 +27,7 @@ _OUTCOME_COST = 0.03
 _CHEAP, _AFFORDABLE = 3e6, 1.5e8
 _SIZES = {"quantiles": (2048, 1024), "outcomes": (4096, 2048, 1024, 512, 256)}
 # The exact lattice is used up to this many weights moved in all.
-_LATTICE_WORK = 3e11
+_LATTICE_WORK = 1e12
 _MAX_LISTED = 1 << 24
 
 
@@ -79,7 +79,7 @@ def _whole_numbers(problem: Problem, size: int | None) -> WholeNumbers | None:
     unit = common_unit(edges.listed)
     if unit is None:
         return None
-    plan, (low, high) = WholeNumbers(problem, unit), problem.outline.span(20.0, 0.0)
+    plan, (low, high) = WholeNumbers(problem, unit), problem.outline.span(8.0, 0.0)
     cells = (max(high, 0) - min(low, 0)) / unit + plan.size(0)
     is_quick = plan.steps < MAX_STEPS and plan.steps * cells * (len(plan.edges) + 10 * edges.rows) <= _LATTICE_WORK
     return plan if is_quick and cells <= min(size or cells, plan.largest_size()) else None
@@ -105,7 +105,9 @@ def _choose(problem: Problem, schedule: Callable[[int], int] | None) -> Plan:
     if _work(own) <= budget:
         return own
     if shared := SharedGrid.where_possible(problem, size):
+        # A shared grid checks its own accuracy, so it is worth trying unless whole returns would fit in one cell.
         is_checked = problem.horizon is None and not isinstance(own, Outcomes)
+        is_checked = is_checked and (problem.outline.heavy or shared.cells_needed() <= (size or shared.size_limit()))
         if is_checked or resolves(problem, size or min(1024, shared.size_limit())):
             return shared
     # Too large for the usual sizes: fewer particles still keep the mean, and "outcomes" keeps the variance too.
@@ -149,7 +151,7 @@ class AutoPlan(Plan):
         particles, change = plan.advance(step, k)
         self.shortfall = plan.shortfall
         if isinstance(plan, SharedGrid) and plan.falls_short:
-            own = _per_state(self.problem, None, None, _AFFORDABLE / 10)
+            own = _per_state(self.problem, None, None, _CHEAP)
             if isinstance(own, Quantiles) and _work(own) <= _AFFORDABLE / (10 if plan.has_atoms else 1):
                 own.steps += k
                 self.plan, self.shortfall = own, own.shortfall

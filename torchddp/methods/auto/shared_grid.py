@@ -105,14 +105,17 @@ class SharedGrid(Plan):
             size *= 2
         return min(size, limit)
 
+    def cells_needed(self) -> float:
+        """The distance between the states' returns, in typical spreads."""
+        centre, spread = (x[~self.problem.edges.idle] for x in self.problem.outline.bulk)
+        return float(centre.max() - centre.min()) / max(float(spread.median()), 1e-300)
+
     def _first_size(self) -> int:
         if self.problem.horizon is not None:
             return self.final_size or 0
         # A grid much coarser than a typical return only diffuses it, which later levels would have to undo.
-        centre, spread = (x[~self.problem.edges.idle] for x in self.problem.outline.bulk)
-        cells = float(centre.max() - centre.min()) / max(float(spread.median()), 1e-300)
         size = _FIRST_SIZE
-        while size < min(cells, self.size_limit() // 2):
+        while size < min(self.cells_needed(), self.size_limit() // 2):
             size *= 2
         return min(size, self.final_size or size)
 
