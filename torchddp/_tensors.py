@@ -14,8 +14,8 @@ from torch import Tensor
 CPU = torch.device("cpu")
 F64 = torch.float64
 
-# Elements in one tile of an elementwise chain. On CPU, 2^17 doubles and one temporary fill the L2 cache and were
-# the fastest of 2^14..2^20. The CUDA figure only has to hide the launch latency; it is not tuned.
+# Elements in one tile of an elementwise chain. On CPU, 2^17 to 2^19 were the fastest of 2^14 to 2^20, and the
+# smallest of them fits the L2 cache. The CUDA figure only has to hide the launch latency; it is not tuned.
 _TILE = {"cpu": 1 << 17, "cuda": 1 << 24}
 # Elements in one block of a routine made of many operations, where call overhead counts for more than the cache.
 _BLOCK = {"cpu": 1 << 20, "cuda": 1 << 25}

@@ -98,7 +98,16 @@ def test_quantile_targets():
     )
 
 
-REWARDS = {"tensor": lambda r: r, "normal": lambda r: td.Normal(r, 1.0, validate_args=False)}
+REWARDS = {
+    "tensor": lambda r: r,
+    "normal": lambda r: td.Normal(r, 1.0, validate_args=False),
+    "cauchy": lambda r: td.Cauchy(r, 1.0, validate_args=False),
+    "laplace": lambda r: td.Laplace(r, 1.0, validate_args=False),
+    "uniform": lambda r: td.Uniform(r, r + 1, validate_args=False),
+    "exponential": lambda r: td.Exponential(r.exp(), validate_args=False),
+    "lognormal": lambda r: td.LogNormal(r, 1.0, validate_args=False),
+    "pareto": lambda r: td.Pareto(r.exp(), 2.0, validate_args=False),
+}
 
 
 @pytest.mark.parametrize("name", REWARDS)
@@ -117,6 +126,7 @@ def test_no_host_sync(name, size):
 
 @pytest.mark.parametrize("name", REWARDS)
 def test_one_graph_under_torch_compile(name):
+    torch.compiler.reset()
     probs, reward, gamma, done = batch(8)
     for function, inputs in ((categorical_target, (probs, UNEVEN)), (quantile_target, (probs.float(),))):
         arguments = (*inputs, REWARDS[name](reward), gamma, done)

@@ -54,7 +54,9 @@ def start(arguments):
     # A shell that runs the tests in the background ignores Ctrl-C, and its children would inherit that.
     code = "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
     command = [sys.executable, "-c", code + "runpy.run_module('torchddp', run_name='__main__')", *map(str, arguments)]
-    return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, start_new_session=True
+    )
 
 
 def wait_for_records(folder, count, process):
@@ -167,6 +169,15 @@ def test_a_local_cluster_survives_a_killed_worker(tmp_path):
     assert process.returncode == 0, err
     assert set(listening) == {"127.0.0.1"}
     assert_right(tmp_path, 32)
+
+
+@posix
+def test_ctrl_c_stops_a_local_cluster_quietly(tmp_path):
+    pytest.importorskip("distributed")
+    process = start([*write(tmp_path, means=range(32), methods=["auto"]), "--workers", 1])
+    wait_for_records(tmp_path, 1, process)
+    os.killpg(process.pid, signal.SIGINT)
+    assert "Traceback" not in process.communicate(timeout=100)[1] and process.returncode == 130
 
 
 def test_an_existing_cluster_needs_no_shared_disk(command, tmp_path, monkeypatch):

@@ -18,7 +18,7 @@ from ..rewards.family import reflect
 from .tails import tail_area
 
 ORDERS = {"wasserstein": 1, "cramer": 2}
-# Where the CDF is probed within each gap between atoms. The second set, for large solutions, is about 1.4x looser.
+# Where the CDF is probed within each gap between atoms. The second set, for large solutions, gives a looser bound.
 _FINE = (1e-5, 1e-3, 0.03, 0.125, 0.25, 0.375, 0.5, 0.625, 0.75, 0.875, 0.97, 0.999, 1 - 1e-5)
 _COARSE = (0.25, 0.5, 0.75)
 _FINE_UP_TO = 1 << 18

@@ -15,7 +15,7 @@ from ..model.policy import check_ends, policy_edges
 from ..rewards.table import Rewards
 
 # A reward's Hölder constant is the largest quotient among this many of its quantiles, times a margin for what lies
-# between them. The margin is ten times the shortfall seen on the families with a closed form.
+# between them. Tests compare the result with the closed forms.
 _PROBES, _MARGIN = 257, 1.05
 
 

@@ -15,7 +15,7 @@ from ..particles import ReturnDistribution
 
 # By default a path is followed until this share of the return is left.
 _FADE = 1e-5
-# Up to this degree, comparing with each cumulative probability in turn beats a binary search.
+# Up to this degree, a few comparisons take the place of a binary search over all edges.
 _SCANNED_DEGREE = 8
 _STEPS_BETWEEN_PRUNING = 8
 

@@ -25,7 +25,7 @@ ERROR = 1e-10
 _TILES_A_BATCH = 16
 
 
-# Most operations here are small, and inference mode takes a quarter off the cost of each.
+# Most operations here are small, and inference mode lowers the fixed cost of each.
 class Sources:
     """The particles' side of a sum, which serves any number of point sets. Rows of `values` (E, M) are sorted."""
 

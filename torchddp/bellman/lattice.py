@@ -14,7 +14,7 @@ from .shared import SharedStep, onward_laws
 
 # A law is cut off where this much of it is left.
 _TAIL = 1e-10
-# Up to this size a dense product discounts the grid faster than a scatter does.
+# Up to this size the grid is discounted by a dense product; above, its quadratic cost gives way to a scatter.
 _DENSE_SIZE = 512
 #: The variance, in squared cells, that discounting the grid adds, wherever an atom lands.
 DISCOUNT_VARIANCE = 0.25

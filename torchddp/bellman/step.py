@@ -18,7 +18,7 @@ from .direct import direct_sum
 from .fast import Sources, fast_sum
 
 KERNELS = ("auto", "direct", "fast")
-# Costs in terms of the direct sum, fitted on CPU: the fast kernel's for one call, one edge and one point or particle.
+# Rough costs on a CPU, in terms of the direct sum: the fast kernel's for one call, one edge and one point or particle.
 _FAST_CALL, _FAST_EDGE, _FAST_POINT = 1_000_000, 10_000, 60
 _KEPT_TREES = 4
 # Discrete laws are split into fixed rewards up to this many in all, and then summed exactly.

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import signal
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,7 +35,15 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise ValueError(f"no Dask scheduler answers at {scheduler}; check the address ({error})") from None
-        yield stack.enter_context(client)
+        stack.enter_context(client)
+        if scheduler is None:
+            client.run(_ignore_interrupts)
+        yield client
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches every process of the terminal. The command closes its own workers, so they need not react."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def worker_device(device: str, name: Any) -> str:
