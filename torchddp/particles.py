@@ -23,6 +23,13 @@ def cumulative(probs: Tensor) -> Tensor:
     return sums / sums[..., -1:]
 
 
+def masses(below: Tensor) -> Tensor:
+    """The weights (..., M) of bins, from the CDF (..., M - 1) at the edges between them."""
+    sums = torch.nn.functional.pad(below, (1, 1), value=1.0)
+    sums[..., 0] = 0
+    return sums.diff(dim=-1)
+
+
 def quantiles(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
     """The quantiles at `levels` (B, N) of sorted particles (B, M). Atoms of zero weight are never picked."""
     slack = max(_LEVEL_SLACK.get(probs.dtype, 1e-3), _LEVEL_SLACK.get(levels.dtype, 1e-3))

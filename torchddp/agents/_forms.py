@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._tensors import F64, by_rows, to_tensor, whole_number
 from ..bellman.sharpen import split_onto
-from ..particles import ReturnDistribution, as_levels
+from ..particles import ReturnDistribution, as_levels, masses
 
 
 def checked_support(support: Any, device: torch.device) -> Tensor:
@@ -49,8 +49,7 @@ def to_categorical(
 
 def level_weights(levels: Tensor) -> Tensor:
     """The share of probability nearest to each of the ascending `levels` (..., N)."""
-    ends = torch.zeros_like(levels[..., :1])
-    return ((levels[..., :-1] + levels[..., 1:]) / 2).diff(dim=-1, prepend=ends, append=ends + 1)
+    return masses((levels[..., :-1] + levels[..., 1:]) / 2)
 
 
 def from_quantiles(quantiles: Any, levels: Any = None) -> ReturnDistribution:

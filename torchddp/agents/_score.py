@@ -10,11 +10,10 @@ from torch import Tensor
 from .. import metrics
 from .._tensors import F64, to_tensor
 from .._warnings import warn
-from ..bellman.step import from_cdf
 from ..model import linear
 from ..model.mdp import MDP
 from ..model.policy import policy_matrix
-from ..particles import ReturnDistribution, cumulative
+from ..particles import ReturnDistribution, cumulative, masses
 from ..solver.evaluate import evaluate
 from ._forms import from_categorical, from_quantiles, to_categorical, to_quantiles
 
@@ -144,9 +143,7 @@ def _closest_categorical(truth: ReturnDistribution, atoms: Tensor) -> dict[str, 
         return truth.cdf(points[:, None, None]).movedim(0, -1)
 
     def with_levels(levels: Tensor) -> ReturnDistribution:
-        return ReturnDistribution._of(
-            atoms, from_cdf(atoms, levels.flatten(0, 1)).probs.reshape(*truth.batch_shape, -1)
-        )
+        return ReturnDistribution._of(atoms, masses(levels))
 
     return {
         "wasserstein": with_levels(cdf((atoms[:-1] + atoms[1:]) / 2)),

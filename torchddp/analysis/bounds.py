@@ -28,6 +28,11 @@ _ROUNDING, _SUM_ROUNDING = 4e-15, 1e-13
 _DEVICE_ERROR = 1e-9
 
 
+def tolerance_metric(edges: Edges) -> str:
+    """The metric that `tol=` is measured in: Wasserstein where the rewards have a mean, else Cramér."""
+    return "wasserstein" if edges.rewards.tail_power > 1 else "cramer"
+
+
 def step_distance(edges: Edges, current: ReturnDistribution, previous: ReturnDistribution, order: int) -> Tensor:
     """For each state, a bound on the distance between `current` and the exact Bellman step of `previous`."""
     size = current.atoms.shape[1]

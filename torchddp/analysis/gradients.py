@@ -20,6 +20,7 @@ from ..model import linear
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS
 from ..particles import ReturnDistribution, cumulative
+from ..rewards.family import GAUSS_NODES, GAUSS_WEIGHTS
 
 # Cells a state and nodes a reward are as many as keep edges * cells * nodes within the budget, between these limits.
 _BUDGET, _CELLS, _NODES = 1 << 19, (128, 512), (24, 256)
@@ -156,7 +157,7 @@ def _nodes(edges: Edges, count: int) -> tuple[Tensor, Tensor]:
     """Each reward's mean within `count` bands of probability (E, count), and the bands' weights."""
     odds = tail_levels(count + 1, torch.float64, edges.device).logit()
     # Three Gauss points a band, in log-odds, where quantile functions are smooth even for heavy tails.
-    offsets, shares = odds.new_tensor([0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5]), odds.new_tensor([5.0, 8.0, 5.0])
+    offsets, shares = odds.new_tensor(GAUSS_NODES), odds.new_tensor(GAUSS_WEIGHTS)
     levels = torch.lerp(odds[:-1, None], odds[1:, None], offsets).sigmoid()
     shares = shares * levels * (1 - levels)
     values = edges.rewards.quantiles(levels.flatten()).view(len(edges), count, 3)

@@ -110,12 +110,13 @@ class Smoothed(Distribution):
     def variance(self) -> Tensor:
         return self._returns.variance
 
-    def _read(self, edges: Edges, x: Tensor, read: Callable[[BellmanStep, Tensor], Tensor]) -> Tensor:
+    def _read(
+        self, edges: Edges, x: Tensor, read: Callable[[BellmanStep, Tensor], Tensor], dtype: torch.dtype | None = None
+    ) -> Tensor:
         out = torch.empty(x.shape, dtype=self._dtype, device=self.device)
-        dtype = F64 if read is BellmanStep.quantiles else self._dtype  # float32 cannot tell a far tail's level from 1
         with torch.no_grad():
             for rows, step in fine_steps(edges, self._particles, self._grid, self._options, x.shape[1], dtype):
-                out[rows] = read(step, x[rows].to(dtype))
+                out[rows] = read(step, x[rows].to(step.dtype))
         return out
 
     def _cdf_change(self, x: Tensor) -> Tensor | None:
@@ -133,7 +134,7 @@ class Smoothed(Distribution):
 
     def icdf(self, value: Any) -> Tensor:
         levels, restore = rows_last(as_levels(value, "quantile levels", self.device), self.batch_shape)
-        x = self._read(self._edges, levels, BellmanStep.quantiles)
+        x = self._read(self._edges, levels, BellmanStep.quantiles, F64)  # float32 rounds a far tail's level to 1
         change = self._cdf_change(x.to(F64))
         return restore(x if change is None else x - change / self._density(x).clamp(min=1e-300))
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._tensors import CPU, F64, block_size, interpolate, slices
-from ..particles import ReturnDistribution
-from .step import BellmanStep, from_cdf
+from ..particles import ReturnDistribution, masses
+from .step import BellmanStep
 
 # The outermost cells hold this much. Mass that is clipped further out is later discounted into the centre, so it
 # must be far below the accuracy sought; float32 cannot tell smaller levels from 1.
@@ -67,7 +67,7 @@ def project_adaptively(step: BellmanStep, size: int) -> ReturnDistribution:
     rise = (4 * (values[:, 1::2] - values[:, :-1:2]) + mass) / 6 + _lump_correction(step, bounds, middles)
     atoms = torch.lerp(bounds[:, 1:], bounds[:, :-1], (rise / mass).nan_to_num_(0.5, 0.5, 0.5).clamp_(0, 1))
     atoms = torch.where(divisible, atoms, bounds[:, 1:])
-    return from_cdf(atoms.clamp(low, high).cummax(1).values, values[:, 2:-1:2])
+    return ReturnDistribution._of(atoms.clamp(low, high).cummax(1).values, masses(values[:, 2:-1:2]))
 
 
 def halved(particles: ReturnDistribution) -> ReturnDistribution:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._tensors import F64, slices, tile_size
 from ..model.edges import Edges
+from ..particles import masses
 from ..rewards.table import Rewards
 from .shared import SharedStep, onward_laws
 
@@ -34,8 +35,7 @@ def law_weights(laws: Rewards, shifts: Tensor, atoms: Tensor, bin_edges: Tensor 
                 values = group.cell_cdf((atoms.to(F64) - shifts[part, None]).expand(len(group), -1, -1))
             else:
                 values = _bin_cdf(group, shifts[part].to(atoms.dtype), bin_edges)
-            ends = values.new_zeros(*values.shape[:-1], 1)
-            out[some, part] = values.cummax(-1).values.diff(dim=-1, prepend=ends, append=ends + 1)
+            out[some, part] = masses(values.cummax(-1).values)
     return out
 
 

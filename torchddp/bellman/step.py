@@ -12,7 +12,7 @@ from torch import Tensor
 from .._roots import invert_cdf
 from .._tensors import F64, block_size, interpolate, slices, to_tensor
 from ..model.edges import Edges, Group
-from ..particles import ReturnDistribution, cumulative
+from ..particles import ReturnDistribution, cumulative, masses
 from . import matrices
 from .direct import direct_sum
 from .fast import Sources, fast_sum
@@ -163,7 +163,7 @@ class BellmanStep:
         shared = self._shared_operator(atoms, bin_edges) if bin_edges.dim() == 1 else None
         if shared:
             return ReturnDistribution._of(atoms, shared(self.previous.probs))
-        return from_cdf(atoms, self._sorted_cdf(bin_edges.expand(self.num_states, -1)))
+        return ReturnDistribution._of(atoms, masses(self._sorted_cdf(bin_edges.expand(self.num_states, -1))))
 
     def project_linearly(self, atoms: Tensor) -> ReturnDistribution:
         """Split mass between its two neighbours among evenly spaced `atoms` (M,) or (S, M), which keeps the mean."""
@@ -172,7 +172,8 @@ class BellmanStep:
             return ReturnDistribution._of(atoms, shared(self.previous.probs))
         rows = atoms.expand(self.num_states, -1)
         cell = (rows[:, -1:] - rows[:, :1]) / max(1, rows.shape[1] - 1)
-        return from_cdf(atoms, self._sorted_cdf(rows[:, :-1], cell.clamp(min=torch.finfo(self.dtype).tiny)))
+        below = self._sorted_cdf(rows[:, :-1], cell.clamp(min=torch.finfo(self.dtype).tiny))
+        return ReturnDistribution._of(atoms, masses(below))
 
     def _shared_operator(self, atoms: Tensor, bin_edges: Tensor | None) -> Callable[[Tensor], Tensor] | None:
         """The cached matrices of a step that starts and ends on one shared grid, where they apply and fit."""
@@ -182,13 +183,6 @@ class BellmanStep:
         if not torch.equal(before, atoms):
             return None
         return matrices.cached_operator(self._edges if bin_edges is None else self._summed_edges, atoms, bin_edges)
-
-
-def from_cdf(atoms: Tensor, values: Tensor) -> ReturnDistribution:
-    """Particles from the CDF `values` (S, M - 1) at the edges between their bins."""
-    sums = torch.nn.functional.pad(values, (1, 1), value=1.0)
-    sums[:, 0] = 0
-    return ReturnDistribution._of(atoms, sums.diff(dim=1))
 
 
 def _shifted_cdf(atoms: Tensor, weights: Tensor, points: Tensor, cell: Tensor | None) -> Tensor:

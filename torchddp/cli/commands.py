@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from .._extras import require
 from .._files import atomic_writer, write_text
 from .._tensors import CPU, resolve_device, whole_number
+from ..analysis.bounds import tolerance_metric
 from ..experiments import report
 from ..experiments.build import settings_of, task_of
 from ..experiments.cluster import solve_on_cluster
@@ -86,9 +87,9 @@ def run_demo(options: Namespace) -> int:
 
 def run(options: Namespace) -> int:
     config, result, warnings = _solved(options, (".csv", ".json", ".npz"))
-    bound = config.report.bound
+    bound: str | None = config.report.bound
     if bound is None and config.stop.tol is not None:
-        bound = "wasserstein" if result._edges.rewards.tail_power > 1 else "cramer"
+        bound = tolerance_metric(result._edges)
     summary = report.summarise(result, config.report.quantiles, config.report.cvar, bound)
     if bound is not None:
         summary.notes.append(f"error_bound is a guaranteed bound on each state's {bound} error.")

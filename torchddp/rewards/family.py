@@ -20,7 +20,8 @@ _THIN_CELL = 1e-7
 _MAX_CACHED_TABLES = 64
 # With more distinct shapes than this in one call, each spline would serve too few values to pay.
 _MAX_SPLINED_LAWS = 32
-_GAUSS_NODES, _GAUSS_WEIGHTS = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5), (5 / 18, 8 / 18, 5 / 18)
+#: The three-point Gauss rule on [0, 1].
+GAUSS_NODES, GAUSS_WEIGHTS = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5), (5 / 18, 8 / 18, 5 / 18)
 
 
 class Family:
@@ -190,7 +191,7 @@ class Family:
         if key not in cache:
             knots, _ = self._logit_quantiles(like, shape, _LOGIT_STEPS)
             columns, widths = [value[:, None] for value in shape], knots.diff(dim=-1)
-            nodes = [(knots[:, :-1] + t * widths, weight) for t, weight in zip(_GAUSS_NODES, _GAUSS_WEIGHTS)]
+            nodes = [(knots[:, :-1] + t * widths, weight) for t, weight in zip(GAUSS_NODES, GAUSS_WEIGHTS)]
             half = _LOGIT_STEPS
             lower = widths[:, :half] * sum(weight * self.cdf(x[:, :half], *columns) for x, weight in nodes)
             upper = widths[:, half:] * sum(weight * self.sf(x[:, half:], *columns) for x, weight in nodes)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from ..analysis.bounds import ORDERS, residual_bound
+from ..analysis.bounds import ORDERS, residual_bound, tolerance_metric
 from ..methods.plan import Plan
 from ..model.outline import MAX_STEPS
 from ..particles import ReturnDistribution, pin_to_zero
@@ -35,7 +35,7 @@ class Stopping:
 
     @property
     def metric(self) -> str:
-        return "wasserstein" if self.problem.edges.rewards.tail_power > 1 else "cramer"
+        return tolerance_metric(self.problem.edges)
 
     def goes_on(self, particles: ReturnDistribution, history: Sequence[Any]) -> bool:
         problem, plan, k = self.problem, self.plan, len(history)

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from ... import sizes
 from ...bellman.step import BellmanStep
-from ...model.edges import Edges
 from ...model.outline import MAX_STEPS
 from ...particles import ReturnDistribution
 from ..base import Method
@@ -22,7 +21,7 @@ _STEP_OVERHEAD = {"quantiles": 2500, "outcomes": 500}
 _PARTICLE_WORK = {"quantiles": 1.5, "outcomes": 0.08}
 # What each outcome of a discrete law adds to an edge under "quantiles", where a Normal edge counts 1.
 _OUTCOME_COST = 0.03
-# Per-state atoms are the more robust choice, and are taken outright up to the first amount of work. Up to the
+# Per-state atoms are the more robust choice, and are taken outright up to about the first amount of work. Up to the
 # second, they take over from a shared grid that does not reach its accuracy.
 _CHEAP, _AFFORDABLE = 3e6, 1.5e8
 _SIZES = {"quantiles": (2048, 1024), "outcomes": (4096, 2048, 1024, 512, 256)}
@@ -85,9 +84,16 @@ def _whole_numbers(problem: Problem, size: int | None) -> WholeNumbers | None:
     return plan if is_quick and cells <= min(size or cells, plan.largest_size()) else None
 
 
-def _has_atoms(edges: Edges) -> bool:
-    """True if a whole episode may pay only discrete rewards. A shared grid would smear those returns over a cell."""
-    return bool((edges.rewards.flag("discrete") & (edges.discount == 0) & ~edges.idle[edges.source]).any())
+def _outright_budget(own: PerState, size: int | None) -> float:
+    """The work up to which per-state atoms are taken without trying a shared grid."""
+    edges = own.problem.edges
+    if size or own.problem.horizon is not None:
+        return _AFFORDABLE / 5  # a size that is asked for is a wish for good particles; a horizon has no levels
+    if isinstance(own, Outcomes):
+        return _CHEAP
+    # An episode that ends on a discrete reward may leave an atom, which a shared grid would smear over a cell.
+    ends_on_atom = (edges.rewards.flag("discrete") & (edges.discount == 0) & ~edges.idle[edges.source]).any()
+    return 3 * _CHEAP if bool(ends_on_atom) else _CHEAP / 5
 
 
 def _choose(problem: Problem, schedule: Callable[[int], int] | None) -> Plan:
@@ -97,12 +103,7 @@ def _choose(problem: Problem, schedule: Callable[[int], int] | None) -> Plan:
     if exact := _whole_numbers(problem, size):
         return exact
     own = _per_state(problem, size, None, _CHEAP / 3)
-    # A size that is asked for is a wish for good particles, which per-state atoms give.
-    if size or problem.horizon is not None:
-        budget = _AFFORDABLE / 5
-    else:
-        budget = _CHEAP if isinstance(own, Outcomes) else 3 * _CHEAP if _has_atoms(problem.edges) else _CHEAP / 5
-    if _work(own) <= budget:
+    if _work(own) <= _outright_budget(own, size):
         return own
     if shared := SharedGrid.where_possible(problem, size):
         # A shared grid checks its own accuracy, so it is worth trying unless whole returns would fit in one cell.
@@ -152,7 +153,7 @@ class AutoPlan(Plan):
         self.shortfall = plan.shortfall
         if isinstance(plan, SharedGrid) and plan.falls_short:
             own = _per_state(self.problem, None, None, _CHEAP)
-            if isinstance(own, Quantiles) and _work(own) <= _AFFORDABLE / (10 if plan.has_atoms else 1):
+            if isinstance(own, Quantiles) and _work(own) <= _AFFORDABLE / (10 if plan.has_discrete_rewards else 1):
                 own.steps += k
                 self.plan, self.shortfall = own, own.shortfall
         return particles, change

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..._tensors import F64, block_size, by_rows, interpolate, slices
 from ...bellman.sharpen import SPLIT_VARIANCE, Sharpener
 from ...model.outline import Outline
+from ...particles import masses
 from ...rewards.real_line import CAUCHY, NORMAL
 
 # The grid is cut where no state has more than this beyond. float32 weights are noise below the second figure.
@@ -69,8 +70,7 @@ def first_weights(outline: Outline, grid: Tensor, dtype: torch.dtype) -> Tensor:
 
     def weights(centre: Tensor, spread: Tensor) -> Tensor:
         values = family.cell_cdf((grid - centre[:, None]) / spread[:, None]).cummax(1).values
-        ends = values.new_zeros(len(values), 1)
-        return sharpener.apply_(values.diff(dim=1, prepend=ends, append=ends + 1), SPLIT_VARIANCE).to(dtype)
+        return sharpener.apply_(masses(values), SPLIT_VARIANCE).to(dtype)
 
     return by_rows(weights, centre, spread, cost=4 * len(grid))
 

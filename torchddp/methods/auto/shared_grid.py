@@ -55,7 +55,7 @@ class SharedGrid(Plan):
         super().__init__(problem)
         self.edges, outline = edges, problem.outline
         self.laws = len(onward_laws(self.edges)[2])
-        self.has_atoms = bool(self.edges.rewards.flag("discrete").any())
+        self.has_discrete_rewards = bool(self.edges.rewards.flag("discrete").any())
         self.goal = _HEAVY_GOAL if edges.rewards.tail_power < 8 else _GOAL
         self.is_even = self.laws > 0 and not outline.heavy and (self.laws > _FEW_LAWS or (size or 0) > 2048)
         if problem.horizon is None:
@@ -82,7 +82,7 @@ class SharedGrid(Plan):
     def size_limit(self) -> int:
         # Where returns may have atoms, no size makes the Kolmogorov error small, so less is spent on trying.
         elements = max(1 << (18 if self.edges.is_discrete else 20), 256 * self.edges.rows)
-        elements = elements if self.has_atoms else _MAX_ELEMENTS
+        elements = elements if self.has_discrete_rewards else _MAX_ELEMENTS
         size = _MAX_SIZE if self.is_even else 2048
         while size > _FIRST_SIZE and (
             size * self.edges.rows > elements
@@ -184,7 +184,7 @@ class SharedGrid(Plan):
         is_accurate = self.error <= self.goal and size >= self._least_size()
         if size >= (self.final_size or self.size_limit()) or (is_accurate and self.final_size is None):
             self.is_done = True
-            if self.falls_short and not self.has_atoms:
+            if self.falls_short and not self.has_discrete_rewards:
                 self.shortfall = (
                     f"a shared grid of {size} atoms leaves a Kolmogorov error of about {self.error:.1g}; "
                     "raise it with Auto(size=...), or use QSP(size=...), which gives each state its own atoms"
