@@ -8,7 +8,7 @@ from ._version import __version__
 from ._warnings import AccuracyWarning
 from .analysis.density import density_criteria
 from .analysis.monte_carlo import monte_carlo
-from .bellman.step import BellmanStep, Grid
+from .bellman.particles.step import BellmanStep, Grid
 from .methods.adp import ADP
 from .methods.auto import Auto
 from .methods.base import Method

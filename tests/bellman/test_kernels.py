@@ -10,7 +10,7 @@ from torch.distributions import Cauchy, Gamma, Normal, Uniform
 
 import torchddp as ddp
 from torchddp import _tensors
-from torchddp.bellman.step import BellmanStep, KernelOptions
+from torchddp.bellman.particles.step import BellmanStep, KernelOptions
 from torchddp.model.policy import policy_edges
 
 

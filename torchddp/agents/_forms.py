@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import F64, by_rows, to_tensor, whole_number
-from ..bellman.sharpen import split_onto
+from ..bellman.grid.sharpen import split_onto
 from ..particles import ReturnDistribution, as_levels, masses
 
 

@@ -6,11 +6,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..bellman.adaptive import project_adaptively
-from ..bellman.binning import for_matrices
-from ..bellman.outcomes import condense, reduce_outcomes
-from ..bellman.smooth_step import SmoothStep
-from ..bellman.step import KernelOptions
+from ..bellman.grid.binning import for_matrices
+from ..bellman.grid.smooth_step import SmoothStep
+from ..bellman.particles.adaptive import project_adaptively
+from ..bellman.particles.outcomes import condense, reduce_outcomes
+from ..bellman.particles.step import KernelOptions
 from ..model.edges import Edges
 from ..particles import ReturnDistribution
 from .smoothed import fine_steps

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._tensors import F64, block_size
-from ..bellman import fast
-from ..bellman.step import BellmanStep
+from ..bellman.particles import fast
+from ..bellman.particles.step import BellmanStep
 from ..model import linear
 from ..model.edges import Edges
 from ..particles import ReturnDistribution, cumulative

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._tensors import F64, block_size, slices
-from ..bellman.adaptive import tail_levels
-from ..bellman.shared import sparse
+from ..bellman.grid.shared import sparse
+from ..bellman.particles.adaptive import tail_levels
 from ..model import linear
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS

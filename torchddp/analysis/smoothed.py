@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from .._tensors import F64, block_size, to_tensor
-from ..bellman.density import step_density
-from ..bellman.sharpen import refine
-from ..bellman.step import BellmanStep, KernelOptions
+from ..bellman.grid.sharpen import refine
+from ..bellman.particles.density import step_density
+from ..bellman.particles.step import BellmanStep, KernelOptions
 from ..model.edges import Edges
 from ..particles import ReturnDistribution, as_levels, rows_last
 from ..rewards.real_line import NORMAL

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from .._version import __version__
-from ..bellman.step import KERNELS
+from ..bellman.particles.step import KERNELS
 from ..experiments.build import METHODS
 
 #: Each flag that stands for a key of a config, and overrides it.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._tensors import F64, by_rows
 from .._version import __version__
-from ..bellman.sharpen import refine
+from ..bellman.grid.sharpen import refine
 from ..model.outline import Outline
 from ..particles import ReturnDistribution
 from ..solver.result import Result

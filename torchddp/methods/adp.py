@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..bellman.step import BellmanStep, Grid
+from ..bellman.particles.step import BellmanStep, Grid
 from ..sizes import Size
 from .base import Method, even_grid
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import sizes
 from .._tensors import brief, to_tensor, whole_number
-from ..bellman.step import BellmanStep, Grid
+from ..bellman.particles.step import BellmanStep, Grid
 from ..model.outline import MAX_STEPS
 from ..particles import ReturnDistribution
 from .plan import Plan, Problem

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 
 from .. import sizes
-from ..bellman.step import BellmanStep, Grid
+from ..bellman.particles.step import BellmanStep, Grid
 from ..particles import ReturnDistribution
 from .base import Method, even_grid, finite_number
 from .plan import Problem

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import total_memory
-from ..bellman.step import BellmanStep, KernelOptions
+from ..bellman.particles.step import BellmanStep, KernelOptions
 from ..model.edges import Edges
 from ..model.outline import Outline
 from ..particles import ReturnDistribution

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 
 from .._tensors import positive_number
-from ..bellman.step import BellmanStep, Grid
+from ..bellman.particles.step import BellmanStep, Grid
 from ..particles import ReturnDistribution
 from ..sizes import Size
 from .base import Method, even_grid, finite_number

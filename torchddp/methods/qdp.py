@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from .._tensors import F64
-from ..bellman.outcomes import reduce_outcomes
-from ..bellman.step import BellmanStep
+from ..bellman.particles.outcomes import reduce_outcomes
+from ..bellman.particles.step import BellmanStep
 from ..particles import ReturnDistribution, quantiles
 from .base import Method
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import sizes
 from .._tensors import interpolate, whole_number
-from ..bellman.step import BellmanStep, Grid
+from ..bellman.particles.step import BellmanStep, Grid
 from .base import Method
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._tensors import F64, brief, positive_number, resolve_device, resolve_dtype, whole_number
-from ..bellman.adaptive import tail_levels
-from ..bellman.step import KERNELS, KernelOptions
+from ..bellman.particles.adaptive import tail_levels
+from ..bellman.particles.step import KERNELS, KernelOptions
 from ..methods.auto import Auto
 from ..methods.base import Method
 from ..methods.plan import Plan, Problem

@@ -10,8 +10,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from .._tensors import F64, by_rows
-from ..bellman.matrices import forget_operator
-from ..bellman.step import BellmanStep
+from ..bellman.grid.matrices import forget_operator
+from ..bellman.particles.step import BellmanStep
 from ..methods.plan import Plan
 from ..particles import ReturnDistribution, cumulative
 from .stopping import Stopping

@@ -15,7 +15,7 @@ from .._tensors import F64, brief, check_memory, positive_number, to_tensor
 from ..analysis import bounds, density, gradients
 from ..analysis.actions import action_particles
 from ..analysis.smoothed import Smoothed
-from ..bellman.step import KernelOptions
+from ..bellman.particles.step import KernelOptions
 from ..methods.plan import Plan
 from ..model import linear
 from ..model.edges import Edges

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from .._tensors import CPU, resolve_device
-from ..bellman.step import KernelOptions
+from ..bellman.particles.step import KernelOptions
 from ..model.edges import Edges
 from ..model.mdp import MDP
 from ..rewards.named import rebuild

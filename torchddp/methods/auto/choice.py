@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ... import sizes
-from ...bellman.step import BellmanStep
+from ...bellman.particles.step import BellmanStep
 from ...model.outline import MAX_STEPS
 from ...particles import ReturnDistribution
 from ..base import Method

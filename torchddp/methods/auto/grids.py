@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import F64, block_size, by_rows, interpolate, slices
-from ...bellman.sharpen import SPLIT_VARIANCE, Sharpener
+from ...bellman.grid.sharpen import SPLIT_VARIANCE, Sharpener
 from ...model.outline import Outline
 from ...particles import masses
 from ...rewards.real_line import CAUCHY, NORMAL

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..._tensors import F64, whole_number
-from ...bellman.adaptive import halved, project_adaptively
-from ...bellman.outcomes import condense, reduce_outcomes
-from ...bellman.step import BellmanStep
+from ...bellman.particles.adaptive import halved, project_adaptively
+from ...bellman.particles.outcomes import condense, reduce_outcomes
+from ...bellman.particles.step import BellmanStep
 from ...model import linear
 from ...model.outline import MAX_STEPS
 from ...particles import ReturnDistribution

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ..._tensors import F64, by_rows, slices, tile_size
-from ...bellman import matrices
-from ...bellman.binning import for_matrices
-from ...bellman.shared import onward_laws
-from ...bellman.sharpen import SPLIT_VARIANCE, Sharpener, refine, split_onto
-from ...bellman.smooth_step import SmoothStep
-from ...bellman.step import BellmanStep
+from ...bellman.grid import matrices
+from ...bellman.grid.binning import for_matrices
+from ...bellman.grid.shared import onward_laws
+from ...bellman.grid.sharpen import SPLIT_VARIANCE, Sharpener, refine, split_onto
+from ...bellman.grid.smooth_step import SmoothStep
+from ...bellman.particles.step import BellmanStep
 from ...model.edges import Edges
 from ...model.outline import MAX_STEPS
 from ...particles import ReturnDistribution

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..._tensors import F64
-from ...bellman.lattice import shift_step
-from ...bellman.shared import SharedStep
-from ...bellman.step import BellmanStep
+from ...bellman.grid.lattice import shift_step
+from ...bellman.grid.shared import SharedStep
+from ...bellman.particles.step import BellmanStep
 from ...model.edges import Edges
 from ...particles import ReturnDistribution
 from ..plan import Plan, Problem

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchddp as ddp
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 import oracle  # noqa: E402
 
 GAMMA, SIDE = 0.95, 48

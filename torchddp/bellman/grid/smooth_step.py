@@ -5,9 +5,9 @@ import functools
 import torch
 from torch import Tensor
 
-from .._tensors import block_size, slices
-from ..model.edges import Edges
-from ..rewards.table import Rewards
+from ..._tensors import block_size, slices
+from ...model.edges import Edges
+from ...rewards.table import Rewards
 from .lattice import DISCOUNT_VARIANCE, Spectra
 from .matrices import Matrices, settle
 from .shared import Mover, SharedStep, mix, onward_laws, sparse

@@ -5,8 +5,8 @@ import functools
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, F64, block_size, interpolate, slices
-from ..particles import ReturnDistribution, masses
+from ..._tensors import CPU, F64, block_size, interpolate, slices
+from ...particles import ReturnDistribution, masses
 from .step import BellmanStep
 
 # The outermost cells hold this much. Mass that is clipped further out is later discounted into the centre, so it

@@ -1,6 +1,6 @@
 """ADP and QSP from the paper's definitions, on a blocked SciPy sum, for a cycle of states.
 
-It is the baseline of bench_kernels.py, and the tests' independent check that torchddp follows the paper to the letter.
+It is the baseline of kernels.py, and the tests' independent check that torchddp follows the paper to the letter.
 """
 
 import math

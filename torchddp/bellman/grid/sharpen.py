@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import F64, slices, tile_size
-from ..rewards.table import Rewards
+from ..._tensors import F64, slices, tile_size
+from ...rewards.table import Rewards
 
 #: The variance, in squared cells, that a linear split adds to a law that is wider than a cell.
 SPLIT_VARIANCE = 1 / 6

@@ -13,7 +13,7 @@ from torch.distributions import Normal
 import torchddp as ddp
 from torchddp import gallery, metrics
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 import oracle  # noqa: E402
 
 

@@ -5,10 +5,10 @@ import functools
 import torch
 from torch import Tensor
 
-from .._tensors import F64, slices, tile_size
-from ..model.edges import Edges
-from ..particles import masses
-from ..rewards.table import Rewards
+from ..._tensors import F64, slices, tile_size
+from ...model.edges import Edges
+from ...particles import masses
+from ...rewards.table import Rewards
 from .shared import SharedStep, onward_laws
 
 # At most half a gigabyte of matrices, and a loop over laws that stays short.

@@ -8,9 +8,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._tensors import block_size, row_ids, slices
-from ..model.edges import Edges
-from ..rewards.table import Rewards
+from ..._tensors import block_size, row_ids, slices
+from ...model.edges import Edges
+from ...rewards.table import Rewards
 
 # Moved weights are held for at most this many elements at once, or one copy of the particles if that is more.
 _HELD_ELEMENTS = 1 << 25

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import F64, block_size, slices
-from ..model.edges import Edges
-from ..particles import ReturnDistribution
+from ..._tensors import F64, block_size, slices
+from ...model.edges import Edges
+from ...particles import ReturnDistribution
 
 Reducer = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 # Outcomes that differ by less than this share of the row's largest are one atom, reached in different orders.

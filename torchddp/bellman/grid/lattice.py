@@ -6,9 +6,9 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from .._tensors import F64, block_size, slices
-from ..model.edges import Edges
-from ..rewards.table import Rewards
+from ..._tensors import F64, block_size, slices
+from ...model.edges import Edges
+from ...rewards.table import Rewards
 from .matrices import drop_tiny, settle
 from .shared import SharedStep, onward_laws
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from ..model.edges import Edges
+from ...model.edges import Edges
 from .matrices import fits
 from .shared import onward_laws
 

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._roots import invert_cdf
-from .._tensors import F64, block_size, interpolate, slices, to_tensor
-from ..model.edges import Edges, Group
-from ..particles import ReturnDistribution, cumulative, masses
-from . import matrices
+from ..._roots import invert_cdf
+from ..._tensors import F64, block_size, interpolate, slices, to_tensor
+from ...model.edges import Edges, Group
+from ...particles import ReturnDistribution, cumulative, masses
+from ..grid import matrices
 from .direct import direct_sum
 from .fast import Sources, fast_sum
 

@@ -1,0 +1,1 @@
+"""One step on a grid that all states share."""

@@ -1,0 +1,1 @@
+"""One step on particles that each state has for itself."""
