@@ -104,7 +104,7 @@ class ReturnDistribution(Distribution):
     support = constraints.real
     atoms: Tensor
     probs: Tensor
-    _labels: Sequence[Hashable] | None = None
+    labels: Sequence[Hashable] | None = None
 
     def __init__(self, atoms: Any, probs: Any) -> None:
         given = [x for x in (probs, atoms) if isinstance(x, Tensor) and x.is_floating_point()]
@@ -128,31 +128,31 @@ class ReturnDistribution(Distribution):
         super().__init__(probs.shape[:-1], validate_args=False)
 
     @classmethod
-    def _of(cls, atoms: Tensor, probs: Tensor, labels: Sequence[Hashable] | None = None) -> "ReturnDistribution":
+    def unchecked(cls, atoms: Tensor, probs: Tensor, labels: Sequence[Hashable] | None = None) -> "ReturnDistribution":
         """Wrap tensors known to be sorted and normalised. Shared atoms stay one row in memory."""
         self = cls.__new__(cls)
         self._set(atoms.expand_as(probs), probs)
-        self._labels = labels
+        self.labels = labels
         return self
 
     @property
-    def _shared_atoms(self) -> Tensor | None:
+    def shared_atoms(self) -> Tensor | None:
         """The one row of atoms (M,) of a batch (S,), if all its members view the same row."""
         return self.atoms[0] if len(self.atoms) == 1 or self.atoms.stride(0) == 0 else None
 
     @cached_property
-    def _sums(self) -> Tensor | None:
+    def sums(self) -> Tensor | None:
         """`cumulative` of a batch (S,) that is small enough to keep it, since a step needs it several times."""
         return cumulative(self.probs.detach()) if self.probs.numel() <= block_size(self.probs.device) else None
 
-    def _tail_quantiles(self, level: float) -> Tensor:
+    def tail_quantiles(self, level: float) -> Tensor:
         """The quantiles at `level` and at 1 - `level` of a batch (S,): shape (S, 2)."""
         slack = 1 - _LEVEL_SLACK[self.probs.dtype]
         goals = [max(level * slack, 1e-300), (1 - level) * slack if level else 1.0]
         goal = self.probs.new_tensor(goals, dtype=F64).expand(self.probs.shape[0], 2).contiguous()
 
         def read(atoms: Tensor, probs: Tensor, goal: Tensor) -> Tensor:
-            index = torch.searchsorted(cumulative(probs) if self._sums is None else self._sums, goal)
+            index = torch.searchsorted(cumulative(probs) if self.sums is None else self.sums, goal)
             return atoms.gather(1, index.sub_(1).clamp_(0, atoms.shape[1] - 1))
 
         return by_rows(read, self.atoms, self.probs, goal, cost=self.probs.shape[1])
@@ -172,33 +172,35 @@ class ReturnDistribution(Distribution):
         """Index the batch like a tensor. A string is looked up among the state labels."""
         parts = list(index) if isinstance(index, tuple) else [index]
         if parts and isinstance(parts[0], str):
-            if self._labels is None or parts[0] not in self._labels:
+            if self.labels is None or parts[0] not in self.labels:
                 raise KeyError(f"no state is called {parts[0]!r}")
-            parts[0] = self._labels.index(parts[0])
+            parts[0] = self.labels.index(parts[0])
         where = (*parts, slice(None))
-        return self._of(self.atoms[where], self.probs[where])
+        return self.unchecked(self.atoms[where], self.probs[where])
 
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "ReturnDistribution":
         """The same distributions on another device or in another dtype."""
         if isinstance(device, torch.dtype):
             device, dtype = None, device
-        shared = self._shared_atoms if len(self.batch_shape) == 1 else None
+        shared = self.shared_atoms if len(self.batch_shape) == 1 else None
         atoms = self.atoms if shared is None else shared
-        return self._of(atoms.to(device=device, dtype=dtype), self.probs.to(device=device, dtype=dtype), self._labels)
+        return self.unchecked(
+            atoms.to(device=device, dtype=dtype), self.probs.to(device=device, dtype=dtype), self.labels
+        )
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "ReturnDistribution":
-        return self._of(self.atoms, self.probs.expand(*batch_shape, -1))
+        return self.unchecked(self.atoms, self.probs.expand(*batch_shape, -1))
 
-    def _rows(self) -> tuple[Tensor, Tensor]:
+    def flat(self) -> tuple[Tensor, Tensor]:
         size = self.atoms.shape[-1]
         return self.atoms.reshape(-1, size), self.probs.reshape(-1, size)
 
     def _reduce(self, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        return by_rows(function, *self._rows()).reshape(self.batch_shape).to(self.probs.dtype)
+        return by_rows(function, *self.flat()).reshape(self.batch_shape).to(self.probs.dtype)
 
     def _read(self, function: Callable[[Tensor, Tensor, Tensor], Tensor], value: Tensor) -> Tensor:
         value, restore = rows_last(value, self.batch_shape)
-        atoms, probs = self._rows()
+        atoms, probs = self.flat()
         out = by_rows(function, atoms, probs, value).to(probs.dtype)
         return restore(torch.where(atoms[:, :1].isnan(), math.nan, out))
 
@@ -271,20 +273,20 @@ class ReturnDistribution(Distribution):
             raise ValueError("weights must be non-negative and sum to 1")
         weights = (weights / weights.sum()).to(self.probs.dtype)
         if self.atoms.stride(0) == 0:
-            return self._of(self.atoms[0], torch.tensordot(weights, self.probs, 1))
+            return self.unchecked(self.atoms[0], torch.tensordot(weights, self.probs, 1))
         used = (weights > 0) | weights.requires_grad
         probs = (self.probs[used].movedim(0, -1) * weights[used]).flatten(-2)
         atoms, order = self.atoms[used].movedim(0, -1).flatten(-2).sort(-1)
-        return self._of(atoms, probs.gather(-1, order))
+        return self.unchecked(atoms, probs.gather(-1, order))
 
 
 def pin_to_zero(particles: ReturnDistribution, rows: Tensor) -> ReturnDistribution:
     """`particles` (S,) with an exact point mass at 0 in `rows` (a mask), which a shared grid may have no atom for."""
     if not bool(rows.any()):
         return particles
-    shared = particles._shared_atoms
+    shared = particles.shared_atoms
     has_zero = shared is not None and bool((shared == 0).any())
     place = int((shared == 0).long().argmax()) if shared is not None and has_zero else 0
     point = (torch.arange(particles.atoms.shape[1], device=rows.device) == place).to(particles.probs.dtype)
     atoms = particles.atoms if has_zero else particles.atoms.masked_fill(rows[:, None], 0.0)
-    return ReturnDistribution._of(atoms, torch.where(rows[:, None], point, particles.probs))
+    return ReturnDistribution.unchecked(atoms, torch.where(rows[:, None], point, particles.probs))

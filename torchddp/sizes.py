@@ -78,5 +78,5 @@ def _ceiling(factor: float, base: float, power: float, limit: int | None) -> int
     return min(size, limit or _HUGE)
 
 
-def _as_function(size: Size | None) -> Callable[[int], int] | None:
+def as_function(size: Size | None) -> Callable[[int], int] | None:
     return size if size is None or callable(size) else Constant(size)

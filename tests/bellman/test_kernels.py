@@ -126,7 +126,7 @@ def test_float32(rng):
 
 def test_an_atom_on_a_bin_edge_goes_to_the_left():
     for kernel in ("direct", "auto"):
-        start = ddp.ReturnDistribution._of(d([0.0, 2.0, 4.0]), d([[1.0, 0.0, 0.0]]))
+        start = ddp.ReturnDistribution.unchecked(d([0.0, 2.0, 4.0]), d([[1.0, 0.0, 0.0]]))
         close(step(loop(1.0, 0.5), start, kernel).project(ddp.Grid(start.atoms[0])).probs, [[1, 0, 0]])
 
 

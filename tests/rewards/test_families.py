@@ -16,7 +16,7 @@ LEVELS = np.array([1e-9, 1e-4, 0.013, 0.21, 0.499, 0.77, 0.99, 1 - 1e-6])
 
 
 def columns(source):
-    return ddp.law(source)._columns()
+    return ddp.law(source).columns()
 
 
 @pytest.mark.parametrize("name", ALL)

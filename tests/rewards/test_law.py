@@ -99,7 +99,7 @@ def test_a_black_box_with_cauchy_tails_has_no_mean():
 
 def test_scipy_laws_of_one_family_share_a_call():
     mdp = ddp.MDP.from_table([(0, 0, 0, 0.1, st.skewnorm(a)) for a in range(10)], 0.5)
-    assert len(mdp._pairs.rewards.groups) == 1
+    assert len(mdp.pairs.rewards.groups) == 1
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ class MDPEnv(gymnasium.Env):
         self.spec = gymnasium.envs.registration.EnvSpec(
             "torchddp/MDP-v0", entry_point=f"{__name__}:MDPEnv", kwargs=arguments
         )
-        edges = mdp._pairs.to(CPU)
+        edges = mdp.pairs.to(CPU)
         self._rewards, self._starts, self._target = edges.rewards.detach(), edges.starts.numpy(), edges.target.numpy()
         self._prob, self._ends = edges.prob.detach().numpy(), edges.discount.numpy() == 0
         self._available = mdp.available.cpu().numpy()

@@ -43,7 +43,7 @@ def to_categorical(
     Mass beyond the ends goes to the ends. The result has the support's device and dtype unless told otherwise.
     """
     grid = checked_support(support, returns.probs.device)
-    probs = by_rows(lambda atoms, probs: split_onto(atoms.to(F64), probs.to(F64), grid), *returns._rows())
+    probs = by_rows(lambda atoms, probs: split_onto(atoms.to(F64), probs.to(F64), grid), *returns.flat())
     return _like(probs.reshape(*returns.batch_shape, -1), support, device, dtype, returns.probs.dtype)
 
 

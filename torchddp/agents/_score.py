@@ -96,9 +96,9 @@ def score(
     policy = policy_matrix(mdp, policy)
     result = evaluate(mdp, policy, **solve)
     truth = result.action_returns().to(device)
-    known = ReturnDistribution._of(truth.atoms.nan_to_num(0.0), truth.probs).to(dtype=F64)
+    known = ReturnDistribution.unchecked(truth.atoms.nan_to_num(0.0), truth.probs).to(dtype=F64)
 
-    edges, states = mdp._action_edges().merged(), result._edges.to(mdp.device)
+    edges, states = mdp.action_edges().merged(), result._edges.to(mdp.device)
     no_mean = linear.can_take(states, ~states.rewards.mean.isfinite())
     no_mean = edges.total((~edges.rewards.mean.isfinite() | (no_mean[edges.target] & (edges.discount > 0))).to(F64)) > 0
     no_mean = no_mean.reshape(scored.shape).to(device)
@@ -114,7 +114,7 @@ def score(
     if probs is None:
         # With the weights fixed, every distance is least with each atom at the middle of its share.
         best = to_quantiles(known, cumulative(learned.probs)[..., 1:].sub(learned.probs / 2).clamp(0, 1))
-        closest = dict.fromkeys(_METRICS, ReturnDistribution._of(best, learned.probs))
+        closest = dict.fromkeys(_METRICS, ReturnDistribution.unchecked(best, learned.probs))
     else:
         atoms = to_tensor(support, "support", device)
         closest, slack = _closest_categorical(known, atoms), 1e-3 * atoms.diff().min()
@@ -143,11 +143,11 @@ def _closest_categorical(truth: ReturnDistribution, atoms: Tensor) -> dict[str, 
         return truth.cdf(points[:, None, None]).movedim(0, -1)
 
     def with_levels(levels: Tensor) -> ReturnDistribution:
-        return ReturnDistribution._of(atoms, masses(levels))
+        return ReturnDistribution.unchecked(atoms, masses(levels))
 
     return {
         "wasserstein": with_levels(cdf((atoms[:-1] + atoms[1:]) / 2)),
-        "cramer": ReturnDistribution._of(atoms, to_categorical(truth, atoms)),
+        "cramer": ReturnDistribution.unchecked(atoms, to_categorical(truth, atoms)),
         "kolmogorov": with_levels((cdf(atoms[:-1]) + cdf(torch.nextafter(atoms[1:], atoms[:-1]))) / 2),
     }
 
@@ -157,5 +157,5 @@ def _warn_if_clipped(mdp: MDP, truth: ReturnDistribution, atoms: Tensor, clipped
         ends = truth.quantile([_CLIPPED / 4, 1 - _CLIPPED / 4])[:, mdp.available.to(atoms.device)]
         warn(
             f"the support [{atoms[0]:g}, {atoms[-1]:g}] cuts off {float(clipped.max()):.1%} of the true return of "
-            f"{mdp._place(int(clipped.argmax()))}; widen it to about [{ends.min():.4g}, {ends.max():.4g}]"
+            f"{mdp.place(int(clipped.argmax()))}; widen it to about [{ends.min():.4g}, {ends.max():.4g}]"
         )

@@ -49,7 +49,7 @@ def _parts(reward: Any, like: Tensor) -> list[Part]:
         raise ValueError(f"the reward law has batch shape {tuple(source.batch_shape)}; it needs () or ({len(like)},)")
     return [
         part.with_tensors([x.detach().to(like.device).reshape(-1, 1, 1).expand(len(like), 1, 1) for x in part.tensors])
-        for part in source._parts
+        for part in source.parts
     ]
 
 

@@ -36,7 +36,7 @@ def action_particles(
     for rows, step in fine_steps(edges, particles, grid, options, 8 * size):
         part = project_adaptively(step, size)
         atoms[rows], probs[rows] = part.atoms, part.probs
-    return ReturnDistribution._of(atoms, probs)
+    return ReturnDistribution.unchecked(atoms, probs)
 
 
 def _on_shared_grid(edges: Edges, particles: ReturnDistribution, grid: Tensor) -> ReturnDistribution | None:
@@ -56,4 +56,4 @@ def _on_shared_grid(edges: Edges, particles: ReturnDistribution, grid: Tensor) -
     wide = torch.cat([grid[0] - steps[:below].flip(0), grid, grid[-1] + steps[:above]])
     weights = torch.nn.functional.pad(particles.probs, (below, above))
     step = SmoothStep(moving, wide, is_even, len(weights), weights.dtype)
-    return ReturnDistribution._of(wide.to(weights.dtype), step(weights))
+    return ReturnDistribution.unchecked(wide.to(weights.dtype), step(weights))

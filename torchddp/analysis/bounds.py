@@ -46,12 +46,12 @@ def step_distance(edges: Edges, current: ReturnDistribution, previous: ReturnDis
 
 
 def _block_distance(step: BellmanStep, current: ReturnDistribution, fractions: Tensor, order: int) -> Tensor:
-    edges, atoms = step._summed_edges, current.atoms.contiguous()
+    edges, atoms = step.summed_edges, current.atoms.contiguous()
     reach = edges.extreme(edges.rewards.loc.abs(), largest=True)[:, None]
     blur = _ROUNDING * (atoms.abs() + reach) + 1e-300
     inner = torch.lerp(atoms[:, :-1, None], atoms[:, 1:, None], fractions).flatten(1)
     points = torch.cat([atoms - blur, atoms + blur, inner], 1).sort(1).values
-    exact = step._sorted_cdf(points)
+    exact = step.sorted_cdf(points)
     ours = cumulative(current.probs).gather(1, torch.searchsorted(atoms, points, right=True))
     error = _SUM_ROUNDING
     if not all(family.fixed for family, _ in edges.rewards.groups):
@@ -67,8 +67,8 @@ def _block_distance(step: BellmanStep, current: ReturnDistribution, fractions: T
 def _tail_norm(step: BellmanStep, end: Tensor, sign: int, order: int) -> Tensor:
     """The norm of the step's tail beyond `end` (S, 1), by Minkowski's inequality over edges and particles."""
     out = end.new_zeros(len(end))
-    for edges in step._summed_edges.groups(F64):
-        sources, weights = step._sources(edges)
+    for edges in step.summed_edges.groups(F64):
+        sources, weights = step.sources(edges)
         family = edges.family if sign > 0 or edges.family.fixed else reflect(edges.family)
         area = tail_area(family, sign * (end[edges.source] - edges.loc - sources) / edges.scale, edges.shapes, order)
         norms = torch.where(weights > 0, weights * (area * edges.scale) ** (1 / order), 0.0)

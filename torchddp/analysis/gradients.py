@@ -77,7 +77,7 @@ def transfer(particles: ReturnDistribution, bounds: Tensor, cells: Tensor) -> Re
     cell, dtype = _cell_of(bounds, particles.atoms), particles.probs.dtype
     shift = ((moment_change - moment * scale * mass_change) * scale).gather(1, cell)
     growth = (mass_change * scale).gather(1, cell)
-    return ReturnDistribution._of(particles.atoms + shift.to(dtype), particles.probs * (1 + growth.to(dtype)))
+    return ReturnDistribution.unchecked(particles.atoms + shift.to(dtype), particles.probs * (1 + growth.to(dtype)))
 
 
 class CellStep:

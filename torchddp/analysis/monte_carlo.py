@@ -97,4 +97,6 @@ def monte_carlo(
                     break
         totals[path] = total
     atoms = totals.view(len(starts), samples).sort(1).values
-    return ReturnDistribution._of(atoms, torch.full_like(atoms, 1 / samples), mdp.states if states is None else None)
+    return ReturnDistribution.unchecked(
+        atoms, torch.full_like(atoms, 1 / samples), mdp.states if states is None else None
+    )

@@ -41,10 +41,12 @@ def fine_steps(
         later = particles[states]
         if dtype is not None and dtype != later.probs.dtype:
             probs = later.probs.to(dtype)
-            later = ReturnDistribution._of(later.atoms.to(dtype), probs / probs.sum(1, keepdim=True).clamp(min=0.5))
+            later = ReturnDistribution.unchecked(
+                later.atoms.to(dtype), probs / probs.sum(1, keepdim=True).clamp(min=0.5)
+            )
         if grid is not None:
             atoms, probs = refine(grid, later.probs, factor)
-            later = ReturnDistribution._of(atoms.to(probs.dtype), probs)
+            later = ReturnDistribution.unchecked(atoms.to(probs.dtype), probs)
         yield rows, BellmanStep(part, later, options)
 
 
@@ -86,7 +88,7 @@ class Smoothed(Distribution):
         return f"Smoothed(batch_shape={tuple(self.batch_shape)})"
 
     def __getitem__(self, index: Any) -> "Smoothed":
-        labels: Sequence[Hashable] | None = self._returns._labels
+        labels: Sequence[Hashable] | None = self._returns.labels
         returns = self._returns[index]
         rows = self._rows.reshape(self.batch_shape)[labels.index(index) if labels and isinstance(index, str) else index]
         edges = self._whole.select(rows.reshape(-1))
@@ -94,10 +96,10 @@ class Smoothed(Distribution):
         part._whole, part._rows = self._whole, rows.reshape(-1)
         return part
 
-    def _take(self, index: Tensor) -> "Smoothed":
+    def members(self, index: Tensor) -> "Smoothed":
         return self[None][index] if not self.batch_shape else self[torch.unravel_index(index, self.batch_shape)]
 
-    def _tail_powers(self) -> tuple[Tensor, Tensor]:
+    def tail_powers(self) -> tuple[Tensor, Tensor]:
         lower, upper = (self._edges.extreme(power, largest=False) for power in self._edges.rewards.tails)
         return lower, upper
 

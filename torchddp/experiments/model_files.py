@@ -99,7 +99,7 @@ def build_model(
     data = adapters.from_labels(
         state, action, next_state, prob, done, laws.laws(), member, ends, lambda row: f"{table.place(row)}: "
     )
-    return MDP._of(data, gamma, normalize)
+    return MDP.from_data(data, gamma, normalize)
 
 
 def read_policy(text: str, name: str, mdp: MDP, decimal: str | None, notify: Notify) -> dict[Any, dict[Any, float]]:

@@ -42,7 +42,7 @@ def summarise(result: Result, quantiles: Sequence[float], cvar: Sequence[float],
     def read(atoms: Tensor, probs: Tensor) -> Tensor:
         if grid is not None:
             atoms, probs = refine(grid, probs, _READ_SIZE // len(grid))
-        part = ReturnDistribution._of(atoms.to(F64), probs.to(F64))
+        part = ReturnDistribution.unchecked(atoms.to(F64), probs.to(F64))
         return torch.cat([part.quantile([0.5, *quantiles]), *(part.cvar(alpha)[None] for alpha in cvar)]).T
 
     readings = by_rows(read, returns.atoms, returns.probs, cost=None if grid is None else _READ_SIZE)

@@ -41,7 +41,7 @@ class Method:
     batches = False
 
     def __init__(self, size: sizes.Size | None = None) -> None:
-        self.size = sizes._as_function(size)
+        self.size = sizes.as_function(size)
 
     def grid(self, step: BellmanStep, size: int, k: int) -> Grid:
         """The grid for step k, with `size` atoms a state."""
@@ -67,7 +67,7 @@ class Method:
         return sizes.recommended(gamma) if gamma < 1 else sizes.Constant(_UNDISCOUNTED_SIZE)
 
     def _plan(self, problem: Problem, gamma: float) -> Plan:
-        given = sizes._as_function(self.size)
+        given = sizes.as_function(self.size)
         return ScheduledPlan(problem, self._for(problem), given or self._default_size(gamma), given is None)
 
 

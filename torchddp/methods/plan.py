@@ -34,7 +34,7 @@ class Problem:
 
     def point_masses(self, place: Tensor | float) -> ReturnDistribution:
         probs = torch.ones(self.edges.rows, 1, dtype=self.dtype, device=self.edges.device)
-        return ReturnDistribution._of(
+        return ReturnDistribution.unchecked(
             probs * (place[:, None].to(self.dtype) if isinstance(place, Tensor) else place), probs
         )
 

@@ -25,7 +25,7 @@ class QDP(Method):
             atoms = quantiles(values, weights, levels.expand(len(values), -1))
             return atoms, torch.full_like(atoms, 1 / size)
 
-        if all(family.fixed for family, _ in step._summed_edges.rewards.groups):
-            return reduce_outcomes(step._summed_edges, step.previous, size, pick)
+        if all(family.fixed for family, _ in step.summed_edges.rewards.groups):
+            return reduce_outcomes(step.summed_edges, step.previous, size, pick)
         atoms = step.quantiles(levels.to(step.dtype).expand(step.num_states, -1)).cummax(1).values
-        return ReturnDistribution._of(atoms, torch.full_like(atoms, 1 / size))
+        return ReturnDistribution.unchecked(atoms, torch.full_like(atoms, 1 / size))

@@ -21,7 +21,7 @@ class QSP(Method):
 
     def __init__(self, size: sizes.Size | None = None, knots: sizes.Size | None = None) -> None:
         super().__init__(size)
-        self.knots = sizes._as_function(knots)
+        self.knots = sizes.as_function(knots)
 
     def grid(self, step: BellmanStep, size: int, k: int) -> Grid:
         def evenly(count: int) -> Tensor:
@@ -32,7 +32,7 @@ class QSP(Method):
         low, high = step.support_range(1 / (2 * size))
         points = torch.lerp(low[:, None], high[:, None], evenly(knots + 1)).cummax(1).values
         zero = torch.zeros_like(points[:, :1])
-        levels = torch.cat([zero, step._sorted_cdf(points[:, 1:-1]), zero + 1], 1)
+        levels = torch.cat([zero, step.sorted_cdf(points[:, 1:-1]), zero + 1], 1)
         wanted = evenly(2 * size - 2) if size > 1 else evenly(2)[1:2]
         quantiles = _spline(levels, points, wanted.expand(step.num_states, -1))
         return Grid(quantiles[:, ::2].contiguous(), quantiles[:, 1::2])

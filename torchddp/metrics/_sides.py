@@ -22,7 +22,7 @@ class Particles:
     exact = True
 
     def __init__(self, source: ReturnDistribution, shape: torch.Size, rows: slice) -> None:
-        atoms, probs = (x[rows] for x in source.expand(shape)._rows())
+        atoms, probs = (x[rows] for x in source.expand(shape).flat())
         self.atoms, self.sums = atoms.to(F64).contiguous(), cumulative(probs)
         self.powers = (torch.full_like(self.sums[:, 0], math.inf),) * 2
         self.rounding = 1e-13 if probs.dtype == F64 else 3e-7
@@ -49,8 +49,8 @@ class Analytic:
 
     def __init__(self, source: Any, shape: torch.Size, rows: slice, device: torch.device) -> None:
         members = torch.arange(source.batch_shape.numel(), device=source.device).reshape(source.batch_shape)
-        self.source, self.device = source._take(members.expand(shape).reshape(-1)[rows]), device
-        lower, upper = self.source._tail_powers()
+        self.source, self.device = source.members(members.expand(shape).reshape(-1)[rows]), device
+        lower, upper = self.source.tail_powers()
         self.powers = lower.to(device), upper.to(device)
 
     def levels(self) -> Tensor:
@@ -70,11 +70,11 @@ class Analytic:
 
 def normal_form(value: Any) -> Any:
     """Particles where the law can be listed, since distances between particles are exact."""
-    if isinstance(value, ReturnDistribution) or (hasattr(value, "_take") and not isinstance(value, Law)):
+    if isinstance(value, ReturnDistribution) or (hasattr(value, "members") and not isinstance(value, Law)):
         return value
     source = law(value)
-    columns = source._columns()
-    if not all(part.family.discrete for part in source._parts):
+    columns = source.columns()
+    if not all(part.family.discrete for part in source.parts):
         return source
     if sum(rewards.listed_size for _, rewards in columns) > _MAX_LISTED:
         return source

@@ -26,7 +26,7 @@ class LawList:
     weight: Tensor
     rewards: Rewards
 
-    def _outcomes(self, index: Tensor) -> tuple[Tensor, Tensor, Rewards]:
+    def outcomes_at(self, index: Tensor) -> tuple[Tensor, Tensor, Rewards]:
         origin, part = ragged(self.starts, index)
         return origin, self.weight[part], self.rewards[part]
 
@@ -48,7 +48,7 @@ class EdgeData:
     origin: Callable[[int], str] = lambda edge: ""
 
     def outcomes(self, edges: Tensor) -> tuple[Tensor, Tensor, Rewards]:
-        return self.laws._outcomes(self.member[edges])
+        return self.laws.outcomes_at(self.member[edges])
 
 
 def from_arrays(
@@ -151,7 +151,7 @@ def from_table(rows: Iterable[Sequence[Any]], terminal: Iterable[Hashable]) -> E
             if reward.batch_shape.numel() != 1:
                 raise ValueError(f"row {number}: the law has batch shape {tuple(reward.batch_shape)}; give one law")
             objects[id(row[4])] = len(parts)
-            parts.append(reward._outcomes(torch.zeros(1, dtype=torch.long, device=reward.device)))
+            parts.append(reward.outcomes_at(torch.zeros(1, dtype=torch.long, device=reward.device)))
         member.append(objects[id(row[4])])
     prob = to_tensor([row[3] for row in rows], "the probability column")
     if prob.shape != (len(rows),):

@@ -73,20 +73,20 @@ class MDP:
         self._build(edges, gamma, normalize)
 
     @classmethod
-    def _of(cls, data: adapters.EdgeData, gamma: Any, normalize: bool = False) -> "MDP":
+    def from_data(cls, data: adapters.EdgeData, gamma: Any, normalize: bool = False) -> "MDP":
         self = cls.__new__(cls)
         self._build(data, gamma, normalize)
         return self
 
     @classmethod
-    def _restored(
+    def restored(
         cls, states: Any, actions: Any, available: Tensor, pairs: Edges, gamma: float, grid_shape: Any
     ) -> "MDP":
         """A model that was checked before it was saved."""
         self = cls.__new__(cls)
         self.states, self.actions, self.grid_shape = states, actions, grid_shape
         self.available, self.terminal = available, ~available.any(1)
-        self._pairs, self._gamma = pairs, checks.check_gamma(gamma).to(pairs.device)
+        self.pairs, self._gamma = pairs, checks.check_gamma(gamma).to(pairs.device)
         return self
 
     @classmethod
@@ -109,7 +109,7 @@ class MDP:
         only `done` edges lead to it.
         """
         data = adapters.from_arrays(state, action, next_state, probability, rewards, done, terminal)
-        return cls._of(data, gamma, normalize)
+        return cls.from_data(data, gamma, normalize)
 
     @classmethod
     def from_table(
@@ -119,20 +119,20 @@ class MDP:
 
         Repeated triples are separate outcomes. `terminal` lists labels.
         """
-        return cls._of(adapters.from_table(rows, terminal), gamma, normalize)
+        return cls.from_data(adapters.from_table(rows, terminal), gamma, normalize)
 
     @classmethod
     def from_gymnasium(cls, env: Any, gamma: Any) -> "MDP":
         """From an environment, or the id of one, that lists its transitions in `env.unwrapped.P`."""
         data, grid_shape = adapters.from_gymnasium(env)
-        self = cls._of(data, gamma)
+        self = cls.from_data(data, gamma)
         self.grid_shape = grid_shape
         return self
 
     @classmethod
     def from_mdptoolbox(cls, P: Any, R: Any, gamma: Any) -> "MDP":
         """pymdptoolbox's layout: `P` is (A, S, S) or A matrices, dense or sparse; `R` is (S,), (S, A) or like `P`."""
-        return cls._of(adapters.from_mdptoolbox(P, R), gamma)
+        return cls.from_data(adapters.from_mdptoolbox(P, R), gamma)
 
     def _build(self, data: adapters.EdgeData, gamma: Any, normalize: bool) -> None:
         self.states, self.actions = list(data.states), list(data.actions)
@@ -142,12 +142,12 @@ class MDP:
         pair = data.state * shape[1] + data.action
 
         def place(edge: int) -> str:
-            name = f"{self._place(int(pair[edge]))}, next state {self.states[int(data.next_state[edge])]!r}"
+            name = f"{self.place(int(pair[edge]))}, next state {self.states[int(data.next_state[edge])]!r}"
             return data.origin(edge) + name
 
         def pair_place(index: int) -> str:
             members = pair == index
-            return (data.origin(first(members)) if bool(members.any()) else "") + self._place(index)
+            return (data.origin(first(members)) if bool(members.any()) else "") + self.place(index)
 
         prob = data.prob.masked_fill(data.terminal[data.state], 0.0)
         checks.check_probabilities(prob, place)
@@ -169,7 +169,7 @@ class MDP:
         checks.check_sums(shares, shares >= 0, lambda index: f"{place(int(keep[index]))}, in its reward law")
         prob = prob[edge] * weight / sums[pair[edge]]
         goes_on = ~(done[edge] | self.terminal[data.next_state[edge]])
-        self._pairs = Edges(len(sums), pair[edge], data.next_state[edge], prob, goes_on.to(F64), rewards)
+        self.pairs = Edges(len(sums), pair[edge], data.next_state[edge], prob, goes_on.to(F64), rewards)
 
     def _check_dead_ends(self, data: adapters.EdgeData, done: Tensor) -> None:
         """A state without actions must be meant as terminal: a forgotten row would silently cut returns short."""
@@ -184,7 +184,7 @@ class MDP:
                 "add them, list the state as terminal, or mark the edges into it as done"
             )
 
-    def _place(self, pair: int) -> str:
+    def place(self, pair: int) -> str:
         state, action = divmod(pair, len(self.actions))
         return f"state {self.states[state]!r}, action {self.actions[action]!r}"
 
@@ -202,11 +202,11 @@ class MDP:
 
     @property
     def num_edges(self) -> int:
-        return len(self._pairs)
+        return len(self.pairs)
 
     @property
     def device(self) -> torch.device:
-        return self._pairs.device
+        return self.pairs.device
 
     def __repr__(self) -> str:
         return f"MDP({self.num_states} states, {self.num_actions} actions, {self.num_edges} edges, gamma={self.gamma})"
@@ -217,14 +217,14 @@ class MDP:
         other._gamma = checks.check_gamma(gamma).to(self.device)
         return other
 
-    def _action_edges(self) -> Edges:
+    def action_edges(self) -> Edges:
         """One row for each state and action. Rows of terminal states and missing actions pay 0 and end."""
-        edges = replace(self._pairs, discount=self._pairs.discount * self._gamma)
+        edges = replace(self.pairs, discount=self.pairs.discount * self._gamma)
         return _with_stops(edges, ~self.available.reshape(-1))
 
-    def _state_edges(self, policy: Tensor) -> Edges:
+    def state_edges(self, policy: Tensor) -> Edges:
         """One row for each state, under a checked `policy` (S, A)."""
-        pairs = self._pairs
+        pairs = self.pairs
         prob, source = pairs.prob * policy.reshape(-1)[pairs.source], pairs.source // self.num_actions
         edges = Edges(self.num_states, source, pairs.target, prob, pairs.discount * self._gamma, pairs.rewards)
         return _with_stops(edges, self.terminal)

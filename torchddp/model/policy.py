@@ -43,12 +43,12 @@ def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
             f"or {tuple(live.shape)} for action indices"
         )
     table = table.masked_fill(~live[:, None], 0.0)
-    checks.check_probabilities(table, lambda pair: f"policy, {mdp._place(pair)}")
+    checks.check_probabilities(table, lambda pair: f"policy, {mdp.place(pair)}")
     sums = table.sum(1)
     checks.check_sums(sums, live, lambda state: f"policy, state {mdp.states[state]!r}")
     if bool((missing := (table > 0) & ~available).any()):
         raise ValueError(
-            f"policy, {mdp._place(first(missing))}: the model has no transitions for this action (its probabilities "
+            f"policy, {mdp.place(first(missing))}: the model has no transitions for this action (its probabilities "
             "sum to 0); give it probability 0 in the policy, or add them"
         )
     return table / torch.where(live, sums, 1.0)[:, None]
@@ -77,7 +77,7 @@ def policy_edges(mdp: MDP, policy: Any, *, checked: bool = False) -> Edges:
     """The edges under `policy`, where a loop that pays 0 for ever counts as an end."""
     if not isinstance(mdp, MDP):
         raise ValueError(f"expected an MDP, not {brief(mdp)}")
-    edges = mdp._state_edges(policy if checked else policy_matrix(mdp, policy))
+    edges = mdp.state_edges(policy if checked else policy_matrix(mdp, policy))
     # A reward of 0 that requires grad is not idle: the return still depends on it.
     return edges if edges.requires_grad and mdp.gamma < 1 else _without_idle_states(edges)
 
@@ -121,11 +121,11 @@ def epsilon_greedy(mdp: MDP, actions: Any, epsilon: float) -> Tensor:
 @torch.no_grad()
 def optimal_policy(mdp: MDP, epsilon: float = 0.0) -> Tensor:
     """The policy (S, A) of highest mean return, by value iteration; with `epsilon`, its epsilon-greedy form."""
-    edges = mdp._action_edges()
+    edges = mdp.action_edges()
     reward = edges.total(edges.rewards.mean)
     if not bool(reward.isfinite().all()):
         raise ValueError(
-            f"{mdp._place(first(~reward.isfinite()))}: the reward has no mean, so no policy is mean-optimal; "
+            f"{mdp.place(first(~reward.isfinite()))}: the reward has no mean, so no policy is mean-optimal; "
             "pass a policy of your own"
         )
     reward = reward.masked_fill(~(mdp.available | mdp.terminal[:, None]).reshape(-1), -torch.inf)

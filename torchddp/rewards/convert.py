@@ -36,7 +36,7 @@ def law(source: Any) -> Law:
         return from_scipy(source)
     if hasattr(source, "cdf") and hasattr(source, "icdf"):
         box = BlackBox(source)
-        return Law._of(box, 0.0, 1.0, torch.arange(box.size, device=box.device).reshape(box.batch_shape))
+        return Law.of_family(box, 0.0, 1.0, torch.arange(box.size, device=box.device).reshape(box.batch_shape))
     if isinstance(source, list | tuple) and source and hasattr(source[0], "cdf"):
         raise ValueError("a list of laws is not a law; batch the parameters, or use MDP.from_table for a law a row")
     if not isinstance(source, Tensor | np.ndarray | np.generic | list | tuple) and not (
@@ -46,7 +46,7 @@ def law(source: Any) -> Law:
             f"cannot use {brief(source)} as a reward; give a number, an array, a torch or frozen SciPy distribution, "
             "or an object with cdf and icdf"
         )
-    return Law._of(CONSTANT, source)
+    return Law.of_family(CONSTANT, source)
 
 
 def mixture(laws: Sequence[Any], weights: Any) -> Law:

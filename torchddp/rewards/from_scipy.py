@@ -61,7 +61,7 @@ def from_scipy(frozen: Any) -> Law:
             return _TWINS[generator.name](*shapes) * scale + loc
     if isinstance(generator, scipy.stats.rv_discrete):
         return _listed(generator, shapes) + loc
-    return Law._of(SciPyFamily(generator), loc, scale, *shapes)
+    return Law.of_family(SciPyFamily(generator), loc, scale, *shapes)
 
 
 def _listed(generator: Any, shapes: tuple[Any, ...]) -> Law:
@@ -82,4 +82,4 @@ def _listed(generator: Any, shapes: tuple[Any, ...]) -> Law:
             f"scipy's {generator.name} has a long tail and no CDF but a term-by-term sum, which would never finish "
             "there; cut it off with finite(values, probs), or pass an object with a closed cdf and icdf"
         )
-    return Law._of(SciPyFamily(generator), 0.0, 1.0, *shapes)
+    return Law.of_family(SciPyFamily(generator), 0.0, 1.0, *shapes)

@@ -72,12 +72,14 @@ def from_torch(source: Any, convert: Callable[[Any], Law]) -> Law | None:
     if known is td.NegativeBinomial:
         return named_law("negativebinomial", source.total_count, 1 - source.probs.to(F64))
     if known is td.Kumaraswamy:
-        return _mapped(Law._of(BETA, 0.0, 1.0, 1.0, source.concentration0), "power", 1 / source.concentration1.to(F64))
+        return _mapped(
+            Law.of_family(BETA, 0.0, 1.0, 1.0, source.concentration0), "power", 1 / source.concentration1.to(F64)
+        )
     if known is td.FisherSnedecor:
         a, b = source.df1.to(F64), source.df2.to(F64)
-        return _mapped(_mapped(Law._of(BETA, 0.0, 1.0, a / 2, b / 2), "logit"), "exp") * (b / a)
+        return _mapped(_mapped(Law.of_family(BETA, 0.0, 1.0, a / 2, b / 2), "logit"), "exp") * (b / a)
     if known.__name__ == "LogitRelaxedBernoulli":
-        return Law._of(LOGISTIC, source.logits) / source.temperature
+        return Law.of_family(LOGISTIC, source.logits) / source.temperature
     if known is td.VonMises:
         return convert(_Tabulated(source, -torch.pi, torch.pi))
     if known is td.MixtureSameFamily:
@@ -92,7 +94,7 @@ def from_torch(source: Any, convert: Callable[[Any], Law]) -> Law | None:
 
 
 def _last_axis(batch: Law, index: int) -> Law:
-    return Law([p.with_tensors([x.expand(batch.batch_shape)[..., index] for x in p.tensors]) for p in batch._parts])
+    return Law([p.with_tensors([x.expand(batch.batch_shape)[..., index] for x in p.tensors]) for p in batch.parts])
 
 
 def _lowest(source: Law) -> float:
@@ -140,7 +142,7 @@ def _mapped(source: Law, name: str, parameter: Any = 0.0) -> Law:
     parameter, forward = to_tensor(parameter, name, source.device), MAPS[name][0]
     zero, one = parameter.new_zeros(()), parameter.new_ones(())
     parts = []
-    for part in source._parts:
+    for part in source.parts:
         if part.family.fixed:
             parts.append(replace(part, loc=forward(part.loc, parameter)))
         elif part.family.discrete:

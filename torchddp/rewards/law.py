@@ -53,15 +53,15 @@ class Law:
             shapes = sorted({tuple(tensor.shape) for tensor in tensors})
             raise ValueError(f"a law's parameters have shapes that do not broadcast: {shapes}") from error
         self.device = next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), tensors[0].device)
-        self._parts = [part.with_tensors([tensor.to(self.device) for tensor in part.tensors]) for part in parts]
+        self.parts = [part.with_tensors([tensor.to(self.device) for tensor in part.tensors]) for part in parts]
 
     @classmethod
-    def _of(cls, family: Family, loc: Any = 0.0, scale: Any = 1.0, *shapes: Any) -> "Law":
+    def of_family(cls, family: Family, loc: Any = 0.0, scale: Any = 1.0, *shapes: Any) -> "Law":
         loc, scale, *rest = (to_tensor(value, "a reward") for value in (loc, scale, *shapes))
         return cls([Part(family, loc.new_ones(()), loc, scale, tuple(rest))])
 
     def __repr__(self) -> str:
-        names = ", ".join(dict.fromkeys(part.family.name for part in self._parts))
+        names = ", ".join(dict.fromkeys(part.family.name for part in self.parts))
         return f"Law({names}, batch_shape={tuple(self.batch_shape)})"
 
     def _operand(self, value: Any) -> Tensor:
@@ -72,7 +72,7 @@ class Law:
     def __add__(self, shift: Any) -> "Law":
         shift = self._operand(shift)
         device = self._device_with(shift)
-        return Law([replace(part, loc=part.loc.to(device) + shift.to(device)) for part in self._parts])
+        return Law([replace(part, loc=part.loc.to(device) + shift.to(device)) for part in self.parts])
 
     def _device_with(self, other: Tensor) -> torch.device:
         return self.device if other.device.type == "cpu" else other.device
@@ -84,7 +84,7 @@ class Law:
         size = torch.where(factor == 0, 1.0, factor.abs())
         signs = [(sign, mask.to(factor.device)) for sign, mask in masks.items() if any_on_host(mask, otherwise=True)]
         parts = []
-        for part in self._parts:
+        for part in self.parts:
             part = part.with_tensors([tensor.to(factor.device) for tensor in part.tensors])
             if part.family.fixed:
                 parts.append(replace(part, loc=part.loc * factor))
@@ -109,36 +109,36 @@ class Law:
     def __truediv__(self, divisor: Any) -> "Law":
         return self * (1 / self._operand(divisor))
 
-    def _columns(self, index: Tensor | None = None) -> list[tuple[Tensor, Rewards]]:
+    def columns(self, index: Tensor | None = None) -> list[tuple[Tensor, Rewards]]:
         """Each part's weights and laws at the flat batch positions `index` (all by default)."""
         out = []
-        for part in self._parts:
+        for part in self.parts:
             flat = [tensor.expand(self.batch_shape).reshape(-1) for tensor in part.tensors]
             weight, loc, scale, *shapes = flat if index is None else [x.to(index.device)[index] for x in flat]
             stacked = torch.stack(shapes, 1) if shapes else loc.new_zeros(len(loc), 0)
             out.append((weight, Rewards((part.family,), torch.zeros_like(loc, dtype=torch.long), loc, scale, stacked)))
         return out
 
-    def _outcomes(self, index: Tensor) -> tuple[Tensor, Tensor, Rewards]:
+    def outcomes_at(self, index: Tensor) -> tuple[Tensor, Tensor, Rewards]:
         """The mixture parts of the laws at `index` (E,): each part's position in `index`, weight and law."""
-        weights, rewards = zip(*self._columns(index))
+        weights, rewards = zip(*self.columns(index))
         origin, weight = torch.arange(len(index), device=index.device).repeat(len(weights)), torch.cat(weights)
         keep = ((weight != 0) | weight.requires_grad).nonzero()[:, 0]
         keep = keep[origin[keep].argsort(stable=True)]
         return origin[keep], weight[keep], Rewards.concat(rewards)[keep]
 
-    def _take(self, index: Tensor) -> "Law":
+    def members(self, index: Tensor) -> "Law":
         """The laws at the flat batch positions `index`."""
         shape = self.batch_shape
-        return Law([p.with_tensors([x.expand(shape).reshape(-1)[index] for x in p.tensors]) for p in self._parts])
+        return Law([p.with_tensors([x.expand(shape).reshape(-1)[index] for x in p.tensors]) for p in self.parts])
 
-    def _tail_powers(self) -> tuple[Tensor, Tensor]:
-        parts = [torch.where(weight > 0, torch.stack(rewards.tails), torch.inf) for weight, rewards in self._columns()]
+    def tail_powers(self) -> tuple[Tensor, Tensor]:
+        parts = [torch.where(weight > 0, torch.stack(rewards.tails), torch.inf) for weight, rewards in self.columns()]
         lower, upper = torch.stack(parts).amin(0)
         return lower, upper
 
     def _mixed(self, method: str, x: Tensor) -> Tensor:
-        parts = [weight[:, None] * getattr(rewards, method)(x) for weight, rewards in self._columns()]
+        parts = [weight[:, None] * getattr(rewards, method)(x) for weight, rewards in self.columns()]
         return torch.stack(parts).sum(0)
 
     def cdf(self, value: Any) -> Tensor:
@@ -149,18 +149,18 @@ class Law:
         levels, restore = rows_last(as_levels(value, "quantile levels", self.device).to(F64), self.batch_shape)
         with torch.no_grad():
             low, high = torch.full_like(levels, torch.inf), torch.full_like(levels, -torch.inf)
-            for weight, rewards in self._columns():
+            for weight, rewards in self.columns():
                 family = rewards.families[0]
                 standard = family.icdf(levels, *(column[:, None] for column in rewards.shape_columns(family)))
                 point, used = rewards.loc[:, None] + rewards.scale[:, None] * standard, weight[:, None] > 0
                 low, high = torch.where(used, low.minimum(point), low), torch.where(used, high.maximum(point), high)
-            if len(self._parts) == 1:
+            if len(self.parts) == 1:
                 return restore(high)
             inner = invert_cdf(lambda x: self._mixed("cdf", x), levels, low.clamp(min=-1e300), high, noise=2e-16)
             return restore(torch.where(levels == 0, low, torch.where(levels == 1, high, inner)))
 
     def _average(self, read: Any) -> Tensor:
-        terms = [torch.where(weight > 0, weight * read(rewards), 0.0) for weight, rewards in self._columns()]
+        terms = [torch.where(weight > 0, weight * read(rewards), 0.0) for weight, rewards in self.columns()]
         return torch.stack(terms).sum(0).detach().reshape(self.batch_shape)
 
     @property
@@ -194,7 +194,7 @@ def mix(laws: Sequence[Law], weights: Any) -> Law:
         [
             replace(part, weight=part.weight.to(law._device_with(share)) * share.to(law._device_with(share)))
             for law, share in zip(laws, shares)
-            for part in law._parts
+            for part in law.parts
         ]
     )
 
@@ -213,7 +213,7 @@ def finite(values: Any, probs: Any) -> Law:
         return Law([Part(CONSTANT, p, v, one) for v, p in zip(values.unbind(-1), probs.unbind(-1))])
     values, order = values.sort(-1)
     table = Table(values.reshape(-1, values.shape[-1]), probs.gather(-1, order).reshape(-1, values.shape[-1]))
-    return Law._of(table, 0.0, 1.0, torch.arange(len(table.values), device=device).reshape(values.shape[:-1]))
+    return Law.of_family(table, 0.0, 1.0, torch.arange(len(table.values), device=device).reshape(values.shape[:-1]))
 
 
 def empirical(samples: Any) -> Law:

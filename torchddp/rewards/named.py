@@ -94,7 +94,7 @@ def named_law(name: str, *values: Any) -> Law:
             index = first(~test(tensor))
             place = f" (entry {index} of the flattened batch)" if tensor.dim() else ""
             raise ValueError(f"{name} law: {parameter} is {tensor.reshape(-1)[index]:g}{place}; it must be {words}")
-    return Law._of(named.family, *named.standardise(*tensors))
+    return Law.of_family(named.family, *named.standardise(*tensors))
 
 
 def rebuild(description: dict[str, Any], device: torch.device) -> Family:

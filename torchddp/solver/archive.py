@@ -69,11 +69,11 @@ def _entry(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 def pack(name: str, particles: ReturnDistribution | None) -> dict[str, Tensor]:
     if particles is None:
         return {}
-    shared = particles._shared_atoms
+    shared = particles.shared_atoms
     return {f"{name}atoms": particles.atoms if shared is None else shared, f"{name}probs": particles.probs}
 
 
 def unpack(name: str, tensors: dict[str, Tensor]) -> ReturnDistribution | None:
     if f"{name}probs" not in tensors:
         return None
-    return ReturnDistribution._of(tensors[f"{name}atoms"], tensors[f"{name}probs"])
+    return ReturnDistribution.unchecked(tensors[f"{name}atoms"], tensors[f"{name}probs"])

@@ -66,7 +66,7 @@ class Settings:
     def problem(self, edges: Edges, initial: ReturnDistribution | None) -> Problem:
         # With a tolerance, `iterations` only limits the steps, unless there is no discount.
         horizon = self.iterations if self.tol is None or edges.gamma == 1 else None
-        initial = initial and ReturnDistribution._of(initial.atoms.detach(), initial.probs.detach())
+        initial = initial and ReturnDistribution.unchecked(initial.atoms.detach(), initial.probs.detach())
         return Problem(edges, self.dtype, self.options, self.iterations, self.tol, self.time_limit, initial, horizon)
 
     def describe(self) -> dict[str, Any]:

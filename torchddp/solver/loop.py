@@ -93,7 +93,7 @@ def _slice_sums(particles: ReturnDistribution) -> Tensor:
     levels = levels.expand(len(particles), -1).contiguous()
 
     def read(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
-        sums = cumulative(probs) if particles._sums is None else particles._sums
+        sums = cumulative(probs) if particles.sums is None else particles.sums
         after = torch.searchsorted(sums, levels).clamp_(1, atoms.shape[1])
         index = after - 1
         whole = torch.cumsum(atoms * probs, 1, dtype=F64).gather(1, index)

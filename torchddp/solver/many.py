@@ -180,9 +180,9 @@ def _solve_batch(tasks: list[Task], lengths: list[Length], settings: Settings) -
 
 
 def _stacked(parts: list[ReturnDistribution]) -> ReturnDistribution:
-    return ReturnDistribution._of(torch.cat([x.atoms for x in parts]), torch.cat([x.probs for x in parts]))
+    return ReturnDistribution.unchecked(torch.cat([x.atoms for x in parts]), torch.cat([x.probs for x in parts]))
 
 
 def _own_rows(particles: ReturnDistribution, rows: slice) -> ReturnDistribution:
     """A copy, so that one result does not keep the whole batch in memory."""
-    return ReturnDistribution._of(particles.atoms[rows].clone(), particles.probs[rows].clone())
+    return ReturnDistribution.unchecked(particles.atoms[rows].clone(), particles.probs[rows].clone())

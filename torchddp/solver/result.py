@@ -96,7 +96,7 @@ class Result:
     def returns(self) -> ReturnDistribution:
         """The particles of every state."""
         particles = self._tracked[1] if self._tracked else self._pinned
-        return ReturnDistribution._of(particles.atoms, particles.probs, self.states)
+        return ReturnDistribution.unchecked(particles.atoms, particles.probs, self.states)
 
     @cached_property
     def smoothed(self) -> Smoothed:
@@ -113,7 +113,7 @@ class Result:
         mdp, later, device = self._model, self._previous or self._particles, self._idle.device
         size = 2 * later.probs.element_size() * later.probs.numel() * mdp.num_actions
         check_memory(size, device, "action_returns()", "solve with a smaller size=")
-        raw = mdp._action_edges().to(device)
+        raw = mdp.action_edges().to(device)
         edges = raw.ending_in(self._idle).merged()
         with torch.no_grad():
             particles = pin_to_zero(action_particles(edges, later, self._grid, self._options), edges.idle)
@@ -123,7 +123,7 @@ class Result:
         if bool(missing.any()):
             atoms = atoms.masked_fill(missing, math.nan)
         shape = (*mdp.available.shape, -1)
-        return ReturnDistribution._of(atoms.reshape(shape), particles.probs.reshape(shape), self.states)
+        return ReturnDistribution.unchecked(atoms.reshape(shape), particles.probs.reshape(shape), self.states)
 
     @cached_property
     def _is_horizon(self) -> bool:

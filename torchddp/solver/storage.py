@@ -39,7 +39,7 @@ def _decode(label: Any) -> Hashable:
 
 def save(result: Result, path: str | os.PathLike[str]) -> None:
     mdp = result._mdp
-    families = None if mdp is None else [family.describe() for family in mdp._pairs.rewards.families]
+    families = None if mdp is None else [family.describe() for family in mdp.pairs.rewards.families]
     header = {
         "converged": result.converged,
         "history": result.history,
@@ -58,8 +58,8 @@ def save(result: Result, path: str | os.PathLike[str]) -> None:
         tensors["grid"] = result._grid
     if mdp is not None and header["families"]:
         tensors["available"] = mdp.available
-        tensors |= {f"edge_{name}": getattr(mdp._pairs, name) for name in _EDGE_COLUMNS}
-        tensors |= {f"reward_{name}": getattr(mdp._pairs.rewards, name) for name in _REWARD_COLUMNS}
+        tensors |= {f"edge_{name}": getattr(mdp.pairs, name) for name in _EDGE_COLUMNS}
+        tensors |= {f"reward_{name}": getattr(mdp.pairs.rewards, name) for name in _REWARD_COLUMNS}
     archive.write(path, "result", header, tensors)
 
 
@@ -85,7 +85,7 @@ def _result(header: dict[str, Any], tensors: dict[str, Tensor]) -> Result:
         pairs = Edges(
             len(states) * len(actions), source, target, prob, discount, Rewards(families, kind, loc, scale, shapes)
         )
-        mdp = MDP._restored(states, actions, tensors["available"], pairs, header["gamma"], grid_shape)
+        mdp = MDP.restored(states, actions, tensors["available"], pairs, header["gamma"], grid_shape)
     return Result(
         header["converged"],
         [StepRecord(*record) for record in header["history"]],

@@ -47,18 +47,18 @@ def project_adaptively(step: BellmanStep, size: int) -> ReturnDistribution:
     low, high = (end[:, None] for end in step.support_range(float(exact[0])))
     # Starting just below the lowest value leaves an atom there inside the first cell.
     floor = torch.nextafter(low, low.new_tensor(-torch.inf))
-    if step._is_square and step.previous.atoms.shape[1] >= size // 4:
+    if step.is_square and step.previous.atoms.shape[1] >= size // 4:
         guess = step.previous.atoms[:, :: max(1, step.previous.atoms.shape[1] // size)].clamp(low, high)
     else:
         guess = torch.lerp(low, high, levels)
     points = torch.cat([floor, guess, high], 1).cummax(1).values
-    values = step._sorted_cdf(points)
+    values = step.sorted_cdf(points)
     allowed = allowed.clamp(min=10 * _LAST_LEVEL[step.dtype] + 0.05 / size)
     for _ in range(_MAX_SWEEPS):
         bounds = torch.cat([floor, interpolate(levels[:, 1:-1], values, points), high], 1).cummax(1).values
         middles = torch.lerp(bounds[:, :-1], bounds[:, 1:], 0.5)
         points = torch.cat([torch.stack([bounds[:, :-1], middles], 2).flatten(1), high], 1)
-        values = step._sorted_cdf(points)
+        values = step.sorted_cdf(points)
         mass, width = values[:, ::2].diff(dim=1), bounds.diff(dim=1)
         divisible = width > 64 * torch.finfo(step.dtype).eps * torch.maximum(middles.abs(), _spread(bounds))
         if not bool(((mass > allowed) & divisible).any()):
@@ -67,7 +67,7 @@ def project_adaptively(step: BellmanStep, size: int) -> ReturnDistribution:
     rise = (4 * (values[:, 1::2] - values[:, :-1:2]) + mass) / 6 + _lump_correction(step, bounds, middles)
     atoms = torch.lerp(bounds[:, 1:], bounds[:, :-1], (rise / mass).nan_to_num_(0.5, 0.5, 0.5).clamp_(0, 1))
     atoms = torch.where(divisible, atoms, bounds[:, 1:])
-    return ReturnDistribution._of(atoms.clamp(low, high).cummax(1).values, masses(values[:, 2:-1:2]))
+    return ReturnDistribution.unchecked(atoms.clamp(low, high).cummax(1).values, masses(values[:, 2:-1:2]))
 
 
 def halved(particles: ReturnDistribution) -> ReturnDistribution:
@@ -82,7 +82,7 @@ def halved(particles: ReturnDistribution) -> ReturnDistribution:
     reach = torch.minimum((left + right) / (2 * 12**0.5), torch.minimum(left, right) / 2)
     reach *= probs <= _CROWDED * 1.4 / atoms.shape[1]
     pairs = torch.stack([atoms - reach, atoms + reach], 2).flatten(1).cummax(1).values
-    return ReturnDistribution._of(pairs, (probs / 2).repeat_interleave(2, 1))
+    return ReturnDistribution.unchecked(pairs, (probs / 2).repeat_interleave(2, 1))
 
 
 def _lump_correction(step: BellmanStep, bounds: Tensor, middles: Tensor) -> Tensor:
@@ -91,7 +91,7 @@ def _lump_correction(step: BellmanStep, bounds: Tensor, middles: Tensor) -> Tens
     There a particle arrives as one lump, whose place is known. Leaving that to the rule would shake it by a part of
     the cell at every step, which in a heavy tail is far more than a high discount moves it.
     """
-    out, edges, previous = torch.zeros_like(middles), step._summed_edges, step.previous
+    out, edges, previous = torch.zeros_like(middles), step.summed_edges, step.previous
     quartiles, median = edges.rewards.tail_quantiles(0.25).to(step.dtype), edges.rewards.quantile(0.5).to(step.dtype)
     count = middles.shape[1]
     for part in slices(len(edges), previous.atoms.shape[1] + count, block_size(step.device) // 2):

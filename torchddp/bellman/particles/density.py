@@ -17,10 +17,10 @@ def step_density(step: BellmanStep, points: Tensor) -> Tensor:
     Otherwise the density would ripple from particle to particle, above all in the tails.
     """
     out = torch.zeros(points.shape, dtype=step.dtype, device=step.device)
-    for group in step._edges.groups(step.dtype):
+    for group in step.edges.groups(step.dtype):
         for part in slices(len(group), points.shape[1] + step.previous.atoms.shape[1], block_size(step.device)):
             edges = group[part]
-            sources, weights = step._sources(edges)
+            sources, weights = step.sources(edges)
             here, sources = (points[edges.source] - edges.loc) / edges.scale, sources / edges.scale
             gaps = sources.diff(dim=1, prepend=sources[:, :1], append=sources[:, -1:])
             # A cell reaches halfway to each neighbour, but not far into a gap between two clusters.

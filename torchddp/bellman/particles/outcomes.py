@@ -45,7 +45,7 @@ def reduce_outcomes(edges: Edges, previous: ReturnDistribution, size: int, reduc
             weights = (previous.probs[target] * prob[part, :, None]).flatten(1).gather(1, order)
             new_atoms, new_probs = reducer(values, weights)
             atoms[rows[part]], probs[rows[part]] = new_atoms.to(atoms.dtype), new_probs.to(atoms.dtype)
-    return ReturnDistribution._of(atoms, probs)
+    return ReturnDistribution.unchecked(atoms, probs)
 
 
 def condense(values: Tensor, weights: Tensor, size: int) -> tuple[Tensor, Tensor]:

@@ -52,19 +52,19 @@ class BellmanStep:
     def __init__(self, edges: Edges, previous: ReturnDistribution, options: KernelOptions | None = None) -> None:
         self.previous = previous
         self.num_states, self.device, self.dtype = edges.rows, edges.device, previous.probs.dtype
-        self._edges, self._options = edges, options or KernelOptions()
+        self.edges, self._options = edges, options or KernelOptions()
         # Methods ask for the CDF several times a step, and the particles' side of the fast kernel is the same.
         self._trees: dict[int, Sources] = {}
 
     @property
     def gamma(self) -> float:
-        return self._edges.gamma
+        return self.edges.gamma
 
     @functools.cached_property
-    def _summed_edges(self) -> Edges:
+    def summed_edges(self) -> Edges:
         """A discrete law costs its own length a point when split into fixed rewards, and the particles' when not."""
-        limit = min(_MAX_LISTED + len(self._edges), len(self._edges) * max(64, self.previous.atoms.shape[1]))
-        return self._edges.listed if self._edges.rewards.listed_size <= limit else self._edges
+        limit = min(_MAX_LISTED + len(self.edges), len(self.edges) * max(64, self.previous.atoms.shape[1]))
+        return self.edges.listed if self.edges.rewards.listed_size <= limit else self.edges
 
     def cdf(self, points: Any) -> Tensor:
         """The CDF at `points`, of shape (S, N) or (N,), in any order. Returns (S, N)."""
@@ -73,16 +73,16 @@ class BellmanStep:
             raise ValueError(f"points has shape {tuple(points.shape)}; it needs ({self.num_states}, N) or (N,)")
         points = points.expand(self.num_states, -1)
         ordered, order = torch.where(points.isfinite(), points, 0.0).sort(-1)
-        values = torch.empty_like(ordered).scatter_(-1, order, self._sorted_cdf(ordered))
+        values = torch.empty_like(ordered).scatter_(-1, order, self.sorted_cdf(ordered))
         return torch.where(points.isfinite(), values, points.clamp(0, 1))
 
-    def _sorted_cdf(self, points: Tensor, cell: Tensor | None = None) -> Tensor:
+    def sorted_cdf(self, points: Tensor, cell: Tensor | None = None) -> Tensor:
         """The CDF at finite, ascending `points` (S, N). With `cell` (S, 1), its mean over [point, point + cell]."""
         out = torch.zeros(points.shape, dtype=self.dtype, device=self.device)
         if out.numel() == 0:
             return out
         cost = points.shape[1] + self.previous.atoms.shape[1]
-        for group in self._summed_edges.groups(self.dtype):
+        for group in self.summed_edges.groups(self.dtype):
             for part in slices(len(group), cost, block_size(self.device)):
                 edges = group[part]
                 here = points.index_select(0, edges.source)
@@ -90,7 +90,7 @@ class BellmanStep:
                 out.index_add_(0, edges.source, values * edges.prob)
         return out.clamp_(0, 1).cummax(-1).values
 
-    def _sources(self, edges: Group) -> tuple[Tensor, Tensor]:
+    def sources(self, edges: Group) -> tuple[Tensor, Tensor]:
         """The discounted particles behind each edge."""
         if not edges.goes_on:
             return torch.zeros_like(edges.loc), torch.ones_like(edges.loc)
@@ -99,7 +99,7 @@ class BellmanStep:
 
     def _edge_cdf(self, edges: Group, points: Tensor, cell: Tensor | None, is_whole: bool) -> Tensor:
         if edges.family.fixed:
-            sources, weights = self._sources(edges)
+            sources, weights = self.sources(edges)
             return _shifted_cdf(sources.add_(edges.loc), weights, points, cell)
         points, kernel, shapes = points.sub_(edges.loc).div_(edges.scale), edges.family.cdf_, edges.shapes
         if cell is not None:
@@ -108,7 +108,7 @@ class BellmanStep:
         is_fast = self._use_fast(len(edges), points.shape[1], size, edges.family.cost)
         if is_fast and is_whole and id(edges) in self._trees:
             return fast_sum(kernel, points, self._trees[id(edges)], shapes)
-        sources, weights = self._sources(edges)
+        sources, weights = self.sources(edges)
         if not is_fast:
             fuse = self._options.compile and edges.family.traceable and cell is None
             return direct_sum(kernel, points, sources.div_(edges.scale), weights, shapes, fuse)
@@ -125,7 +125,7 @@ class BellmanStep:
     def support_range(self, tail: float) -> tuple[Tensor, Tensor]:
         """The paper's x_min and x_max, shape (S,): at most `tail` of the mass lies below one, or above the other."""
         level = -math.expm1(math.log1p(-tail) / 2) if tail < 1 else 1.0  # 1 - sqrt(1 - tail), with all its digits
-        edges, later = self._edges, self.previous._tail_quantiles(level)
+        edges, later = self.edges, self.previous.tail_quantiles(level)
         ends = torch.addcmul(edges.rewards.tail_quantiles(level), edges.discount[:, None], later[edges.target])
         limit = torch.finfo(self.dtype).max ** 0.5  # leaves room to square a range
         low, high = ends.clamp_(-limit, limit).to(self.dtype).unbind(1)
@@ -136,12 +136,12 @@ class BellmanStep:
         inner = levels[(levels > 0) & (levels < 1)]
         tail = float(torch.minimum(inner, 1 - inner).min()) / 2 if len(inner) else 0.25
         low, high = (end[:, None] for end in self.support_range(tail))
-        knots = torch.cat([low, self.previous.atoms.clamp(low, high), high], 1) if self._is_square else None
+        knots = torch.cat([low, self.previous.atoms.clamp(low, high), high], 1) if self.is_square else None
         if knots is None or knots.shape[1] > 4 * levels.shape[1]:
             knots = torch.cat([low, high], 1)
-        knots = torch.cat([knots, interpolate(levels, self._sorted_cdf(knots), knots)], 1).sort(1).values
+        knots = torch.cat([knots, interpolate(levels, self.sorted_cdf(knots), knots)], 1).sort(1).values
         noise = _CDF_NOISE[self.dtype]
-        upper = torch.searchsorted(self._sorted_cdf(knots), torch.maximum(levels - 4 * noise, levels / 2).contiguous())
+        upper = torch.searchsorted(self.sorted_cdf(knots), torch.maximum(levels - 4 * noise, levels / 2).contiguous())
         upper.clamp_(1, knots.shape[1] - 1)
         found = invert_cdf(self.cdf, levels, knots.gather(1, upper - 1), knots.gather(1, upper), noise)
         if len(inner) == levels.numel():
@@ -152,7 +152,7 @@ class BellmanStep:
         return torch.where(levels <= 0, low, torch.where(levels >= 1, high, found))
 
     @property
-    def _is_square(self) -> bool:
+    def is_square(self) -> bool:
         """True if the rows are the states of `previous`, whose atoms are then a good guess at the new ones."""
         return len(self.previous.probs) == self.num_states
 
@@ -162,27 +162,27 @@ class BellmanStep:
         bin_edges = (atoms[..., :-1] + atoms[..., 1:]) / 2 if grid.bin_edges is None else grid.bin_edges
         shared = self._shared_operator(atoms, bin_edges) if bin_edges.dim() == 1 else None
         if shared:
-            return ReturnDistribution._of(atoms, shared(self.previous.probs))
-        return ReturnDistribution._of(atoms, masses(self._sorted_cdf(bin_edges.expand(self.num_states, -1))))
+            return ReturnDistribution.unchecked(atoms, shared(self.previous.probs))
+        return ReturnDistribution.unchecked(atoms, masses(self.sorted_cdf(bin_edges.expand(self.num_states, -1))))
 
     def project_linearly(self, atoms: Tensor) -> ReturnDistribution:
         """Split mass between its two neighbours among evenly spaced `atoms` (M,) or (S, M), which keeps the mean."""
         shared = self._shared_operator(atoms, None)
         if shared:
-            return ReturnDistribution._of(atoms, shared(self.previous.probs))
+            return ReturnDistribution.unchecked(atoms, shared(self.previous.probs))
         rows = atoms.expand(self.num_states, -1)
         cell = (rows[:, -1:] - rows[:, :1]) / max(1, rows.shape[1] - 1)
-        below = self._sorted_cdf(rows[:, :-1], cell.clamp(min=torch.finfo(self.dtype).tiny))
-        return ReturnDistribution._of(atoms, masses(below))
+        below = self.sorted_cdf(rows[:, :-1], cell.clamp(min=torch.finfo(self.dtype).tiny))
+        return ReturnDistribution.unchecked(atoms, masses(below))
 
     def _shared_operator(self, atoms: Tensor, bin_edges: Tensor | None) -> Callable[[Tensor], Tensor] | None:
         """The cached matrices of a step that starts and ends on one shared grid, where they apply and fit."""
-        before = self.previous._shared_atoms
+        before = self.previous.shared_atoms
         if self._options.kernel == "direct" or atoms.dim() != 1 or before is None or len(atoms) < 2:
             return None
         if not torch.equal(before, atoms):
             return None
-        return matrices.cached_operator(self._edges if bin_edges is None else self._summed_edges, atoms, bin_edges)
+        return matrices.cached_operator(self.edges if bin_edges is None else self.summed_edges, atoms, bin_edges)
 
 
 def _shifted_cdf(atoms: Tensor, weights: Tensor, points: Tensor, cell: Tensor | None) -> Tensor:

@@ -45,7 +45,7 @@ class Auto(Method):
     """
 
     def _plan(self, problem: Problem, gamma: float) -> Plan:
-        return AutoPlan(problem, sizes._as_function(self.size))
+        return AutoPlan(problem, sizes.as_function(self.size))
 
 
 def _work(plan: PerState) -> float:

@@ -115,7 +115,9 @@ class Outcomes(PerState):
         particles = reduce_outcomes(self.problem.edges.listed, previous, size, functools.partial(condense, size=size))
         used = int(((particles.probs > 0) * torch.arange(1, size + 1, device=step.device)).max())
         if used < size:  # padding would cost time in every later step
-            particles = ReturnDistribution._of(particles.atoms[:, :used].clone(), particles.probs[:, :used].clone())
+            particles = ReturnDistribution.unchecked(
+                particles.atoms[:, :used].clone(), particles.probs[:, :used].clone()
+            )
         self.is_still = used < size and torch.equal(particles.atoms, previous.atoms)
         self.is_still = self.is_still and bool(
             (particles.probs - previous.probs).abs().max() <= 4 * torch.finfo(F64).eps

@@ -123,7 +123,7 @@ class SharedGrid(Plan):
         if self.problem.horizon is not None:
             return super().start()
         weights = grids.first_weights(self.problem.outline, self.grid, self.problem.dtype)
-        return ReturnDistribution._of(self.grid.to(self.problem.dtype), weights)
+        return ReturnDistribution.unchecked(self.grid.to(self.problem.dtype), weights)
 
     def size(self, k: int) -> int:
         return len(self.grid)
@@ -144,7 +144,7 @@ class SharedGrid(Plan):
         if self.operator is None:
             self.operator = SmoothStep(self.edges, self.grid, self.is_even, step.num_states, step.dtype)
         moved = self.operator(weights)
-        particles = ReturnDistribution._of(self.grid.to(step.dtype), moved)
+        particles = ReturnDistribution.unchecked(self.grid.to(step.dtype), moved)
         largest, change = _distances(moved, weights, self.grid)
         self.level_steps += 1
         if self.problem.horizon is None and not self.is_done:

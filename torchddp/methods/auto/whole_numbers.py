@@ -75,4 +75,4 @@ class WholeNumbers(Plan):
         moved /= moved.sum(1, keepdim=True)
         change = (moved - weights).cumsum_(1).abs_().sum(1) * float(self.unit)
         atoms = cells * self.unit.numerator / self.unit.denominator
-        return ReturnDistribution._of(atoms.to(step.dtype), moved), change
+        return ReturnDistribution.unchecked(atoms.to(step.dtype), moved), change
