@@ -1,10 +1,9 @@
-"""Tensor conversion, tiling and memory budgets."""
+"""Tensor conversion and tiling."""
 
 import math
 import numbers
-import os
+import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,8 @@ from torch import Tensor
 
 CPU = torch.device("cpu")
 F64 = torch.float64
+#: A sum of a few hundred float64 terms is off by at most about this share of their size.
+ROUNDING = 1e-14
 
 # Elements in one tile of an elementwise chain. On CPU, 2^17 to 2^19 were the fastest of 2^14 to 2^20, and the
 # smallest of them fits the L2 cache. The CUDA figure only has to hide the launch latency; it is not tuned.
@@ -73,6 +74,13 @@ def to_tensor(value: Any, name: str, device: torch.device | None = None) -> Tens
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a number or a rectangular array of numbers, not {brief(value)}") from error
     return torch.from_numpy(array).to(device or CPU)
+
+
+def without_rounding(prob: Tensor) -> Tensor:
+    """With 0 for probabilities that only rounding has made negative, in float64 or float32. Gradients pass through."""
+    value = prob.detach()
+    is_noise = (value < 0) & ((value > -1e-12) | ((value > -3e-7) & (value.float() == value)))
+    return prob - torch.where(is_noise, value, 0.0) if any_on_host(is_noise, otherwise=True) else prob
 
 
 def _holds_tensor(value: Any) -> bool:
@@ -144,6 +152,14 @@ def ragged(starts: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     return origin, torch.arange(len(origin), device=rows.device) + (starts[rows] - counts.cumsum(0) + counts)[origin]
 
 
+def merged_runs(values: Tensor) -> tuple[Tensor, Tensor]:
+    """`values.sort` along rows (B, N) that are a few ascending runs. NumPy merges runs, four times as fast as a sort."""
+    if values.device.type != "cpu":
+        return values.sort(dim=1, stable=True)
+    order = torch.from_numpy(values.numpy().argsort(1, kind="stable"))
+    return values.gather(1, order), order
+
+
 def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     """Row-wise linear interpolation of `values` (B, K) over sorted `knots` (B, K) at `x` (B, N), flat outside.
 
@@ -155,25 +171,33 @@ def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
     return torch.lerp(values.gather(-1, upper - 1), values.gather(-1, upper), share)
 
 
-def total_memory(device: torch.device) -> int:
-    """Bytes that `device` has; for a CPU, within the container's limit."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        memory = 16 << 30  # no sysconf on Windows
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            memory = min(memory, int(Path(limit).read_text()))
-        except (OSError, ValueError):
-            continue
-    return memory
+def sparse(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A CSR matrix; repeated entries add up."""
+    keys, entry = (rows * shape[1] + columns).unique(return_inverse=True)
+    values = values.new_zeros(len(keys)).index_add_(0, entry, values)
+    starts = torch.searchsorted(keys, torch.arange(shape[0] + 1, device=keys.device) * shape[1])
+    # MKL and cuSPARSE work on 32-bit indices, and would convert others at every product.
+    index = torch.int32 if max(len(keys), shape[1]) < 1 << 31 else torch.int64
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse")
+        parts = starts.to(index), (keys % max(1, shape[1])).to(index), values
+        return torch.sparse_csr_tensor(*parts, shape, device=values.device, check_invariants=False)
 
 
-def check_memory(needed: float, device: torch.device, what: str, mend: str) -> None:
-    if needed > (memory := total_memory(device)):
-        raise ValueError(f"{what} needs about {needed / 1e9:.3g} GB, but {device} has {memory / 1e9:.3g} GB; {mend}")
+def mix(matrix: Tensor, dense: Tensor, out: Tensor | None = None) -> Tensor:
+    """`matrix @ dense` for a sparse `matrix`. What `out` holds must be finite: a sparse product may scale it by 0."""
+    out = dense.new_zeros(matrix.shape[0], dense.shape[1]) if out is None else out
+    return torch.addmm(out, matrix, dense, beta=0, out=out)
+
+
+def snapped(values: Tensor, size: Tensor) -> Tensor:
+    """`values` moved down onto a short decimal that is within the rounding of terms as large as `size`.
+
+    Then 0.1 + 0.1 + 0.1 is at most 0.3. Moving up as well would put 0.7 + 0.1 above the sum that a user computes.
+    """
+    power = 10.0 ** (11 - size.clamp(1e-11, 1e11).log10().ceil())
+    short = (values * power).round() / power
+    return torch.where((short < values) & (values - short <= ROUNDING * size), short, values)
 
 
 def resolve_device(device: Any, default: torch.device) -> torch.device:

@@ -1,7 +1,7 @@
-"""The library's one warning."""
+"""The library's warnings."""
 
+import inspect
 import os
-import sys
 import warnings
 from types import FrameType
 
@@ -10,11 +10,19 @@ class AccuracyWarning(UserWarning):
     """A result is less accurate than its user would assume. The message says what to change."""
 
 
-def warn(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the caller's line, however deep the library is."""
+def note(message: str) -> None:
+    """Warn that an input may not mean what its author thinks."""
+    warn(message, UserWarning)
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning that points at the caller's line, however deep the library is."""
     package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    # Decorators put frames of Python's and torch's contextlib between ours.
+    while frame is not None and (
+        (name := frame.f_code.co_filename).startswith(package) or name.endswith("contextlib.py")
+    ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

@@ -1,5 +1,6 @@
 """Built-in problems."""
 
+import itertools
 import math
 from typing import Any
 
@@ -7,13 +8,15 @@ import torch
 from torch import Tensor
 from torch.distributions import Cauchy, Distribution, Normal
 
-from ._tensors import CPU, F64, check_memory, positive_number, whole_number
+from ._memory import check_memory
+from ._tensors import CPU, F64, positive_number, whole_number
 from .model.mdp import MDP
 from .rewards.convert import law, mixture
 from .rewards.law import Law, finite
 from .rewards.named import named_law
 
 __all__ = [
+    "betting_game",
     "cauchy_cycle",
     "cliff",
     "coin_toss",
@@ -145,7 +148,9 @@ def cliff(
     loc = -1 - fall * ((entered > start) & (entered < goal)).to(F64)
     reward = named_law("normal", loc, positive_number(noise, "noise")) if noise else loc
     terminal = list(range(start + 1, goal + 1))
-    return _as_grid(MDP.from_edges(state, action, entered, prob, reward, gamma, terminal=terminal), rows, columns)
+    mdp = MDP.from_edges(state, action, entered, prob, reward, gamma, terminal=terminal)
+    mdp.start_distribution = {start: 1.0}
+    return _as_grid(mdp, rows, columns)
 
 
 def insurance(gamma: float = 0.9, *, alpha: float = 2.5, premium: float = 1.5) -> MDP:
@@ -161,6 +166,26 @@ def insurance(gamma: float = 0.9, *, alpha: float = 2.5, premium: float = 1.5) -
             profit = income - mixture([0.0, share * claim], [1 - risk, risk])
             rows += [(climate, action, after, p, profit) for after, p in zip(climates, changes) if p]
     return MDP.from_table(rows, gamma)
+
+
+def betting_game(rounds: int = 9, *, money: int = 5, cap: int = 100, gamma: float = 1.0) -> MDP:
+    """Bet 0 to 5 in each round: gain the bet with probability 0.7, lose it with 0.25, gain ten times it with 0.05.
+
+    A state is (round, money), and an action is the bet. The last round costs `cap` minus the final money, so solve it
+    with `minimize=True`.
+    """
+    rounds, cap = whole_number(rounds, "rounds"), whole_number(cap, "cap")
+    rows, holdings = [], {min(cap, whole_number(money, "money", 0))}
+    for now in range(rounds):
+        is_last, later = now == rounds - 1, set()
+        for held, (factor, prob) in itertools.product(sorted(holdings), ((1, 0.7), (-1, 0.25), (10, 0.05))):
+            for bet in range(min(5, held) + 1):
+                later.add(after := min(cap, held + factor * bet))
+                rows.append(((now, held), bet, (now + 1, after), prob, (cap - after) * is_last, is_last))
+        holdings = later
+    mdp = MDP.from_table(rows, gamma)
+    mdp.start_distribution = {mdp.states[0]: 1.0}
+    return mdp
 
 
 def random_sparse(

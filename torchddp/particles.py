@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ._tensors import F64, block_size, by_rows, to_tensor
+from ._labels import by_position, position_of
+from ._tensors import F64, ROUNDING, block_size, by_rows, to_tensor, without_rounding
 
 # A cumulative sum may fall short of the level it should equal by this share, and still counts as reaching it.
 _LEVEL_SLACK = {torch.float64: 1e-12, torch.float32: 2.5e-7}
 _SUM_TOLERANCE = 1e-4
+_SLICES = 32
 
 
 def cumulative(probs: Tensor) -> Tensor:
@@ -48,19 +50,35 @@ def lower_sums(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
     return partial.gather(-1, index) + (levels - sums.gather(-1, index)) * atoms.gather(-1, index)
 
 
-def _mass_below(atoms: Tensor, probs: Tensor, x: Tensor) -> Tensor:
+def mass_below(atoms: Tensor, probs: Tensor, x: Tensor) -> Tensor:
+    """The CDF at `x` (B, N). `atoms` is (B, M) or (M,)."""
     # Comparing in the atoms' own precision lets cdf(0.1) count a float32 atom at 0.1.
     index = torch.searchsorted(atoms.detach().contiguous(), x.detach().to(atoms.dtype).contiguous(), right=True)
-    return torch.where(x.isnan(), math.nan, cumulative(probs).gather(-1, index))
+    return torch.where(x.isnan() | atoms[..., :1].isnan(), math.nan, cumulative(probs).gather(-1, index))
 
 
-def _mean(atoms: Tensor, probs: Tensor) -> Tensor:
+def mass_above(atoms: Tensor, probs: Tensor, x: Tensor) -> Tensor:
+    """Summed from the top, so that small tails keep their digits."""
+    x = x.detach().to(atoms.dtype)
+    return mass_below(-atoms.flip(-1), probs.flip(-1), torch.nextafter(-x, x.new_tensor(-math.inf)))
+
+
+def mean_of(atoms: Tensor, probs: Tensor) -> Tensor:
     probs = probs.to(F64)
     return (atoms * probs).sum(-1) / probs.sum(-1)
 
 
-def _variance(atoms: Tensor, probs: Tensor) -> Tensor:
-    return _mean((atoms - _mean(atoms, probs)[:, None]) ** 2, probs)
+def variance_of(atoms: Tensor, probs: Tensor) -> Tensor:
+    return mean_of((atoms - mean_of(atoms, probs)[:, None]) ** 2, probs)
+
+
+_READERS: dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
+    "cdf": mass_below,
+    "sf": mass_above,
+    "quantiles": quantiles,
+    "lower_sums": lower_sums,
+    "upper_sums": lambda atoms, probs, shares: lower_sums(atoms.flip(-1), probs.flip(-1), shares),
+}
 
 
 def rows_last(value: Tensor, batch_shape: torch.Size) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
@@ -117,6 +135,7 @@ class ReturnDistribution(Distribution):
             raise ValueError(f"atoms {tuple(atoms.shape)} and probs {tuple(probs.shape)} need one shape") from error
         if not bool(atoms.isfinite().all()):
             raise ValueError("atoms must be finite")
+        probs = without_rounding(probs)
         total = probs.sum(-1, keepdim=True)
         if not bool((probs >= 0).all() & ((total - 1).abs() <= _SUM_TOLERANCE).all()):
             raise ValueError("probs must be non-negative and sum to 1 along the last axis; apply softmax to logits")
@@ -127,13 +146,26 @@ class ReturnDistribution(Distribution):
         self.atoms, self.probs = atoms, probs
         super().__init__(probs.shape[:-1], validate_args=False)
 
-    @classmethod
-    def unchecked(cls, atoms: Tensor, probs: Tensor, labels: Sequence[Hashable] | None = None) -> "ReturnDistribution":
+    @staticmethod
+    def unchecked(atoms: Tensor, probs: Tensor, labels: Sequence[Hashable] | None = None) -> "ReturnDistribution":
         """Wrap tensors known to be sorted and normalised. Shared atoms stay one row in memory."""
-        self = cls.__new__(cls)
+        self = ReturnDistribution.__new__(ReturnDistribution)
         self._set(atoms.expand_as(probs), probs)
         self.labels = labels
         return self
+
+    @property
+    def device(self) -> torch.device:
+        return self.probs.device
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.probs.dtype
+
+    @property
+    def size(self) -> int:
+        """M."""
+        return self.probs.shape[-1]
 
     @property
     def shared_atoms(self) -> Tensor | None:
@@ -144,6 +176,21 @@ class ReturnDistribution(Distribution):
     def sums(self) -> Tensor | None:
         """`cumulative` of a batch (S,) that is small enough to keep it, since a step needs it several times."""
         return cumulative(self.probs.detach()) if self.probs.numel() <= block_size(self.probs.device) else None
+
+    @cached_property
+    def slice_sums(self) -> Tensor:
+        """The integral of each state's quantile function over slices of equal probability."""
+        levels = torch.linspace(0, 1, _SLICES + 1, dtype=F64, device=self.probs.device)
+        levels = levels.expand(len(self), -1).contiguous()
+
+        def read(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
+            sums = cumulative(probs) if self.sums is None else self.sums
+            after = torch.searchsorted(sums, levels).clamp_(1, atoms.shape[1])
+            index = after - 1
+            whole = torch.cumsum(atoms * probs, 1, dtype=F64).gather(1, index)
+            return whole.addcmul_(levels - sums.gather(1, after), atoms.gather(1, index)).diff(dim=1).nan_to_num_(0.0)
+
+        return by_rows(read, self.atoms, self.probs, levels, cost=self.probs.shape[1])
 
     def tail_quantiles(self, level: float) -> Tensor:
         """The quantiles at `level` and at 1 - `level` of a batch (S,): shape (S, 2)."""
@@ -158,7 +205,7 @@ class ReturnDistribution(Distribution):
         return by_rows(read, self.atoms, self.probs, goal, cost=self.probs.shape[1])
 
     def __repr__(self) -> str:
-        return f"ReturnDistribution(batch_shape={tuple(self.batch_shape)}, size={self.atoms.shape[-1]})"
+        return f"ReturnDistribution(batch_shape={tuple(self.batch_shape)}, size={self.size})"
 
     def __len__(self) -> int:
         if not self.batch_shape:
@@ -169,13 +216,15 @@ class ReturnDistribution(Distribution):
         return True
 
     def __getitem__(self, index: Any) -> "ReturnDistribution":
-        """Index the batch like a tensor. A string is looked up among the state labels."""
-        parts = list(index) if isinstance(index, tuple) else [index]
-        if parts and isinstance(parts[0], str):
-            if self.labels is None or parts[0] not in self.labels:
-                raise KeyError(f"no state is called {parts[0]!r}")
-            parts[0] = self.labels.index(parts[0])
-        where = (*parts, slice(None))
+        """Index the batch by position, like a tensor. A string is looked up among the state labels."""
+        return self._indexed(by_position(self.labels, index, len(self.batch_shape)))
+
+    def at(self, label: Hashable) -> "ReturnDistribution":
+        """The state with this label, whatever its position."""
+        return self._indexed((position_of(self.labels, label),))
+
+    def _indexed(self, index: tuple[Any, ...]) -> "ReturnDistribution":
+        where = (*index, slice(None))
         return self.unchecked(self.atoms[where], self.probs[where])
 
     def to(self, device: Any = None, dtype: torch.dtype | None = None) -> "ReturnDistribution":
@@ -198,19 +247,18 @@ class ReturnDistribution(Distribution):
     def _reduce(self, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         return by_rows(function, *self.flat()).reshape(self.batch_shape).to(self.probs.dtype)
 
-    def _read(self, function: Callable[[Tensor, Tensor, Tensor], Tensor], value: Tensor) -> Tensor:
+    def _read(self, name: str, value: Tensor) -> Tensor:
+        """One of `_READERS` at `value`, in float64."""
         value, restore = rows_last(value, self.batch_shape)
-        atoms, probs = self.flat()
-        out = by_rows(function, atoms, probs, value).to(probs.dtype)
-        return restore(torch.where(atoms[:, :1].isnan(), math.nan, out))
+        return restore(by_rows(_READERS[name], *self.flat(), value))
 
     @property
     def mean(self) -> Tensor:
-        return self._reduce(_mean)
+        return self._reduce(mean_of)
 
     @property
     def variance(self) -> Tensor:
-        return self._reduce(_variance)
+        return self._reduce(variance_of)
 
     @property
     def median(self) -> Tensor:
@@ -218,21 +266,18 @@ class ReturnDistribution(Distribution):
 
     def cdf(self, value: Any) -> Tensor:
         """P(return <= value)."""
-        return self._read(_mass_below, to_tensor(value, "value", self.probs.device))
+        return self._read("cdf", to_tensor(value, "value", self.device)).to(self.dtype)
 
     def sf(self, value: Any) -> Tensor:
-        """P(return > value), summed from the top so that small tails keep their digits."""
-
-        def mass_above(atoms: Tensor, probs: Tensor, x: Tensor) -> Tensor:
-            x = x.detach().to(atoms.dtype)
-            return _mass_below(-atoms.flip(-1), probs.flip(-1), torch.nextafter(-x, x.new_tensor(-math.inf)))
-
-        return self._read(mass_above, to_tensor(value, "value", self.probs.device))
+        """P(return > value)."""
+        return self._read("sf", to_tensor(value, "value", self.device)).to(self.dtype)
 
     def prob(self, value: Any) -> Tensor:
-        """P(return == value)."""
-        x = to_tensor(value, "value", self.probs.device).detach().to(self.atoms.dtype)
-        return self.cdf(x) - self.cdf(torch.nextafter(x, x.new_tensor(-math.inf)))
+        """P(return == value), up to the rounding of a sum."""
+        x = to_tensor(value, "value", self.device).detach().to(self.dtype)
+        slack = x.abs().nan_to_num(0.0, 0.0, 0.0) * ROUNDING
+        below = torch.nextafter(x - slack, x.new_tensor(-math.inf))
+        return (self._read("cdf", (x + slack).to(F64)) - self._read("cdf", below.to(F64))).to(self.dtype)
 
     def log_prob(self, value: Any) -> Tensor:
         """The log of the mass at `value`. For a density use `Result.smoothed`."""
@@ -240,44 +285,43 @@ class ReturnDistribution(Distribution):
 
     def icdf(self, value: Any) -> Tensor:
         """The least x with cdf(x) >= value."""
-        return self._read(quantiles, as_levels(value, "quantile levels", self.probs.device))
+        return self._read("quantiles", as_levels(value, "quantile levels", self.device)).to(self.dtype)
 
     def quantile(self, levels: Any) -> Tensor:
         """Every one of `levels` (N,) in every state: shape (N, *batch_shape)."""
-        levels = as_levels(levels, "quantile levels", self.probs.device)
+        levels = as_levels(levels, "quantile levels", self.device)
         return self.icdf(levels.reshape(levels.shape + (1,) * len(self.batch_shape)))
 
     def cvar(self, alpha: Any, *, upper: bool = False) -> Tensor:
         """The mean of the lowest `alpha` share, or of the highest. An atom on the boundary counts in part."""
-        alpha = as_levels(alpha, "alpha", self.probs.device)
+        alpha = as_levels(alpha, "alpha", self.device)
         if not bool((alpha > 0).all()):
             raise ValueError("alpha must be above 0")
-
-        def tail_mean(atoms: Tensor, probs: Tensor, share: Tensor) -> Tensor:
-            if upper:
-                atoms, probs = atoms.flip(-1), probs.flip(-1)
-            return lower_sums(atoms, probs, share) / share
-
-        return self._read(tail_mean, alpha)
+        return (self._read("upper_sums" if upper else "lower_sums", alpha) / alpha).to(self.dtype)
 
     def sample(self, sample_shape: Any = (), *, generator: torch.Generator | None = None) -> Tensor:
         shape = (*sample_shape, *self.batch_shape)
-        return self.icdf(torch.rand(shape, dtype=F64, device=self.probs.device, generator=generator)).detach()
+        return self.icdf(torch.rand(shape, dtype=F64, device=self.device, generator=generator)).detach()
 
     def mix(self, weights: Any) -> "ReturnDistribution":
         """The mixture over the first batch axis: the return when the start state is drawn from `weights` (S,)."""
-        weights = to_tensor(weights, "weights", self.probs.device)
+        weights = to_tensor(weights, "weights", self.device)
         if not self.batch_shape or weights.shape != self.batch_shape[:1]:
             raise ValueError(f"weights has shape {tuple(weights.shape)}; it needs {tuple(self.batch_shape[:1])}")
         if not bool((weights >= 0).all() & ((weights.sum() - 1).abs() <= _SUM_TOLERANCE)):
             raise ValueError("weights must be non-negative and sum to 1")
         weights = (weights / weights.sum()).to(self.probs.dtype)
         if self.atoms.stride(0) == 0:
-            return self.unchecked(self.atoms[0], torch.tensordot(weights, self.probs, 1))
+            return self.unchecked(self.atoms[0], (self.probs.movedim(0, -1) * weights).sum(-1))
         used = (weights > 0) | weights.requires_grad
         probs = (self.probs[used].movedim(0, -1) * weights[used]).flatten(-2)
         atoms, order = self.atoms[used].movedim(0, -1).flatten(-2).sort(-1)
         return self.unchecked(atoms, probs.gather(-1, order))
+
+
+def largest_change(before: ReturnDistribution, after: ReturnDistribution) -> Tensor:
+    """The Wasserstein distance (S,) between the means of slices of equal probability: cheap, and never too large."""
+    return (after.slice_sums - before.slice_sums).abs_().sum(1)
 
 
 def pin_to_zero(particles: ReturnDistribution, rows: Tensor) -> ReturnDistribution:

@@ -3,7 +3,7 @@ import pytest
 from helpers import close
 
 import torchddp as ddp
-from torchddp.model.adapters import make_environment
+from torchddp.model.environments import make as make_environment
 
 pytest.importorskip("gymnasium")
 

@@ -13,7 +13,7 @@ from torch import distributions as td
 
 import torchddp as ddp
 from torchddp import gallery
-from torchddp.solver import checkpoint
+from torchddp.solver import resume as checkpoint
 
 
 def labelled_model():

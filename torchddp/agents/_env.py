@@ -21,7 +21,11 @@ _DRAWS = 64
 class MDPEnv(gymnasium.Env):
     metadata = {"render_modes": []}
 
-    def __init__(self, mdp: MDP, start: Any = None, max_steps: int | None = None) -> None:
+    def __init__(
+        self, mdp: MDP, start: Any = None, max_steps: int | None = None, render_mode: str | None = None
+    ) -> None:
+        if render_mode is not None:
+            raise ValueError(f"render_mode is {render_mode!r}, but a model has no picture; pass None")
         self.observation_space = gymnasium.spaces.Discrete(mdp.num_states)
         self.action_space = gymnasium.spaces.Discrete(mdp.num_actions)
         arguments = {"mdp": mdp, "start": start, "max_steps": max_steps}

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .._tensors import F64, by_rows, to_tensor, whole_number
-from ..bellman.grid.sharpen import split_onto
 from ..particles import ReturnDistribution, as_levels, masses
 
 
@@ -35,6 +34,14 @@ def from_categorical(probs: Any, support: Any) -> ReturnDistribution:
     return ReturnDistribution(atoms if probs.dtype == F64 else atoms.float(), probs)
 
 
+def _split_onto(atoms: Tensor, weights: Tensor, grid: Tensor) -> Tensor:
+    """Split `weights` on `atoms` (B, K) linearly over `grid` (N,)."""
+    upper = torch.searchsorted(grid, atoms.contiguous()).clamp_(1, len(grid) - 1)
+    share = ((atoms - grid[upper - 1]) / (grid[upper] - grid[upper - 1])).clamp_(0, 1)
+    out = weights.new_zeros(len(weights), len(grid)).scatter_add_(1, upper, weights * share)
+    return out.scatter_add_(1, upper - 1, weights * (1 - share))
+
+
 def to_categorical(
     returns: ReturnDistribution, support: Any, *, device: Any = None, dtype: torch.dtype | None = None
 ) -> Tensor:
@@ -43,7 +50,7 @@ def to_categorical(
     Mass beyond the ends goes to the ends. The result has the support's device and dtype unless told otherwise.
     """
     grid = checked_support(support, returns.probs.device)
-    probs = by_rows(lambda atoms, probs: split_onto(atoms.to(F64), probs.to(F64), grid), *returns.flat())
+    probs = by_rows(lambda atoms, probs: _split_onto(atoms.to(F64), probs.to(F64), grid), *returns.flat())
     return _like(probs.reshape(*returns.batch_shape, -1), support, device, dtype, returns.probs.dtype)
 
 

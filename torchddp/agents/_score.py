@@ -10,9 +10,9 @@ from torch import Tensor
 from .. import metrics
 from .._tensors import F64, to_tensor
 from .._warnings import warn
-from ..model import linear
+from ..model import graph
 from ..model.mdp import MDP
-from ..model.policy import policy_matrix
+from ..model.policy import policy_edges, policy_matrix
 from ..particles import ReturnDistribution, cumulative, masses
 from ..solver.evaluate import evaluate
 from ._forms import from_categorical, from_quantiles, to_categorical, to_quantiles
@@ -98,8 +98,8 @@ def score(
     truth = result.action_returns().to(device)
     known = ReturnDistribution.unchecked(truth.atoms.nan_to_num(0.0), truth.probs).to(dtype=F64)
 
-    edges, states = mdp.action_edges().merged(), result._edges.to(mdp.device)
-    no_mean = linear.can_take(states, ~states.rewards.mean.isfinite())
+    edges, states = mdp.action_edges().merged(), policy_edges(mdp, policy, checked=True).merged()
+    no_mean = graph.can_take(states, ~states.rewards.mean.isfinite())
     no_mean = edges.total((~edges.rewards.mean.isfinite() | (no_mean[edges.target] & (edges.discount > 0))).to(F64)) > 0
     no_mean = no_mean.reshape(scored.shape).to(device)
 

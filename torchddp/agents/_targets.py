@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import F64, slices, tile_size
+from .._tensors import F64, first, slices, tile_size
 from ..rewards.convert import law
 from ..rewards.law import Law, Part
 from ._forms import level_weights
@@ -22,7 +22,12 @@ _SEARCHED = 4096
 def _column(value: Any, name: str, like: Tensor) -> Tensor:
     """A number, or one value for each sample, as (B, 1) or (1, 1)."""
     if not isinstance(value, Tensor):
-        value = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+        # Filling on the device does not wait for it, as a copy would.
+        value = (
+            like.new_full((), value)
+            if isinstance(value, int | float)
+            else torch.as_tensor(value, dtype=like.dtype, device=like.device)
+        )
     if value.numel() not in (1, like.shape[0]) or value.shape[1:] not in ((), (1,)):
         raise ValueError(f"{name} has shape {tuple(value.shape)}; it needs ({len(like)},), one entry a sample")
     return value.reshape(-1, 1).to(like)
@@ -94,7 +99,23 @@ def _spread(probs: Tensor, atoms: Tensor, discount: Tensor, part: Part) -> Tenso
     return (probs[:, :, None] * below).sum(1).diff(dim=1, prepend=ends, append=ends + probs.sum(1, True))
 
 
-def categorical_target(next_probs: Tensor, support: Tensor, reward: Any, gamma: Any, done: Any) -> Tensor:
+def _check_probabilities(probs: Tensor) -> None:
+    slack = max(1e-3, 8 * torch.finfo(probs.dtype).eps)
+    if bool((is_bad := ~((probs.amin(1) >= -1e-6) & ((probs.sum(1, dtype=F64) - 1).abs() <= slack))).any()):
+        row = probs[first(is_bad)].to(F64)
+        mend = (
+            "log-probabilities; pass .exp() of them"
+            if abs(float(row.logsumexp(0))) <= slack
+            else "logits; pass .softmax(-1) of them"
+        )
+        raise ValueError(
+            f"next_probs, row {first(is_bad)}: it sums to {float(row.sum()):.4g} and its least is {float(row.min()):.4g}. These may be {mend}"
+        )
+
+
+def categorical_target(
+    next_probs: Tensor, support: Any, reward: Any, gamma: Any, done: Any, *, check: bool = False
+) -> Tensor:
     """The law of reward + gamma * (1 - done) * (next return), projected onto `support`: C51's target, shape (B, N).
 
     The projection is that of Bellemare, Dabney and Munos (2017). For a reward law it is taken in expectation, exactly.
@@ -105,8 +126,15 @@ def categorical_target(next_probs: Tensor, support: Tensor, reward: Any, gamma: 
         reward: (B,), or a law of batch shape () or (B,).
         gamma: a float, or (B,) for n-step returns.
         done: (B,), true where the episode terminated (not where it was only truncated).
+        check: refuse `next_probs` that are logits or log-probabilities. It waits for the device.
     """
+    next_probs = next_probs if isinstance(next_probs, Tensor) else torch.as_tensor(next_probs)
     discount = _discount(gamma, done, next_probs)
+    support = support if isinstance(support, Tensor) else torch.as_tensor(np.array(support), device=next_probs.device)
+    # Whatever the network says after the end, even NaN, must not reach the target.
+    next_probs = torch.where(discount > 0, next_probs, 1 / next_probs.shape[1])
+    if check:
+        _check_probabilities(next_probs.detach())
     if support.shape != next_probs.shape[1:] or support.shape[0] < 2:
         raise ValueError(f"support has shape {tuple(support.shape)}; it needs ({next_probs.shape[1]},), at least 2")
     dtype = next_probs.dtype

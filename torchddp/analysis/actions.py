@@ -1,59 +1,108 @@
-"""State-action returns: one more Bellman step, with the action fixed."""
+"""State-action returns: the action is fixed for one step, and the policy followed after it."""
 
-import functools
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ..bellman.grid.binning import for_matrices
-from ..bellman.grid.smooth_step import SmoothStep
-from ..bellman.particles.adaptive import project_adaptively
-from ..bellman.particles.outcomes import condense, reduce_outcomes
-from ..bellman.particles.step import KernelOptions
+from .._memory import check_memory
+from .._tensors import F64
+from .._threads import threads_for
+from .._warnings import warn
+from ..bellman.particles.general import GeneralStep
+from ..model import graph
 from ..model.edges import Edges
-from ..particles import ReturnDistribution
+from ..model.policy import policy_edges
+from ..model.scope import Scope, Start
+from ..model.simplify import simplified
+from ..particles import ReturnDistribution, pin_to_zero
+from ..solutions.base import Solution
+from ..solutions.combined import stitched
+from ..solutions.particles import Particles
+from ..solutions.returns import Reading, Returns
+from ..strategies.base import Job, finished
+from ..strategies.ordered import STRATEGIES
+from ..strategies.parts import solve_in_parts
+from . import gradients
 from .smoothed import fine_steps
+from .solved import Solved
 
-# Up to this many particles moved along edges, every pair gets its own atoms even after a solve on a shared grid.
-_OWN_ATOMS_WORK = 1 << 16
 # Small models get at least this many particles a pair, so that a coarse solve is not made coarser by this step.
-_LEAST_SIZE, _SMALL_WORK = 1024, 1 << 19
-_MAX_LISTED = 1 << 24
+_LEAST_SIZE, _SMALL_WORK = 4096, 1 << 20
 
 
-def action_particles(
-    edges: Edges, particles: ReturnDistribution, grid: Tensor | None, options: KernelOptions
-) -> ReturnDistribution:
-    """Particles for each row of `edges`. `grid` is as in `fine_steps`."""
-    size = max(particles.atoms.shape[1], min(_LEAST_SIZE, _SMALL_WORK // len(edges)), 2)
-    if grid is not None and len(edges) * size > _OWN_ATOMS_WORK and (shared := _on_shared_grid(edges, particles, grid)):
-        return shared
-    if edges.is_discrete and edges.rewards.listed_size <= _MAX_LISTED:
-        # Twice the size leaves room for the outcomes of a lattice that the rewards shift both ways.
-        return reduce_outcomes(edges.listed, particles, 2 * size, functools.partial(condense, size=2 * size))
-    atoms, probs = (particles.probs.new_empty(edges.rows, size) for _ in range(2))
-    for rows, step in fine_steps(edges, particles, grid, options, 8 * size):
-        part = project_adaptively(step, size)
-        atoms[rows], probs[rows] = part.atoms, part.probs
-    return ReturnDistribution.unchecked(atoms, probs)
+def action_returns(solved: Solved) -> ReturnDistribution:
+    """Batch shape (states shown, A). NaN for an action that does not exist in its state."""
+    mdp, scope, device = solved.model, solved.scope, solved.device
+    if scope is not None and scope.start.weights is not None:
+        raise ValueError("a start distribution has no actions of its own; solve with start= as a list of states")
+    states = solved.shown if scope is None else scope.start.states
+    pairs = (states[:, None] * mdp.num_actions + torch.arange(mdp.num_actions, device=device)).flatten()
+    raw = mdp.action_edges().to(device).select(pairs)
+    is_listed = solved.reading.resolved is None and bool(solved.stepped.any())
+    is_stepped = scope is None and (is_listed or solved.strategies == ("particles",))
+    with torch.no_grad(), threads_for(16 * len(raw)):
+        solution, reading = _by_step(solved, raw) if is_stepped else _by_solve(solved, raw)
+    missing = (~mdp.available & ~mdp.terminal[:, None]).to(device).reshape(-1)[pairs].nonzero()[:, 0]
+    rows, tracked = torch.arange(len(pairs), device=device), solved.tracked
+    if tracked and torch.is_grad_enabled():
+        if scope is not None:
+            raw = replace(raw, target=torch.searchsorted(scope.kept, raw.target).clamp_(max=len(scope.kept) - 1))
+        found = gradients.through_step(raw, tracked.later, Returns(solution, rows, reading))
+        shape = (len(states), mdp.num_actions, -1)
+        return ReturnDistribution.unchecked(
+            found.atoms.index_fill(0, missing, math.nan).view(shape), found.probs.view(shape)
+        )
+    if len(missing):
+        solution = stitched(
+            len(pairs), [(rows, solution), (missing, Particles.points(raw.prob.new_full(missing.shape, math.nan)))]
+        )
+    return Returns(solution, rows.view(len(states), -1), reading)
 
 
-def _on_shared_grid(edges: Edges, particles: ReturnDistribution, grid: Tensor) -> ReturnDistribution | None:
-    """The solve's own step, on its grid widened for actions that the policy never takes. None if that does not fit."""
-    live = edges.without_idle_rows()
-    is_even = bool(grid.diff().max() <= 1.001 * grid.diff().min())
-    later = particles.quantile([1e-5, 1 - 1e-5])[:, live.target].to(grid.dtype).nan_to_num(0.0) * live.discount
-    low = float((live.rewards.quantile(1e-3) + later[0]).min())
-    high = float((live.rewards.quantile(1e-3, upper=True) + later[1]).max())
-    cell = float(grid.diff().median())
-    below, above = (max(0, math.ceil(gap / cell)) for gap in (float(grid[0]) - low, high - float(grid[-1])))
-    size = len(grid) + below + above
-    moving = None if size > 8 * len(grid) else live if is_even else for_matrices(live, size)
-    if moving is None:
-        return None
-    steps = cell * torch.arange(1, max(below, above) + 1, dtype=grid.dtype, device=grid.device)
-    wide = torch.cat([grid[0] - steps[:below].flip(0), grid, grid[-1] + steps[:above]])
-    weights = torch.nn.functional.pad(particles.probs, (below, above))
-    step = SmoothStep(moving, wide, is_even, len(weights), weights.dtype)
-    return ReturnDistribution.unchecked(wide.to(weights.dtype), step(weights))
+def _by_step(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
+    edges, own = raw.ending_in(solved.idle).merged(), solved.later.size(solved.reading.spacing)
+    # Twice the size leaves room for the outcomes of a lattice that the rewards shift both ways.
+    size = max(own if solved.strategies else 2 * own, min(_LEAST_SIZE, _SMALL_WORK // len(edges)), 48)
+    check_memory(32 * size * edges.rows, edges.device, "action_returns()", "solve with a smaller size=")
+    size = max(size, 2 * solved.reading.spacing.size) if solved.strategies and solved.listed is None else size
+    pieces, spacing = [], solved.reading.spacing.resized(size // 2)
+    for rows, step in fine_steps(solved, edges, 8 * size, F64):
+        advance = GeneralStep(step.edges, solved.options)
+        found = pin_to_zero(advance.tidied(advance(step.previous, spacing, refines=True)[0]), step.edges.idle)
+        pieces.append((torch.arange(rows.start, rows.stop, device=edges.device), Particles(found.atoms, found.probs)))
+    return stitched(edges.rows, pieces), Reading(spacing, solved.reading.dtype)
+
+
+def _by_solve(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
+    """The pairs join the model as states that nothing leads to."""
+    mdp, steps, accuracy = solved.model, solved.steps, solved.reading.spacing.accuracy
+    own = policy_edges(mdp, solved.policy, checked=True, has_final=solved.final is not None).to(solved.device)
+    rows = own.rows + raw.rows
+    edges = Edges.joined(
+        [replace(own, rows=rows), replace(raw.ending_in(own.idle), source=raw.source + own.rows)]
+    ).merged()
+    scope = Scope.of(edges, Start(torch.arange(own.rows, rows, device=own.device)))
+    edges, final = scope.applied(edges), None
+    if steps is not None and not solved.is_horizon and mdp.gamma < 1:
+        steps += 1  # with iterations=, every reading but `.returns` is one step further
+    if steps is None:
+        if mdp.gamma == 1 and bool(graph.never_ends(edges).any()):
+            raise ValueError("gamma is 1, but after another action this policy may never end; give horizon=")
+        edges = simplified(edges)
+    elif solved.final is not None:
+        if solved.scope is not None and not bool(torch.isin(scope.kept[: -raw.rows], solved.scope.kept).all()):
+            raise ValueError("other actions lead beyond what start= reaches, and need initial= there; leave start= out")
+        place = scope.kept if solved.scope is None else torch.searchsorted(solved.scope.kept, scope.kept)
+        final = solved.final[place.clamp(max=len(solved.final) - 1)].particles(solved.reading.spacing)
+    if steps == 0:
+        return Particles.points(raw.prob.new_zeros(raw.rows)), replace(solved.reading, resolved=None)
+    wanted = scope.kept >= own.rows
+    whole = finished(solve_in_parts(Job(edges, wanted, accuracy, steps, final, options=solved.options), STRATEGIES))
+    if (error := float(whole.error[wanted].max())) > accuracy and solved.listed is None:
+        warn(
+            f"action_returns() reached an accuracy of about {error:.2g}, not {accuracy:g}; solve fewer states with start="
+        )
+    shown: Tensor = scope.shown
+    return whole.solution[shown], replace(solved.reading, resolved=whole.resolved[shown])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import F64, block_size, slices
-from ..model import linear
+from ..model import graph, linear
 from ..model.edges import Edges
 from ..model.mdp import MDP
 from ..model.policy import check_ends, policy_edges
@@ -67,8 +67,8 @@ def density_bound(edges: Edges) -> Tensor:
 
 def _may_miss(edges: Edges, good: Tensor) -> Tensor:
     """The states from which, with positive probability, no `good` edge is ever taken."""
-    lost = ~linear.can_take(edges, good) | (edges.total((~good & (edges.discount == 0)).to(F64)) > 0)
-    return linear.can_reach(edges, lost, ~good)
+    lost = ~graph.can_take(edges, good) | (edges.total((~good & (edges.discount == 0)).to(F64)) > 0)
+    return graph.can_reach(edges, lost, ~good)
 
 
 def _at_hitting_time(edges: Edges, values: Tensor, power: float) -> Tensor:
@@ -81,7 +81,7 @@ def _at_hitting_time(edges: Edges, values: Tensor, power: float) -> Tensor:
     # A positive x with growth @ x < x on all that a state can reach certifies that its series converges.
     x = linear.solve(edges, growth, torch.ones_like(lost, dtype=F64))
     margin = x - torch.zeros_like(x).index_add_(0, edges.source, growth * x[edges.target])
-    lost |= linear.can_reach(edges, ~((x > 0) & (margin > 0.5)), waiting)
+    lost |= graph.can_reach(edges, ~((x > 0) & (margin > 0.5)), waiting)
     first = edges.total(torch.where(good, values, 0.0))
     return linear.solve(edges, growth * ~lost[edges.source], first).masked_fill_(lost, math.inf)
 
@@ -90,7 +90,7 @@ def _holder_constants(laws: Rewards, exponent: float) -> Tensor:
     levels = torch.linspace(-16, 16, _PROBES - 2, dtype=F64, device=laws.loc.device).sigmoid()
     levels = torch.cat([levels.new_zeros(1), levels, levels.new_ones(1)])
     # The constant scales with the law, so it is measured once for each standard shape.
-    ids, shapes = Rewards(laws.families, laws.kind, laws.loc * 0, torch.ones_like(laws.loc), laws.shapes).distinct
+    ids, shapes = laws.standardised()
     out = torch.zeros_like(shapes.loc)
     wanted = (shapes.holder > 0).nonzero()[:, 0]
     for part in slices(len(wanted), _PROBES**2, block_size(out.device)):

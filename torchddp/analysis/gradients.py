@@ -6,21 +6,21 @@ cell's mass and first moment, with rewards replaced by differentiable quantile n
 goes to the weights of its particles, and what is left of the first moment goes to their positions.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._tensors import F64, block_size, slices
-from ..bellman.grid.shared import sparse
-from ..bellman.particles.adaptive import tail_levels
+from .._tensors import F64, block_size, slices, sparse
+from ..bellman.particles.general import GeneralStep
+from ..bellman.particles.step import KernelOptions
 from ..model import linear
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS
 from ..particles import ReturnDistribution, cumulative
 from ..rewards.family import GAUSS_NODES, GAUSS_WEIGHTS
+from ..solutions.spacing import ACCURACY, Spacing, tail_levels
 
 # Cells a state and nodes a reward are as many as keep edges * cells * nodes within the budget, between these limits.
 _BUDGET, _CELLS, _NODES = 1 << 19, (128, 512), (24, 256)
@@ -43,7 +43,7 @@ class Cells(NamedTuple):
 def partition(particles: ReturnDistribution, count: int) -> Cells:
     """At most `count` cells a state, cut between atoms and finer in the tails."""
     atoms, sums = particles.atoms.detach().to(F64).nan_to_num(0.0), cumulative(particles.probs.detach())
-    levels = tail_levels(count + 1, torch.float32, atoms.device)[1:-1].expand(len(atoms), -1).contiguous()
+    levels = tail_levels(count + 1, 1e-6, atoms.device)[1:-1].expand(len(atoms), -1).contiguous()
     upper = torch.searchsorted(sums, levels).clamp_(1, sums.shape[1] - 1)
     below, above = sums.gather(1, upper - 1), sums.gather(1, upper)
     cut = torch.where(levels - below < above - levels, below, above)
@@ -155,7 +155,7 @@ class CellStep:
 
 def _nodes(edges: Edges, count: int) -> tuple[Tensor, Tensor]:
     """Each reward's mean within `count` bands of probability (E, count), and the bands' weights."""
-    odds = tail_levels(count + 1, torch.float64, edges.device).logit()
+    odds = tail_levels(count + 1, 1e-9, edges.device).logit()
     # Three Gauss points a band, in log-odds, where quantile functions are smooth even for heavy tails.
     offsets, shares = odds.new_tensor(GAUSS_NODES), odds.new_tensor(GAUSS_WEIGHTS)
     levels = torch.lerp(odds[:-1, None], odds[1:, None], offsets).sigmoid()
@@ -193,15 +193,32 @@ def at_fixed_point(edges: Edges, particles: ReturnDistribution) -> ReturnDistrib
 
 
 def along_steps(
-    edges: Edges, start: ReturnDistribution, tape: Sequence[Cells], particles: ReturnDistribution
-) -> ReturnDistribution:
-    """Gradients of a run that stopped early. `tape` has each step's partition; a step keeps only its cells."""
+    edges: Edges, start: ReturnDistribution, steps: int, particles: ReturnDistribution, later: ReturnDistribution | None
+) -> tuple[ReturnDistribution, ReturnDistribution]:
+    """`particles` after `steps` steps, and those one step earlier, with gradients. A step keeps only its cells.
+
+    The cells of the earlier steps come from a coarse solve, which also stands in for `later` if that is not given.
+    """
     count = cell_count(edges)
-    step, last = CellStep(edges, count), partition(start, count)
-    cells = summarise(start, last.bounds)
-    for last in tape:
+    step, rough_step, last = (
+        CellStep(edges, count),
+        GeneralStep(edges.merged(), KernelOptions()),
+        partition(start, count),
+    )
+    cells, rough = (
+        summarise(start, last.bounds),
+        ReturnDistribution.unchecked(start.atoms.detach(), start.probs.detach()),
+    )
+    if not steps:
+        return transfer(particles, last.bounds, cells), start
+    for k in range(1, steps):
+        with torch.no_grad():
+            is_given = later is not None and k == steps - 1
+            rough = later if later and is_given else rough_step(rough.to(dtype=F64), Spacing(ACCURACY, count))[0]
+        last = partition(rough, count)
         cells = checkpoint(step, cells, last.centres, use_reentrant=False)
-    return transfer(particles, last.bounds, cells)
+    bounds, centres = partition(particles, count)
+    return transfer(particles, bounds, step(cells, centres)), transfer(rough, last.bounds, cells)
 
 
 def through_step(edges: Edges, later: ReturnDistribution, particles: ReturnDistribution) -> ReturnDistribution:

@@ -7,15 +7,16 @@ import warnings
 from collections.abc import Sequence
 
 from .._warnings import AccuracyWarning
-from .commands import COMMANDS
 from .parser import build_parser
 
 __all__ = ["main"]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 1 if some runs of a sweep failed, 2 for an error and 130 after Ctrl-C."""
+    """Returns 0 on success, 1 if runs of a sweep or the self-check failed, 2 for an error and 130 after Ctrl-C."""
     options = build_parser().parse_args(arguments)
+    from .commands import COMMANDS  # after --help and --version, since it imports torch
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a label must not crash a console that cannot show it
     try:
@@ -38,6 +39,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (MemoryError, RuntimeError) as error:
         if not isinstance(error, MemoryError) and "memory" not in str(error):
             raise
-        message = "the memory ran out; lower --size, or use --dtype float32"
+        message = "the memory ran out; solve fewer states with --start, lower --size, or raise --accuracy"
     print(f"error: {message}", file=sys.stderr)
     return 2

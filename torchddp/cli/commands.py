@@ -14,21 +14,24 @@ from tqdm.auto import tqdm
 from .._extras import require
 from .._files import atomic_writer, write_text
 from .._tensors import CPU, resolve_device, whole_number
-from ..analysis.bounds import tolerance_metric
-from ..experiments import report
-from ..experiments.build import settings_of, task_of
+from ..analysis.guarantees.distances import tolerance_metric
+from ..control.optimize import optimize
+from ..experiments import optima, report, selfcheck
+from ..experiments.build import Opener, model_of, settings_of, start_of, task_of
 from ..experiments.cluster import solve_on_cluster
 from ..experiments.config import Config, read_toml, validated, with_value
 from ..experiments.demo import demo
 from ..experiments.folder import Folder
 from ..experiments.sweep import Sweep, canonical, solve_chunk
 from ..experiments.tables import MAX_TABLE_BYTES, read_bytes, write_table
+from ..model import storm
+from ..solver.advice import cut_off
 from ..solver.evaluate import solve
-from ..solver.result import Result
-from ..solver.storage import load
+from ..solver.result import Result, load
 from .parser import CONFIG_KEYS
 
 _CHECKPOINT_SECONDS, _LISTED = 60.0, 50
+_PICTURES = (".png", ".svg", ".pdf")
 
 
 def _note(message: str) -> None:
@@ -51,29 +54,44 @@ def _check_output(path: Path, suffixes: Collection[str], *inputs: Path | None) -
     path.parent.mkdir(parents=True, exist_ok=True)
 
 
-def _solved(options: Namespace, suffixes: Collection[str]) -> tuple[Config, Result, list[str]]:
+def _config(options: Namespace, suffixes: Collection[str]) -> tuple[Config, Opener]:
     source: Path = options.source
-    is_config = source.suffix.lower() == ".toml"
-    folder = source.parent if is_config else Path()
+    is_config, policy, method = (
+        source.suffix.lower() == ".toml",
+        getattr(options, "policy", None),
+        getattr(options, "method", None),
+    )
+    folder, kind = source.parent if is_config else Path(), "storm" if source.suffix.lower() in storm.SUFFIXES else "csv"
     if not is_config:
         source.stat()
-    raw = read_toml(source, _note) if is_config else {"model": {"csv": str(source)}}
+    raw = read_toml(source, _note) if is_config else {"model": {kind: str(source)}}
     if raw.pop("sweep", None) is not None:
         _note("[sweep] is left out; `torchddp sweep` runs it")
-    if options.policy in ("uniform", "optimal"):
-        raw["policy"] = {"kind": options.policy}
-    elif options.policy is not None:
-        raw["policy"] = {"file": str(Path(options.policy).absolute()) if is_config else options.policy}
-    if options.method is not None and isinstance(raw.get("method"), dict):
-        is_same = str(raw["method"].get("name", "auto")).lower() == options.method
+    if policy is not None:
+        kept = {key: value for key, value in raw.get("policy", {}).items() if key == "minimize"}
+        is_kind = policy in ("uniform", "optimal")
+        raw["policy"] = kept | (
+            {"kind": policy} if is_kind else {"file": str(Path(policy).absolute()) if is_config else policy}
+        )
+    if method is not None and isinstance(raw.get("method"), dict):
+        is_same = str(raw["method"].get("name", "auto")).lower() == method
         raw["method"] = {key: value for key, value in raw["method"].items() if is_same or key in ("size", "theta")}
     config = validated(_with_flags(raw, options), str(source))
     if options.out is not None:
-        files = (folder / name for name in (config.model.csv, config.policy.file) if name)
-        _check_output(options.out, suffixes, source, options.checkpoint, *files)
+        files = (folder / name for name in (config.model.csv, config.model.storm, config.policy.file) if name)
+        _check_output(options.out, suffixes, source, getattr(options, "checkpoint", None), *files)
+    return config, lambda name: read_bytes(folder / name, MAX_TABLE_BYTES)
+
+
+def _solved(options: Namespace, suffixes: Collection[str]) -> tuple[Config, Result, list[str]]:
+    config, opener = _config(options, suffixes)
+    if config.policy.minimize and config.policy.kind != "optimal":
+        _note("minimize only chooses the policy, so it does nothing without --policy optimal")
     settings = settings_of(config)
-    task = task_of(config, settings, lambda name: read_bytes(folder / name, MAX_TABLE_BYTES), _note)
+    task = task_of(config, settings, opener, _note)
     result, warnings = solve(task, settings, sys.stderr.isatty(), options.checkpoint, _CHECKPOINT_SECONDS)
+    if remark := cut_off(task, settings):
+        _note(remark)
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
     return config, result, warnings
@@ -89,8 +107,8 @@ def run(options: Namespace) -> int:
     config, result, warnings = _solved(options, (".csv", ".json", ".npz"))
     bound: str | None = config.report.bound
     if bound is None and config.stop.tol is not None:
-        bound = tolerance_metric(result._edges)
-    summary = report.summarise(result, config.report.quantiles, config.report.cvar, bound)
+        bound = tolerance_metric(result.solved.edges)
+    summary = report.summarise(result, config.report.quantiles, config.report.cvar, bound, config.report.intervals)
     if bound is not None:
         summary.notes.append(f"error_bound is a guaranteed bound on each state's {bound} error.")
     suffix = options.out and options.out.suffix.lower()
@@ -107,6 +125,51 @@ def run(options: Namespace) -> int:
     finally:
         print(as_json if options.json else report.as_text(result, summary))
     return 0
+
+
+def run_optimize(options: Namespace) -> int:
+    objective, (config, opener) = optima.parse_objective(options.objective), _config(options, (".csv", ".npz"))
+    if options.plot is not None:
+        require("matplotlib", "plot").use("Agg")
+        _check_output(options.plot, _PICTURES, options.source)
+    mdp = model_of(config, opener, _note)
+    start, horizon, minimize = start_of(config, mdp), config.stop.horizon, config.policy.minimize
+    best = optimize(
+        mdp,
+        objective,
+        start=start,
+        horizon=horizon,
+        tol=options.tol,
+        minimize=minimize,
+        device=config.compute.device,
+        dtype=config.compute.dtype,
+        progress=sys.stderr.isatty(),
+    )
+    try:
+        if options.out is not None and options.out.suffix.lower() == ".npz":
+            best.policy.save(options.out)
+        elif options.out is not None:
+            optima.write_policy(options.out, best.policy)
+    finally:
+        figures = optima.figures(best)
+        print(json.dumps(optima.as_json(figures), indent=1) if options.json else optima.as_text(figures))
+    if options.plot is not None:
+        from .. import plots
+
+        _save_figure(plots.best_cvar(mdp, start=start, horizon=horizon, minimize=minimize), options.plot)
+    return 0
+
+
+def run_selfcheck(options: Namespace) -> int:
+    text, is_right = selfcheck.selfcheck(options.device, options.dtype)
+    print(text)
+    return 0 if is_right else 1
+
+
+def _save_figure(figure: Any, path: Path) -> None:
+    with atomic_writer(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+    require("matplotlib.pyplot", "plot").close(figure)
 
 
 def run_sweep(options: Namespace) -> int:
@@ -166,8 +229,7 @@ def run_plot(options: Namespace) -> int:
     from .. import plots
 
     source: Path = options.source
-    suffixes = (".png", ".svg", ".pdf")
-    _check_output(options.out, suffixes, source)
+    _check_output(options.out, _PICTURES, source)
     if source.is_dir() or (source.name == "results.csv" or options.kind == "sweep"):
         if options.kind not in (None, "sweep", "heatmap") or len(options.states or ()) > 1:
             raise ValueError("a sweep is drawn for one state, with --kind sweep or --kind heatmap")
@@ -177,19 +239,28 @@ def run_plot(options: Namespace) -> int:
         else:
             figure = plots.sweep(source, options.x, options.stat, state=state)
     else:
-        is_saved = source.suffix.lower() == ".npz" or zipfile.is_zipfile(source)
-        result = load(source, options.device) if is_saved else _solved(options, suffixes)[1]
+        is_saved = source.suffix.lower() == ".npz" or (
+            zipfile.is_zipfile(source) and "header.npy" in zipfile.ZipFile(source).namelist()
+        )
+        result = load(source, options.device) if is_saved else _solved(options, _PICTURES)[1]
         if options.kind == "heatmap":
             figure = plots.heatmap(result, options.stat, shape=options.shape and tuple(options.shape))
         elif options.kind == "convergence":
             figure = plots.convergence(result)
+        elif options.kind == "density":
+            figure = plots.density(result, options.states)
         else:
-            figure = (plots.density if options.kind == "density" else plots.cdf)(result, options.states)
-    with atomic_writer(options.out) as file:
-        figure.savefig(file, format=options.out.suffix[1:].lower(), dpi=130)
-    require("matplotlib.pyplot", "plot").close(figure)
+            figure = plots.cdf(result, options.states, band=options.band)
+    _save_figure(figure, options.out)
     print(options.out)
     return 0
 
 
-COMMANDS: dict[str, Callable[[Namespace], int]] = {"demo": run_demo, "run": run, "sweep": run_sweep, "plot": run_plot}
+COMMANDS: dict[str, Callable[[Namespace], int]] = {
+    "demo": run_demo,
+    "run": run,
+    "optimize": run_optimize,
+    "selfcheck": run_selfcheck,
+    "sweep": run_sweep,
+    "plot": run_plot,
+}

@@ -1,15 +1,24 @@
-"""The command's flags."""
+"""The command's flags. Nothing here imports torch, so that --help answers at once."""
 
 import argparse
 from pathlib import Path
 
 from .._version import __version__
-from ..bellman.particles.step import KERNELS
-from ..experiments.build import METHODS
 
 #: Each flag that stands for a key of a config, and overrides it.
 CONFIG_KEYS = {
     "gamma": "model.gamma",
+    "start": "model.start",
+    "horizon": "stop.horizon",
+    "accuracy": "method.accuracy",
+    "intervals": "report.intervals",
+    "minimize": "policy.minimize",
+    "sheet": "model.sheet",
+    "columns": "model.columns",
+    "goal": "model.goal",
+    "reward": "model.reward",
+    "constants": "model.constants",
+    "policy_sheet": "policy.sheet",
     "terminal": "model.terminal",
     "normalize": "model.normalize",
     "encoding": "model.encoding",
@@ -27,6 +36,7 @@ CONFIG_KEYS = {
     "cvar": "report.cvar",
     "bound": "report.bound",
 }
+_METHODS = ("auto", "ppa", "adp", "qsp", "qdp", "cdp")
 PLOT_KINDS = ("cdf", "density", "convergence", "heatmap", "sweep")
 
 
@@ -35,22 +45,52 @@ def _compute_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dtype", choices=("float64", "float32"), help="float64 by default")
 
 
-def _solve_flags(parser: argparse.ArgumentParser) -> None:
-    model = parser.add_argument_group("model and policy (these override a config)")
+class _Pairs(argparse.Action):
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: object, option: str | None = None
+    ) -> None:
+        assert isinstance(values, list)
+        pairs = [
+            pair.partition("=") for value in values for pair in (value.split(",") if value.count("=") > 1 else [value])
+        ]
+        if not all(sign for _, sign, _ in pairs):
+            parser.error(f"{option} takes pairs such as state=From reward=Profit")
+        setattr(namespace, self.dest, {key.strip(): heading for key, _, heading in pairs})
+
+
+def _model_flags(parser: argparse.ArgumentParser) -> None:
+    model = parser.add_argument_group("model (these override a config)")
     model.add_argument("--gamma", type=float, help="the discount, from 0 to 1")
-    model.add_argument("--policy", metavar="FILE", help="uniform, optimal, or a CSV of state, action[, probability]")
-    model.add_argument("--epsilon", type=float, help="take a random action this often")
-    model.add_argument("--terminal", nargs="+", metavar="STATE", help="states where the return is 0")
-    model.add_argument("--normalize", action="store_true", default=None, help="rescale probabilities to sum to 1")
-    model.add_argument("--encoding", help="of the CSV files, such as cp1251")
-    model.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="their decimal mark, . or ,")
+    model.add_argument("--start", nargs="+", metavar="STATE", help="the labels to start from, or: initial")
+    model.add_argument("--horizon", type=int, help="the return is the sum of this many rewards")
+    model.add_argument("--minimize", action="store_true", default=None, help="the rewards are costs")
+    tables = parser.add_argument_group("CSV files and workbooks")
+    tables.add_argument("--terminal", nargs="+", metavar="STATE", help="states where the return is 0")
+    tables.add_argument("--normalize", action="store_true", default=None, help="rescale probabilities to sum to 1")
+    tables.add_argument("--encoding", help="of the CSV files, such as cp1251")
+    tables.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="their decimal mark, . or ,")
+    tables.add_argument("--sheet", help="the model's sheet in a workbook")
+    tables.add_argument("--columns", nargs="+", action=_Pairs, metavar="COLUMN=HEADING", help="such as reward=Profit")
+    storm = parser.add_argument_group("PRISM, JANI and DRN files")
+    storm.add_argument("--goal", help="where the return ends: a label, or an expression such as s=7")
+    storm.add_argument("--reward", metavar="NAME", help="the reward structure")
+    storm.add_argument("--constants", metavar="N=4,p=0.5", help="the undefined constants")
+
+
+def _solve_flags(parser: argparse.ArgumentParser) -> None:
+    _model_flags(parser)
+    policy = parser.add_argument_group("policy")
+    policy.add_argument("--policy", metavar="FILE", help="uniform, optimal, or a table of state, action[, probability]")
+    policy.add_argument("--policy-sheet", metavar="SHEET", help="its sheet in a workbook")
+    policy.add_argument("--epsilon", type=float, help="take a random action this often")
     solve = parser.add_argument_group("solving")
-    solve.add_argument("--method", type=str.lower, choices=METHODS, help="auto by default")
+    solve.add_argument("--method", type=str.lower, choices=_METHODS, help="auto by default")
+    solve.add_argument("--accuracy", type=float, help="of each state's CDF under auto; 0.001 by default")
     solve.add_argument("--size", type=int, help="particles a state")
     solve.add_argument("--iterations", type=int, help="run exactly this many steps")
     solve.add_argument("--tol", type=float, help="refine until the guaranteed error is below this")
     solve.add_argument("--time-limit", type=float, metavar="SECONDS", help="return the last whole step by then")
-    solve.add_argument("--kernel", choices=KERNELS, help="changes the speed, not the answer")
+    solve.add_argument("--kernel", choices=("auto", "direct", "fast"), help="changes the speed, not the answer")
     solve.add_argument("--checkpoint", type=Path, metavar="FILE", help="save the solve every minute, and resume it")
     _compute_flags(parser)
 
@@ -67,15 +107,39 @@ def build_parser() -> argparse.ArgumentParser:
 
     _compute_flags(command("demo", "solve the paper's two models, and compare with the exact answers"))
 
-    run = command("run", "solve the model of a config or a CSV file")
-    run.add_argument("source", type=Path, metavar="CONFIG.toml|MODEL.csv")
+    run = command("run", "solve the model of a config, a table, or a PRISM, JANI or DRN file")
+    run.add_argument("source", type=Path, metavar="CONFIG.toml|MODEL")
     _solve_flags(run)
     output = run.add_argument_group("output")
     output.add_argument("--quantiles", type=float, nargs="+", metavar="LEVEL", help="0.05 0.25 0.75 0.95 by default")
     output.add_argument("--cvar", type=float, nargs="+", metavar="ALPHA", help="0.05 by default")
     output.add_argument("--bound", choices=("wasserstein", "cramer", "kolmogorov"), help="add the guaranteed error")
+    output.add_argument("--intervals", action="store_true", default=None, help="add guaranteed intervals")
     output.add_argument("--json", action="store_true", help="print every state as JSON instead of a table")
     output.add_argument("--out", type=Path, metavar="FILE", help="write every state to .csv or .json, or all to .npz")
+
+    best = command("optimize", "find the policy with the best risk")
+    best.add_argument("source", type=Path, metavar="CONFIG.toml|MODEL")
+    best.add_argument(
+        "--objective",
+        required=True,
+        metavar="NAME[:VALUE]",
+        help="mean, cvar:0.05, evar:0.05, quantile:0.05, threshold:10 or entropic:0.5",
+    )
+    _model_flags(best)
+    best.add_argument("--tol", type=float, help="the gap between value and bound to reach")
+    best.add_argument("--json", action="store_true", help="print JSON instead of a table")
+    best.add_argument(
+        "--out", type=Path, metavar="FILE", help="write the policy as a table (.csv), or for load_policy (.npz)"
+    )
+    best.add_argument(
+        "--plot", type=Path, metavar="FILE", help="draw the best CVaR against the level: .png, .svg or .pdf"
+    )
+    _compute_flags(best)
+
+    _compute_flags(
+        command("selfcheck", "solve models with known answers by every strategy, on a device and on the CPU")
+    )
 
     sweep = command("sweep", "run a grid over config values; the same command resumes it")
     sweep.add_argument("source", type=Path, metavar="CONFIG.toml")
@@ -96,6 +160,7 @@ def build_parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--stat", default="median", help="for heat maps and sweeps: median (default), mean, sd, q95, cvar05"
     )
+    plot.add_argument("--band", action="store_true", help="shade the guaranteed band around each CDF")
     plot.add_argument("--shape", type=int, nargs=2, metavar=("ROWS", "COLUMNS"), help="of a grid world's heat map")
     plot.add_argument("--x", metavar="KEY", help="the swept key on the horizontal axis")
     plot.add_argument("--y", metavar="KEY", help="the swept key on the vertical axis of a heat map")

@@ -1,7 +1,9 @@
 """From a validated config to the arguments of a solve."""
 
 import inspect
-from collections.abc import Callable, Mapping
+import tempfile
+from collections.abc import Callable, Hashable, Mapping
+from pathlib import Path
 from typing import Any
 
 from .. import gallery, sizes
@@ -12,14 +14,14 @@ from ..methods.cdp import CDP
 from ..methods.ppa import PPA
 from ..methods.qdp import QDP
 from ..methods.qsp import QSP
-from ..model.adapters import make_environment
+from ..model import environments
 from ..model.mdp import MDP
 from ..model.policy import epsilon_greedy, optimal_policy
 from ..solver.arguments import Settings, Task
 from .config import Config, Edge, UnknownKey
-from .model_files import build_model, by_text, find_label, model_table, read_policy
+from .model_files import Source, build_model, by_text, find_label, model_table, read_policy
 from .reward_text import suggestion
-from .tables import Notify, Table, decode
+from .tables import Notify, Table
 
 METHODS: dict[str, Callable[..., Method]] = {"auto": Auto, "ppa": PPA, "adp": ADP, "qsp": QSP, "qdp": QDP, "cdp": CDP}
 _PROBLEMS = [name for name in gallery.__all__ if name != "cycle_returns"]
@@ -55,26 +57,36 @@ def model_of(config: Config, opener: Opener, notify: Notify) -> MDP:
     if model.gallery is not None:
         return _from_gallery(config, model.gallery)
     if model.gymnasium is not None:
-        return MDP.from_gymnasium(make_environment(model.gymnasium, **model.options), model.gamma)
+        return MDP.from_gymnasium(environments.make(model.gymnasium, **model.options), model.gamma)
+    if model.storm is not None:
+        # Storm reads only files, and a sweep's workers have only the content.
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, Path(model.storm).name)
+            path.write_bytes(opener(model.storm))
+            try:
+                gamma = 1.0 if model.gamma is None else model.gamma
+                return MDP.from_storm(path, gamma, goal=model.goal, reward=model.reward, constants=model.constants)
+            except ValueError as error:
+                raise ValueError(str(error).replace(str(path), model.storm)) from None
     assert model.gamma is not None
     if model.csv is not None:
-        table = model_table(decode(opener(model.csv), model.csv, model.encoding, notify), model.csv, notify)
+        table = model_table(Source(model.csv, opener(model.csv), model.encoding, model.sheet, model.columns), notify)
     else:
         edges = model.edges or []
         columns = {key: [str(getattr(edge, key)) for edge in edges] for key in Edge.model_fields}
         table = _InlineTable("model.edges", ",", columns, range(len(edges)))
     decimal = model.decimal if model.csv is not None else "."
-    return build_model(table, model.gamma, decimal, model.terminal, config.parameters, model.normalize)
+    return build_model(table, model.gamma, decimal, model.terminal, config.parameters, model.normalize, notify)
 
 
 def policy_of(config: Config, mdp: MDP, opener: Opener, notify: Notify) -> Any:
     section = config.policy
     policy: Any = section.kind
     if section.kind == "optimal":
-        policy = optimal_policy(mdp)
+        policy = optimal_policy(mdp, minimize=section.minimize)
     elif section.file is not None:
-        text = decode(opener(section.file), section.file, config.model.encoding, notify)
-        policy = read_policy(text, section.file, mdp, config.model.decimal, notify)
+        source = Source(section.file, opener(section.file), config.model.encoding, section.sheet, section.columns)
+        policy = read_policy(source, mdp, config.model.decimal, notify)
     elif section.table is not None:
         states, actions = by_text(mdp.states), by_text(mdp.actions)
         policy = {
@@ -105,9 +117,22 @@ def settings_of(config: Config, device: str | None = None) -> Settings:
         False,
         device or compute.device,
         compute.dtype,
+        stop.horizon,
     )
+
+
+def start_of(config: Config, mdp: MDP) -> list[Hashable] | dict[Hashable, float] | None:
+    start = config.model.start
+    if start is None:
+        return None
+    states = by_text(mdp.states)
+    if start in ("initial", ["initial"]) and "initial" not in states and mdp.start_distribution:
+        return mdp.start_distribution if mdp.start is None else [mdp.start]
+    if isinstance(start, dict):
+        return {find_label(state, states, "state"): prob for state, prob in start.items()}
+    return [find_label(state, states, "state") for state in (start if isinstance(start, list) else [start])]
 
 
 def task_of(config: Config, settings: Settings, opener: Opener, notify: Notify) -> Task:
     mdp = model_of(config, opener, notify)
-    return Task.checked(mdp, policy_of(config, mdp, opener, notify), None, settings)
+    return Task.checked(mdp, policy_of(config, mdp, opener, notify), None, settings, start_of(config, mdp))

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import os
 import signal
 from collections.abc import Iterator
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import torch
 
 from .._extras import require
+from .._memory import SHARERS, cores
 from .._version import __version__
 from .sweep import Files, Record, Run, failure, solve_chunk
 
@@ -26,7 +26,8 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
+                scheduler_kwargs={"dashboard": False, "allowed_failures": 1},
+                env={SHARERS: str(workers)},
                 memory_limit=0,  # a solve checks its own memory
                 silence_logs=logging.CRITICAL,
             )
@@ -58,7 +59,7 @@ def _on_worker(runs: list[Run], files: Files, device: str, threads: int | None, 
         raise ValueError(f"a worker has torchddp {__version__}, not {version}; install the same everywhere")
     if threads:
         torch.set_num_threads(threads)
-    return solve_chunk(runs, files, worker_device(device, require("distributed", "dask").get_worker().name))
+    return list(solve_chunk(runs, files, worker_device(device, require("distributed", "dask").get_worker().name)))
 
 
 def _copy(pairs: list[Any]) -> Files:
@@ -70,7 +71,7 @@ def solve_on_cluster(
 ) -> Iterator[list[Record]]:
     """Each chunk's records, as they finish. Dask gives the work of a lost worker to another."""
     distributed = require("distributed", "dask")
-    threads = None if scheduler else max(1, (os.cpu_count() or 1) // (workers or 1))
+    threads = None if scheduler else max(1, cores() // (workers or 1))
     with _client(workers, scheduler) as client:
         # As a task, not scattered data, the files can be sent again when the worker that held them dies.
         shared = client.submit(_copy, list(files.items()), pure=False)
@@ -78,11 +79,29 @@ def solve_on_cluster(
             client.submit(_on_worker, chunk, shared, device, threads, __version__, pure=False): chunk
             for chunk in chunks
         }
+        suspects: list[Run] = []
         for future in distributed.as_completed(list(pending), loop=client.loop):
             chunk = pending.pop(future)
             try:
-                records = future.result()
+                yield future.result()
+            except distributed.KilledWorker:
+                suspects += chunk
             except Exception as error:
-                records = [failure(run, error) for run in chunk]
+                yield [failure(run, error) for run in chunk]
             future.release()
-            yield records
+        # Dask also blames what only waited on a dying worker, so each suspect runs while nothing else does.
+        for run in suspects:
+            try:
+                yield client.submit(
+                    _on_worker,
+                    [run],
+                    client.submit(_copy, list(files.items()), pure=False),
+                    device,
+                    threads,
+                    __version__,
+                    pure=False,
+                ).result()
+            except distributed.KilledWorker:
+                yield [failure(run, "it killed its worker, most likely by running out of memory; make it smaller")]
+            except Exception as error:
+                yield [failure(run, error)]

@@ -15,7 +15,20 @@ from .tables import Notify, decode, read_bytes
 MAX_CONFIG_BYTES, MAX_CONFIG_NESTING = 16 << 20, 20
 # A section may be written as one word, which is this key of it.
 SHORTHANDS = {"policy": "kind", "method": "name"}
-_METHOD_KEYS = {"ppa": ("width", "centre"), "adp": ("tail",), "qsp": ("knots",), "cdp": ("low", "high")}
+_METHOD_KEYS = {
+    "auto": ("accuracy",),
+    "ppa": ("width", "centre"),
+    "adp": ("tail",),
+    "qsp": ("knots",),
+    "cdp": ("low", "high"),
+}
+
+_MODEL_KEYS = {
+    "options": ("gymnasium", "gallery"),
+    **dict.fromkeys(("terminal", "normalize"), ("edges", "csv")),
+    **dict.fromkeys(("sheet", "columns"), ("csv",)),
+    **dict.fromkeys(("goal", "reward", "constants"), ("storm",)),
+}
 
 Label = int | str
 Count = Annotated[int, Field(ge=1)]
@@ -41,9 +54,16 @@ class Model(Section):
     gamma: Share | None = None
     edges: list[Edge] | None = Field(None, min_length=1)
     csv: str | None = None
+    sheet: str | None = None
+    columns: dict[Literal["state", "action", "next_state", "probability", "reward", "done"], str] = {}
+    storm: str | None = None
+    goal: str | None = None
+    reward: str | None = None
+    constants: str | dict[str, bool | int | float] | None = None
     gymnasium: str | None = None
     gallery: str | None = None
     options: dict[str, Any] = {}
+    start: Label | list[Label] | dict[str, float] | None = None
     terminal: list[Label] = []
     normalize: bool = False
     encoding: str | None = None
@@ -51,13 +71,13 @@ class Model(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> "Model":
-        sources = [key for key in ("edges", "csv", "gymnasium", "gallery") if getattr(self, key) is not None]
+        sources = [key for key in ("edges", "csv", "storm", "gymnasium", "gallery") if getattr(self, key) is not None]
         if len(sources) != 1:
-            raise ValueError("give exactly one of edges, csv, gymnasium and gallery")
-        if self.gamma is None and self.gallery is None:
+            raise ValueError("give exactly one of edges, csv, storm, gymnasium and gallery")
+        if self.gamma is None and self.gallery is None and self.storm is None:
             raise ValueError("the discount is missing; add gamma, or pass --gamma")
-        for key in ("options",) if sources[0] in ("edges", "csv") else ("terminal", "normalize"):
-            if getattr(self, key):
+        for key, homes in _MODEL_KEYS.items():
+            if getattr(self, key) and sources[0] not in homes:
                 raise ValueError(f"{key} does not apply to a model given by {sources[0]}; remove it")
         return self
 
@@ -65,8 +85,11 @@ class Model(Section):
 class Policy(Section):
     kind: Literal["uniform", "optimal"] | None = None
     file: str | None = None
+    sheet: str | None = None
+    columns: dict[Literal["state", "action", "probability"], str] = {}
     table: dict[str, Label | dict[str, float]] | None = None
     epsilon: Share = 0.0
+    minimize: bool = False
 
     @model_validator(mode="after")
     def _one_source(self) -> "Policy":
@@ -78,6 +101,7 @@ class Policy(Section):
 class Method(Section):
     name: Literal["auto", "ppa", "adp", "qsp", "qdp", "cdp"] = "auto"
     size: Count | None = None
+    accuracy: Positive | None = None
     theta: Level | None = None
     width: Positive | None = None
     centre: float | None = None
@@ -101,6 +125,7 @@ class Method(Section):
 
 
 class Stop(Section):
+    horizon: Annotated[int, Field(ge=0)] | None = None
     iterations: Annotated[int, Field(ge=0)] | None = None
     tol: Positive | None = None
     time_limit: Positive | None = None
@@ -116,6 +141,7 @@ class Report(Section):
     quantiles: list[Level] = [0.05, 0.25, 0.75, 0.95]
     cvar: list[Level] = [0.05]
     bound: Literal["wasserstein", "cramer", "kolmogorov"] | None = None
+    intervals: bool = False
 
 
 class Config(Section):

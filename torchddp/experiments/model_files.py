@@ -1,8 +1,10 @@
 """Models and policies from tables of text."""
 
+import difflib
 import re
 import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, TypeVar
 
@@ -11,7 +13,8 @@ from ..model import adapters
 from ..model.mdp import MDP
 from .numbers import decimal_marks, parse_number
 from .reward_text import LawCollector, parse_reward, suggestion
-from .tables import Notify, Table, parse_flag, read_table
+from .tables import WORKBOOK_MARKS, Notify, Table, decode, parse_flag, read_table
+from .workbooks import sheets
 
 T = TypeVar("T")
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?", re.ASCII)
@@ -46,6 +49,8 @@ def _decimal(table: Table, given: str | None, *columns: str) -> str | None:
     """The file's decimal mark: as given, as its unambiguous numbers show, or as usual for its delimiter."""
     if given:
         return given
+    if table.is_sheet and "," not in "".join(chain(*(table.columns.get(column, ()) for column in columns))):
+        return "."
     marks = decimal_marks(set(chain(*(table.columns.get(column, ()) for column in columns))))
     if marks:
         return marks.pop() if len(marks) == 1 else None
@@ -54,9 +59,17 @@ def _decimal(table: Table, given: str | None, *columns: str) -> str | None:
     return None if table.delimiter == ";" or has_comma else "."
 
 
+def _unspaced(text: str) -> str:
+    return text.replace(" ", "").strip("()")
+
+
 def find_label(written: Any, labels: Mapping[str, Hashable], what: str) -> Hashable:
     """The label that `written` stands for. `labels` maps each label's text to it."""
     text = _text(str(written))
+    if text not in labels and ("," in text or "=" in text):  # a tuple or a valuation may be typed with other spaces
+        text = next(
+            (known for known in labels if known[:1] == "(" or "=" in known if _unspaced(known) == _unspaced(text)), text
+        )
     if text not in labels and (whole := _WHOLE.fullmatch(text)):
         text = whole[1]
     if text not in labels:
@@ -69,8 +82,74 @@ def by_text(labels: Iterable[Hashable]) -> dict[str, Hashable]:
     return {str(label): label for label in labels}
 
 
-def model_table(text: str, name: str, notify: Notify) -> Table:
-    return read_table(text, name, ("state", "next_state", "probability", "reward"), ("action", "done"), notify)
+@dataclass(frozen=True)
+class Source:
+    """A CSV file or a workbook, and what the user has said about it."""
+
+    name: str
+    data: bytes
+    encoding: str | None = None
+    sheet: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+
+    def table(self, required: Sequence[str], optional: Sequence[str], notify: Notify, unwanted: str = "") -> Table:
+        """Of a workbook's sheets, the one that has the `required` columns, and not the column `unwanted`."""
+        if not self.data.startswith(WORKBOOK_MARKS):
+            if self.sheet is not None:
+                raise ValueError(
+                    f"{self.name} is not a workbook, so it has no sheet {self.sheet!r}; leave the sheet out"
+                )
+            return read_table(
+                decode(self.data, self.name, self.encoding, notify), self.name, required, optional, notify, self.columns
+            )
+        found, errors = dict[str, tuple[Table, list[str]]](), list[ValueError]()
+        for sheet, text in sheets(self.data, self.name, self.sheet):
+            notes: list[str] = []
+            try:
+                table = read_table(
+                    text,
+                    f"{self.name}, sheet {sheet!r}",
+                    required,
+                    (*optional, *[unwanted] * bool(unwanted)),
+                    notes.append,
+                    self.columns,
+                )
+            except ValueError as error:
+                errors.append(error)
+                continue
+            if unwanted not in table.columns or self.sheet is not None:
+                found[sheet] = replace(table, is_sheet=True), notes
+        if len(found) > 1:
+            raise ValueError(
+                f"{self.name} has such a table on the sheets {list(found)}; choose one with --sheet or --policy-sheet"
+            )
+        if not found:
+            errors.sort(key=lambda error: "has no header" in str(error))
+            raise (
+                errors[0] if errors else ValueError(f"{self.name} has no sheet with the columns {', '.join(required)}")
+            )
+        ((table, notes),) = found.values()
+        for remark in notes:
+            notify(remark)
+        return table
+
+
+def model_table(source: Source, notify: Notify) -> Table:
+    return source.table(("state", "next_state", "probability", "reward"), ("action", "done"), notify)
+
+
+def _spellings(table: Table, *columns: str) -> str:
+    """For an error message: a label that the table seems to spell in two ways."""
+    seen: dict[str, tuple[str, int]] = {}
+    for row, cells in enumerate(zip(*(table.columns[column] for column in columns))):
+        for text in map(_text, cells):
+            key = re.sub(
+                r"[\s_]|(?<=\w)-|[\u0300-\u036f\u200b-\u200d]|\.$", "", unicodedata.normalize("NFKD", text).casefold()
+            )
+            other, place = seen.setdefault(key, (text, row))
+            if other != text:
+                return f"{other!r} ({table.place(place)}) and {text!r} ({table.place(row)}) count as different labels; if they are one, spell them alike"
+    return ""
 
 
 def build_model(
@@ -80,6 +159,7 @@ def build_model(
     terminal: Sequence[Any],
     names: Mapping[str, float],
     normalize: bool,
+    notify: Notify,
 ) -> MDP:
     decimal, laws, count = _decimal(table, decimal, "probability", "reward"), LawCollector(), len(table.lines)
 
@@ -99,12 +179,27 @@ def build_model(
     data = adapters.from_labels(
         state, action, next_state, prob, done, laws.laws(), member, ends, lambda row: f"{table.place(row)}: "
     )
-    return MDP.from_data(data, gamma, normalize)
+    twice = _spellings(table, "state", "next_state") if isinstance(state[0], str) else ""
+    twice = twice or (_spellings(table, "action") if isinstance(action[0], str) else "")
+    try:
+        mdp = MDP.from_data(data, gamma, normalize)
+    except ValueError as error:
+        stray = next((label for label in data.states if f"state {label!r} has no transitions" in str(error)), None)
+        close = (
+            difflib.get_close_matches(stray, [x for x in set(state) if x != stray], 1, 0.75)
+            if isinstance(stray, str)
+            else []
+        )
+        twice = twice or (f"if {stray!r} and {close[0]!r} are one state, spell them alike" if close else "")
+        raise ValueError(f"{error}. Note that {twice}" if twice else str(error)) from None
+    if twice:
+        notify(twice)
+    return mdp
 
 
-def read_policy(text: str, name: str, mdp: MDP, decimal: str | None, notify: Notify) -> dict[Any, dict[Any, float]]:
+def read_policy(source: Source, mdp: MDP, decimal: str | None, notify: Notify) -> dict[Any, dict[Any, float]]:
     """Columns state, action and, for a random policy, probability."""
-    table = read_table(text, name, ("state", "action"), ("probability",), notify)
+    table = source.table(("state", "action"), ("probability",), notify, unwanted="next_state")
     states, actions = by_text(mdp.states), by_text(mdp.actions)
     decimal, probs = _decimal(table, decimal, "probability"), [1.0] * len(table.lines)
     if "probability" in table.columns:

@@ -12,16 +12,25 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([ '{other}])\d{{3}}(\1\d{{3}})*(\{mark}\d*)?", re.ASCII)
     for mark, other in (".,", ",.")
 }
+_NEGATIVE = re.compile(
+    r"\( ?([\d.,][\d.,' ]*(?:[eE][-+]?\d+)?%?) ?\)|([\d.,][\d.,' ]*(?:[eE][-+]?\d+)?%?) ?-", re.ASCII
+)
 _MINUS_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
 
 
 def tidy(text: str) -> str:
     """Plain spaces, digits and minus signs for their typographic forms."""
     if text.isascii():
-        return text.strip()
+        return _signed(text.strip())
     # Normalising would turn 10³ into 103 and 1½ into 11/2, so those stay, and are refused.
     kept = (c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text)
-    return "".join(kept).translate(_MINUS_SIGNS).strip()
+    return _signed("".join(kept).translate(_MINUS_SIGNS).strip())
+
+
+def _signed(text: str) -> str:
+    """Accountants write a negative number as (2400.5) or 2400.5-."""
+    negative = _NEGATIVE.fullmatch(text) if text.endswith((")", "-")) else None
+    return f"-{(negative[1] or negative[2]).strip()}" if negative else text
 
 
 def _with_mark(text: str, mark: str) -> float | None:

@@ -1,6 +1,7 @@
 """The summaries of a result, as columns, as JSON and as a table to read."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +11,13 @@ from torch import Tensor
 
 from .._tensors import F64, by_rows
 from .._version import __version__
+from .._warnings import AccuracyWarning
 from ..bellman.grid.sharpen import refine
 from ..model.outline import Outline
 from ..particles import ReturnDistribution
 from ..solver.result import Result
 
-# Quantiles of a shared grid are read from this many atoms, interpolated from its own.
+# Quantiles of a shared grid, in a file of format version 1, are read from this many atoms, interpolated from its own.
 _READ_SIZE = 8192
 _SHOWN_ROWS = 20
 
@@ -36,32 +38,53 @@ def level_name(prefix: str, level: float) -> str:
 
 
 @torch.no_grad()
-def summarise(result: Result, quantiles: Sequence[float], cvar: Sequence[float], bound: str | None = None) -> Summary:
-    returns, grid = result._pinned, result._grid
+def summarise(
+    result: Result, quantiles: Sequence[float], cvar: Sequence[float], bound: str | None = None, intervals: bool = False
+) -> Summary:
+    solved = result.solved
+    returns, grid = solved.returns(None if solved.scope is None else solved.shown), solved.grid
 
-    def read(atoms: Tensor, probs: Tensor) -> Tensor:
-        if grid is not None:
-            atoms, probs = refine(grid, probs, _READ_SIZE // len(grid))
-        part = ReturnDistribution.unchecked(atoms.to(F64), probs.to(F64))
-        return torch.cat([part.quantile([0.5, *quantiles]), *(part.cvar(alpha)[None] for alpha in cvar)]).T
+    def read(part: ReturnDistribution) -> Tensor:
+        return torch.cat([part.quantile([0.5, *quantiles]), *(part.cvar(alpha)[None] for alpha in cvar)]).T.to(F64)
 
-    readings = by_rows(read, returns.atoms, returns.probs, cost=None if grid is None else _READ_SIZE)
+    def read_finely(atoms: Tensor, probs: Tensor) -> Tensor:
+        assert grid is not None
+        atoms, probs = refine(grid, probs, _READ_SIZE // len(grid))
+        return read(ReturnDistribution.unchecked(atoms.to(F64), probs.to(F64)))
+
+    readings = read(returns) if grid is None else by_rows(read_finely, returns.atoms, returns.probs, cost=_READ_SIZE)
     names = ["median", *(level_name("q", level) for level in quantiles), *(level_name("cvar", level) for level in cvar)]
     columns = {"mean": returns.mean.to(F64), "sd": returns.stddev.to(F64)}
-    columns |= dict(zip(names, readings.masked_fill(result._idle[:, None], 0.0).T))
-    notes = _mark_missing_moments(result, columns) if result._mdp is not None else []
+    columns |= dict(zip(names, readings.masked_fill(solved.idle[solved.shown, None], 0.0).T))
+    notes = _mark_missing_moments(result, columns) if solved.mdp is not None else []
     if bound is not None:
         columns["error_bound"] = result.error_bounds(bound)
+    if intervals:
+        columns |= _intervals(result, quantiles, cvar, notes)
     return Summary(list(result.states), {name: values.tolist() for name, values in columns.items()}, notes)
+
+
+def _intervals(
+    result: Result, quantiles: Sequence[float], cvar: Sequence[float], notes: list[str]
+) -> dict[str, Tensor]:
+    with warnings.catch_warnings(record=True) as reasons:
+        warnings.simplefilter("always", AccuracyWarning)
+        found = {"mean": result.mean_interval()}
+        found |= {level_name("q", level): result.quantile_interval(level) for level in quantiles}
+        found |= {level_name("cvar", level): result.cvar_interval(level) for level in cvar}
+    notes.append("The true values are guaranteed to lie between _low and _high.")
+    notes += dict.fromkeys(f"{str(reason.message)[0].upper()}{str(reason.message)[1:]}." for reason in reasons)
+    return {f"{name}_{side}": end for name, ends in found.items() for side, end in zip(("low", "high"), ends)}
 
 
 def _mark_missing_moments(result: Result, columns: dict[str, Tensor]) -> list[str]:
     """Under heavy tails the particles' moments mean little, so the true ones take their place."""
-    edges = result._edges
-    outline = Outline(edges, result.iterations if result._previous is not None else None)
+    solved = result.solved
+    steps = solved.steps if solved.is_horizon or result.gamma == 1 else None
+    outline = Outline(solved.edges, steps, solved.final and solved.final.particles(solved.reading.spacing))
     if not outline.heavy:
         return []
-    mean, variance = outline.moments
+    mean, variance = (moment[solved.shown] for moment in outline.moments)
     columns["mean"], columns["sd"] = mean, variance.sqrt().masked_fill(~mean.isfinite(), math.nan)
     no_lower_mean = mean.isnan() | (mean == -math.inf)
     for name in columns:
@@ -70,12 +93,12 @@ def _mark_missing_moments(result: Result, columns: dict[str, Tensor]) -> list[st
     notes = []
     for missing, what in ((~mean.isfinite(), "mean or variance"), (mean.isfinite() & variance.isinf(), "variance")):
         if count := int(missing.sum()):
-            where = "every state" if count == edges.rows else f"{count} of {edges.rows} states"
+            where = "every state" if count == len(mean) else f"{count} of {len(mean)} states"
             notes.append(f"The true return has no finite {what} in {where}: the rewards' tails are too heavy.")
     return notes
 
 
-def as_json(result: Result, summary: Summary, warnings: Sequence[str]) -> dict[str, Any]:
+def as_json(result: Result, summary: Summary, doubts: Sequence[str]) -> dict[str, Any]:
     """Plain values. A figure that does not exist, or is infinite, is null."""
     states = [
         {"state": state, **{name: value if math.isfinite(value) else None for name, value in zip(summary.columns, row)}}
@@ -86,11 +109,11 @@ def as_json(result: Result, summary: Summary, warnings: Sequence[str]) -> dict[s
         "gamma": result.gamma,
         "settings": result.settings,
         "strategy": result.strategy,
-        "size": result._particles.atoms.shape[1],
+        "size": result.returns.size,
         "iterations": result.iterations,
         "converged": result.converged,
         "notes": summary.notes,
-        "warnings": list(warnings),
+        "warnings": list(doubts),
         "states": states,
     }
 
@@ -114,6 +137,8 @@ def as_text(result: Result, summary: Summary) -> str:
     def cell(name: str, value: float) -> str:
         if name == "error_bound" and value > 0:
             return f"{value * 1.005:.3g}"  # rounded up, so that it is still a bound
+        if name.endswith(("_low", "_high")) and math.isfinite(value):  # rounded outwards
+            value = (math.floor if name.endswith("_low") else math.ceil)(value * 10**decimals) / 10**decimals
         return "undefined" if math.isnan(value) else f"{round(value, decimals) + 0.0:.{decimals}f}"
 
     def label(state: Any) -> str:
@@ -126,7 +151,7 @@ def as_text(result: Result, summary: Summary) -> str:
         rows.insert(_SHOWN_ROWS - 4, ["...", *[""] * len(summary.columns)])
         notes.append(f"{len(shown)} of {count} states are shown; --json or --out FILE gives all.")
     title = (
-        f"{count} states, gamma {result.gamma:g}; {result.strategy}, {result._particles.atoms.shape[1]} particles, "
+        f"{count} states, gamma {result.gamma:g}; {result.strategy}, {result.returns.size} particles, "
         f"{result.iterations} steps{'' if result.converged else ', NOT converged'}"
     )
     return "\n".join([title, "", aligned(rows), *([""] if notes else []), *notes])

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._tensors import brief
+from .._tensors import brief, to_tensor
 from ..model.adapters import LawList
 from ..rewards.discrete import CONSTANT
 from ..rewards.family import Family, reflect
+from ..rewards.law import Law, Part
 from ..rewards.named import NAMED
 from ..rewards.table import Rewards
 from .numbers import parse_number, tidy
@@ -214,8 +215,10 @@ class _Parser:
         name = _SYNONYMS.get(name, name)
         if name in ("mixture", "empirical"):
             return self.mixture(weighted=name == "mixture")
+        if name in ("clip", "min", "max"):
+            return self.clipped(name)
         if name not in NAMED:
-            raise ValueError(f"unknown law {written!r}; {suggestion(name, [*NAMED, 'mixture', 'empirical'])}")
+            raise ValueError(f"unknown law {written!r}; {suggestion(name, [*NAMED, 'mixture', 'empirical', 'clip'])}")
         wanted, others = list(NAMED[name].parameters), _OTHER_NAMES.get(name, {})
         usage, given = f"write {name}({', '.join(wanted)})", dict[str, float]()
         while self.tokens[self.position] != ")" and (not given or self.take(",")):
@@ -234,13 +237,42 @@ class _Parser:
             raise ValueError(f"{name} needs its {next(key for key in wanted if key not in given)}; {usage}")
         return _family(name, [given[key] for key in wanted])
 
+    def clipped(self, name: str) -> list[Term]:
+        """clip(law, low, high), with either limit optional by name; or min and max of a law and a number."""
+        value, limits = self.sum(), dict[str, Value]()
+        while self.take(","):
+            key = "high" if name == "min" or (name == "clip" and limits) else "low"
+            if self.tokens[self.position + 1] == "=":
+                key, self.position = self.tokens[self.position].lower(), self.position + 2
+            limits[key if key not in limits else ""] = self.sum()
+        self.expect(")")
+        if name != "clip" and len(limits) == 1 and not isinstance(value, list):
+            ((key, other),) = limits.items()
+            value, limits = other, {key: value}
+        if not limits or not set(limits) <= {"low", "high"} or any(isinstance(x, list) for x in limits.values()):
+            raise ValueError(
+                "write clip(law, low, high), clip(law, high=9), min(law, 9) or max(law, 0), with numbers as limits"
+            )
+        parts = [
+            Part(
+                t.family,
+                *(to_tensor(x, "a reward") for x in (t.weight, t.loc, t.scale)),
+                tuple(to_tensor(x, "a reward") for x in t.shapes),
+            )
+            for t in _terms(value)
+        ]
+        return [
+            Term(float(part.weight), part.family, float(part.loc), float(part.scale), tuple(map(float, part.shapes)))
+            for part in Law(parts).clip(**limits).parts
+        ]
+
     def mixture(self, weighted: bool) -> list[Term]:
         entries: list[tuple[float, Value]] = []
         while not entries or self.take(","):
             weight = self.number() if weighted else 1.0
             if weighted and not self.take(":"):
                 raise ValueError("write mixture(probability: law, probability: law, ...)")
-            entries.append((weight, self.sum()))
+            entries.append((0.0 if -1e-12 < weight < 0 else weight, self.sum()))
         self.expect(")")
         total = sum(weight for weight, _ in entries)
         if weighted and (min(weight for weight, _ in entries) < 0 or not abs(total - 1) <= 1e-5):
@@ -255,16 +287,25 @@ class LawCollector:
         self.families: dict[Family, int] = {}
         self.numbers: list[float] = []
         self.starts = [0]
+        #: The shapes after the second, for the few terms that have more.
+        self.further: dict[int, tuple[float, ...]] = {}
 
     def add(self, terms: list[Term]) -> int:
         """Returns the law's position."""
         for weight, family, loc, scale, shapes in terms:
             kind = self.families.setdefault(family, len(self.families))
             self.numbers += (weight, kind, loc, scale, *shapes, 0.0, 0.0)[:6]
+            if len(shapes) > 2:
+                self.further[len(self.numbers) // 6 - 1] = shapes[2:]
         self.starts.append(self.starts[-1] + len(terms))
         return len(self.starts) - 2
 
     def laws(self) -> LawList:
-        table = torch.from_numpy(np.array(self.numbers).reshape(-1, 6))
+        numbers = np.pad(
+            np.array(self.numbers).reshape(-1, 6), ((0, 0), (0, max(map(len, self.further.values()), default=0)))
+        )
+        for term, shapes in self.further.items():
+            numbers[term, 6 : 6 + len(shapes)] = shapes
+        table = torch.from_numpy(numbers)
         rewards = Rewards(tuple(self.families), table[:, 1].long(), table[:, 2], table[:, 3], table[:, 4:])
         return LawList(torch.from_numpy(np.array(self.starts)), table[:, 0], rewards)

@@ -4,14 +4,18 @@ import hashlib
 import itertools
 import json
 import math
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from .._tensors import brief
+from .._warnings import AccuracyWarning
+from ..solver.advice import cut_off
 from ..solver.arguments import Settings, Task
 from ..solver.many import solve_many
+from ..solver.result import Result
 from .build import settings_of, task_of
 from .config import Config, UnknownKey, expanded, validated, with_value
 from .report import summarise
@@ -20,7 +24,7 @@ from .tables import MAX_TABLE_BYTES, read_bytes
 MAX_RUNS = 100_000
 # Runs that can be batched are solved this many together, unless their states exceed the second figure. Chunks
 # depend on the config alone, so the table is the same however a sweep is spread or interrupted.
-_CHUNK_RUNS, _CHUNK_STATES = 64, 100_000
+_CHUNK_RUNS, _CHUNK_STATES, _AUTO_CHUNKS = 64, 100_000, 8
 #: The content of each file that the config names, or why it could not be read.
 Files = dict[str, bytes | str]
 Record = dict[str, Any]
@@ -73,7 +77,12 @@ class Sweep:
         if not configs:
             raise ValueError(self.runs[0].error)
         self.first = configs[0]
-        names = {file for config in configs for file in (config.model.csv, config.policy.file) if file is not None}
+        names = {
+            file
+            for config in configs
+            for file in (config.model.csv, config.model.storm, config.policy.file)
+            if file is not None
+        }
         self.files: Files = {file: _content(path.parent / file) for file in sorted(names)}
 
     def identity(self) -> dict[str, Any]:
@@ -86,7 +95,13 @@ class Sweep:
         groups: dict[Any, list[Run]] = {}
         for run in self.runs:
             groups.setdefault(_batch_key(run), []).append(run)
-        return [runs[i : i + _CHUNK_RUNS] for runs in groups.values() for i in range(0, len(runs), _CHUNK_RUNS)]
+        chunks = []
+        for runs in groups.values():
+            # Auto may have to solve a chunk's runs one by one, so there are enough chunks to spread over workers.
+            is_auto = runs[0].config is not None and runs[0].config.method.name == "auto"
+            size = max(1, min(_CHUNK_RUNS, len(runs) // _AUTO_CHUNKS)) if is_auto else _CHUNK_RUNS
+            chunks += [runs[i : i + size] for i in range(0, len(runs), size)]
+        return chunks
 
 
 def _without_device(raw: dict[str, Any]) -> Any:
@@ -118,7 +133,9 @@ def _content(path: Path) -> bytes | str:
 
 def _batch_key(run: Run) -> Any:
     config = run.config
-    if config is None or config.method.name == "auto" or config.stop.tol or config.stop.time_limit:
+    if config is None or config.stop.tol or config.stop.time_limit:
+        return run.id
+    if config.method.name == "auto" and (config.method.size or config.stop.horizon or config.stop.iterations):
         return run.id
     return config.method, config.stop, config.compute
 
@@ -128,7 +145,7 @@ def failure(run: Run, error: BaseException | str) -> Record:
     return {"run": run.id, "error": str(error) if plain else f"{type(error).__name__}: {error}"}
 
 
-def solve_chunk(runs: list[Run], files: Files, device: str) -> list[Record]:
+def solve_chunk(runs: list[Run], files: Files, device: str) -> Iterator[Record]:
     """A record for each run. Nothing here touches a disk, and a run that fails does not take others with it."""
 
     def opener(name: str) -> bytes:
@@ -136,7 +153,6 @@ def solve_chunk(runs: list[Run], files: Files, device: str) -> list[Record]:
             raise ValueError(content)
         return content
 
-    records: list[Record] = []
     waiting: list[tuple[Run, Task, list[str]]] = []
     for run in runs:
         try:
@@ -144,32 +160,38 @@ def solve_chunk(runs: list[Run], files: Files, device: str) -> list[Record]:
                 raise ValueError(run.error)
             notes: list[str] = []
             settings = settings_of(run.config, device)
-            waiting.append((run, task_of(run.config, settings, opener, notes.append), notes))
+            task = task_of(run.config, settings, opener, notes.append)
+            waiting.append((run, task, [*notes, *filter(None, [cut_off(task, settings)])]))
         except Exception as error:
-            records.append(failure(run, error))
+            yield failure(run, error)
         if waiting and (run is runs[-1] or sum(task.edges.rows for _, task, _ in waiting) > _CHUNK_STATES):
-            records += _solve_together(waiting, settings)
+            yield from _solve_together(waiting, settings)
             waiting = []
-    return records
 
 
-def _solve_together(entries: list[tuple[Run, Task, list[str]]], settings: Settings) -> list[Record]:
+def _solve_together(entries: list[tuple[Run, Task, list[str]]], settings: Settings) -> Iterator[Record]:
+    left = dict(enumerate(entries))
     try:
-        records = []
-        for (run, _, notes), (result, warnings) in zip(
-            entries, solve_many([e[1] for e in entries], settings, None, False)
-        ):
-            assert run.config is not None
-            summary = summarise(result, run.config.report.quantiles, run.config.report.cvar, run.config.report.bound)
-            facts = {
-                "strategy": result.strategy,
-                "particles": result._particles.atoms.shape[1],
-                "iterations": result.iterations,
-            }
-            facts |= {"converged": result.converged, "warning": " ".join([*warnings, *notes, *summary.notes])}
-            records.append({"run": run.id, "states": summary.states, "columns": summary.columns, "facts": facts})
-        return records
+        for index, (result, doubts) in solve_many([task for _, task, _ in entries], settings):
+            record = _record(entries[index][0], result, [*doubts, *entries[index][2]])
+            del left[index]
+            yield record
     except Exception as error:
         if len(entries) == 1:
-            return [failure(entries[0][0], error)]
-    return [record for entry in entries for record in _solve_together([entry], settings)]
+            yield failure(left.pop(0)[0], error)
+    for entry in left.values():
+        yield from _solve_together([entry], settings)
+
+
+def _record(run: Run, result: Result, notes: list[str]) -> Record:
+    assert run.config is not None
+    report = run.config.report
+    with warnings.catch_warnings(record=True) as far:
+        warnings.simplefilter("always", AccuracyWarning)
+        summary = summarise(result, report.quantiles, report.cvar, report.bound, report.intervals)
+    facts = {"strategy": result.strategy, "particles": result.returns.size, "iterations": result.iterations}
+    facts |= {
+        "converged": result.converged,
+        "warning": " ".join([*notes, *(str(x.message) for x in far), *summary.notes]),
+    }
+    return {"run": run.id, "states": summary.states, "columns": summary.columns, "facts": facts}

@@ -8,7 +8,7 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from .._files import atomic_writer
 from .._tensors import brief
 
 MAX_TABLE_BYTES = 1 << 30
+WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MAX_TITLE_LINES, _MAX_HEAD = 100, 1 << 18
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -26,8 +27,15 @@ _MARKS = (
 )
 _SYNONYMS = {
     "from": "state", "fromstate": "state", "to": "nextstate", "tostate": "nextstate", "next": "nextstate",
+    "idstatefrom": "state", "statefrom": "state", "source": "state", "sourcestate": "state", "src": "state", "s": "state",
+    "origin": "state", "currentstate": "state", "idstate": "state", "stateid": "state", "idstateto": "nextstate",
+    "stateto": "nextstate", "target": "nextstate", "targetstate": "nextstate", "destination": "nextstate",
+    "dst": "nextstate", "successor": "nextstate", "snext": "nextstate", "newstate": "nextstate", "idaction": "action",
+    "actionid": "action", "a": "action", "decision": "action", "r": "reward", "payoff": "reward", "rewards": "reward",
+    "transitionprobability": "probability", "pr": "probability", "chance": "probability",
     "p": "probability", "prob": "probability", "terminated": "done", "terminal": "done",
 }  # fmt: skip
+_TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sums?|summe|gesamt\w*|somme|suma|Σ)\W*", re.IGNORECASE)
 #: Tells the user of a guess that was made.
 Notify = Callable[[str], None]
 
@@ -43,8 +51,8 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
 
 
 def decode(data: bytes, name: str, encoding: str | None, notify: Notify) -> str:
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{name} is a workbook or an archive, not text; save it as CSV")
+    if data.startswith(WORKBOOK_MARKS):
+        raise ValueError(f"{name} is a workbook or an archive, not text; save it as UTF-8")
     encoding = next((known for mark, known in _MARKS if data.startswith(mark)), encoding)
     if encoding is None and data[:400].count(0) > len(data[:400]) // 4:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
@@ -70,44 +78,71 @@ class Table:
     delimiter: str
     columns: dict[str, list[str]]
     lines: Sequence[int]
+    #: True for a sheet of a workbook, whose numbers are written with a point.
+    is_sheet: bool = False
 
     def place(self, row: int) -> str:
-        return f"{self.name}, line {self.lines[row]}"
+        return f"{self.name}, {'row' if self.is_sheet else 'line'} {self.lines[row]}"
 
 
-def _key(cell: str) -> str:
-    key = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", cell).lower())
-    return _SYNONYMS.get(key, key)
+def _bare(cell: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", cell).lower())
+
+
+def _keys(cells: Sequence[str], names: Mapping[str, str]) -> list[str]:
+    """What each heading means. `names` has the user's own headings. Another name counts only if the usual is missing."""
+    own = {_bare(heading): _bare(column) for column, heading in names.items()}
+    # A unit may follow, as in "reward (EUR)". A per cent sign may not, since it changes the numbers.
+    keys = [
+        _bare(cell if "%" in cell or _bare(cell) in own else re.sub(r"(?<=\w)\s*[(\[].*[)\]]\s*$", "", cell))
+        for cell in cells
+    ]
+    keys = [own.get(key, f"other {key}" if key in own.values() else key) for key in keys]
+    strong = {_SYNONYMS.get(key, key) for key in keys if len(key) > 1}
+    taken = [
+        key not in _SYNONYMS or _SYNONYMS[key] in keys or (len(key) == 1 and _SYNONYMS[key] in strong) for key in keys
+    ]
+    return [key if is_taken else _SYNONYMS[key] for key, is_taken in zip(keys, taken)]
 
 
 def _reader(text: str, delimiter: str) -> Any:
     return csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
 
 
-def _find_header(text: str, name: str, required: Sequence[str]) -> tuple[int, str, list[str]]:
+def _find_header(text: str, name: str, required: Sequence[str], names: Mapping[str, str]) -> tuple[int, str, list[str]]:
     """The index of the header's line, the delimiter and the header's cells."""
     best: list[str] = []
     found = 0
     for number, line in zip(range(_MAX_TITLE_LINES), io.StringIO(text[:_MAX_HEAD], newline=None)):
         for delimiter in ",;\t|":
             cells: list[str] = next(_reader(line[:50_000], delimiter), [])
-            count = len({_key(cell) for cell in cells} & set(map(_key, required)))
+            count = len(set(_keys(cells, names)) & set(map(_bare, required)))
             if count == len(required):
                 return number, delimiter, cells
             if count > found:
                 best, found = cells, count
     if not best:
-        raise ValueError(f"{name} has no header in its first {_MAX_TITLE_LINES} lines; it needs {', '.join(required)}")
-    keys = {_key(cell): cell.strip() for cell in best}
-    missing = next(column for column in required if _key(column) not in keys)
-    close = difflib.get_close_matches(_key(missing), set(keys) - set(map(_key, required)), 1)
+        raise ValueError(
+            f"{name} has no header in its first {_MAX_TITLE_LINES} lines; it needs {', '.join(required)}, or --columns"
+        )
+    keys = {key: cell.strip() for key, cell in zip(_keys(best, names), best)}
+    missing = next(column for column in required if _bare(column) not in keys)
+    close = difflib.get_close_matches(_bare(missing), set(keys) - set(map(_bare, required)), 1)
     hint = f"rename {keys[close[0]]!r}" if close else f"it needs {', '.join(required)}"
-    raise ValueError(f"{name} has no column {missing!r}; {hint}")
+    raise ValueError(
+        f"{name} has no column {names.get(missing, missing)!r}; {hint}, or name it with --columns {missing}=HEADING"
+    )
 
 
-def read_table(text: str, name: str, required: Sequence[str], optional: Sequence[str], notify: Notify) -> Table:
-    start, delimiter, header = _find_header(text, name, required)
-    keys, known = [_key(cell) for cell in header], {_key(column): column for column in (*required, *optional)}
+def read_table(
+    text: str, name: str, required: Sequence[str], optional: Sequence[str], notify: Notify, names: Mapping[str, str]
+) -> Table:
+    """`names` maps some of the columns to the headings that the file has for them."""
+    names = {column: heading for column, heading in names.items() if column in (*required, *optional)}
+    start, delimiter, header = _find_header(text, name, required, names)
+    keys, known = _keys(header, names), {_bare(column): column for column in (*required, *optional)}
+    if lost := [heading for column, heading in names.items() if _bare(column) not in keys]:
+        raise ValueError(f"{name}, line {start + 1}: no column is headed {lost[0]!r}; the headings are {brief(header)}")
     for cell, key in zip(header, keys):
         if key in known and keys.count(key) > 1:
             raise ValueError(f"{name}, line {start + 1}: two columns mean {known[key]!r}; remove one")
@@ -137,9 +172,34 @@ def read_table(text: str, name: str, required: Sequence[str], optional: Sequence
         lines.append(line)
         for index, append in wanted:
             append(cells[index])
+    table = Table(name, delimiter, columns, lines)
+    while lines and (row := _not_data(table)) is not None:
+        notify(f"{table.place(row)} is read as {'totals' if row else 'units'}, and left out")
+        for column in (lines, *columns.values()):
+            del column[row]
     if not lines:
         raise ValueError(f"{name} has a header but no rows")
-    return Table(name, delimiter, columns, lines)
+    return table
+
+
+def _not_data(table: Table) -> int | None:
+    """The first row if it holds units, or the last if it holds totals."""
+    first, last = ({column: cells[row].strip() for column, cells in table.columns.items()} for row in (0, -1))
+    numbers = [first[column] for column in ("probability", "reward") if column in first]
+    is_wordy = not re.search(r"\d", "".join(numbers).replace("0-1", "").replace("0..1", ""))
+    if (
+        len(table.lines) > 1
+        and is_wordy
+        and not any(first["state"] in table.columns.get(column, ())[1:] for column in ("state", "next_state"))
+    ):
+        has_names = (
+            len(numbers) == 2 and all(re.fullmatch(r"[A-Za-z_]\w*", cell) for cell in numbers) and all(first.values())
+        )
+        if (numbers and not has_names) or all(re.fullmatch(r"|-|[(\[].*[)\]]", cell) for cell in first.values()):
+            return 0
+    labels = [last[column] for column in ("state", "action", "next_state") if column in last]
+    is_total = all(not label or _TOTAL.fullmatch(label) for label in labels) and not all(labels)
+    return len(table.lines) - 1 if is_total and len(table.lines) > 1 else None
 
 
 def _rows(text: str, name: str, start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -13,7 +13,7 @@ from .._tensors import brief, to_tensor, whole_number
 from ..bellman.particles.step import BellmanStep, Grid
 from ..model.outline import MAX_STEPS
 from ..particles import ReturnDistribution
-from .plan import Plan, Problem
+from .plan import Problem
 
 # Without a stopping rule, a run goes on until this share of the start's error is left,
 _FADE = 1e-6
@@ -66,10 +66,6 @@ class Method:
     def _default_size(self, gamma: float) -> Callable[[int], int]:
         return sizes.recommended(gamma) if gamma < 1 else sizes.Constant(_UNDISCOUNTED_SIZE)
 
-    def _plan(self, problem: Problem, gamma: float) -> Plan:
-        given = sizes.as_function(self.size)
-        return ScheduledPlan(problem, self._for(problem), given or self._default_size(gamma), given is None)
-
 
 def _show(value: Any) -> str:
     if isinstance(value, sizes.Constant):
@@ -104,49 +100,51 @@ def even_grid(size: int, low: Tensor, high: Tensor) -> Grid:
     return Grid(points[..., ::2].contiguous(), points[..., 1::2])
 
 
-class ScheduledPlan(Plan):
-    progress = ("chosen_size",)
+class Plan:
+    """A method during one solve: its sizes, its projection, and the step at which its own rule stops."""
 
-    def __init__(self, problem: Problem, method: Method, schedule: Callable[[int], int], is_default: bool) -> None:
-        super().__init__(problem)
-        self.method, self.schedule, self.is_default = method, schedule, is_default
-        self.name = type(method).__name__
+    def __init__(self, problem: Problem, method: Method, gamma: float) -> None:
+        given = sizes.as_function(method.size)
+        self.problem, self.name, self.is_default = problem, type(method).__name__, given is None
+        self.method = method._for(problem)  # noqa: SLF001
+        # A horizon never forgets its first steps, so they must not be coarse.
+        self.schedule = given or method._default_size(1.0 if problem.is_horizon else gamma)  # noqa: SLF001
         self.chosen_size: int | None = None
+        #: Why the method's own stopping rule was given up, if it was.
+        self.shortfall: str | None = None
 
     def start(self) -> ReturnDistribution:
-        return self.method._start(self.problem)
+        return self.problem.initial or self.method._start(self.problem)  # noqa: SLF001
 
     def size(self, k: int) -> int:
         return self.chosen_size or whole_number(self.schedule(k), f"the size at step {k}")
 
-    def advance(self, step: BellmanStep, k: int) -> tuple[ReturnDistribution, Tensor | None]:
+    def advance(self, step: BellmanStep, k: int) -> ReturnDistribution:
         particles = self.method.project(step, self.size(k), k)
         if not isinstance(particles, ReturnDistribution) or particles.batch_shape != (step.num_states,):
             raise ValueError(f"{self.name}.project must return a ReturnDistribution with one row for each state")
-        return particles if particles.probs.dtype == step.dtype else particles.to(dtype=step.dtype), None
+        return particles if particles.probs.dtype == step.dtype else particles.to(dtype=step.dtype)
 
     def grows(self, k: int) -> bool:
         return self.size(2 * k + 10) > self.size(k)
 
-    def refine(self, size: int, particles: ReturnDistribution) -> bool:
+    def refine(self, size: int) -> bool:
+        """Go on with `size` particles. False if the size is not ours to choose."""
         if self.is_default:
             self.chosen_size = size
         return self.is_default
 
-    def planned_steps(self) -> int:
-        return self._steps
-
     @cached_property
-    def _steps(self) -> int:
+    def planned_steps(self) -> int:
         outline = self.problem.outline
         centre, spread = outline.bulk
-        distance = float((centre - (self.problem.initial or self.start()).median).abs().max())
+        distance = float((centre - self.start().median).abs().max())
         # A start that is many spreads away, as with rewards of 1e6 +- 1, takes longer to forget.
         level = (
             min(_FADE, max(1e-15, 1e-4 * float(spread.max()) / max(distance, 1e-300))) if spread.max() > 0 else _FADE
         )
         needed = outline.steps_to_fade(level)
-        limit = max(self.size(1), min(_SIZE_LIMIT, self.largest_size()))
+        limit = max(self.size(1), min(_SIZE_LIMIT, self.problem.largest_size()))
         steps = 1
         while steps < MAX_STEPS and self.size(steps + 1) <= limit:
             if steps >= needed and not (self.is_default and self.size(steps) < _ENOUGH_SIZE and self.grows(steps)):

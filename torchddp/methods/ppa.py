@@ -45,7 +45,7 @@ class PPA(Method):
 
     def _start(self, problem: Problem) -> ReturnDistribution:
         # Without a discount the start is never forgotten, and a horizon must count from 0.
-        return problem.point_masses(0.0 if problem.edges.gamma == 1 else self.centre or 0.0)
+        return problem.point_masses(0.0 if problem.is_horizon else self.centre or 0.0)
 
     def grid(self, step: BellmanStep, size: int, k: int) -> Grid:
         width = finite_number(self.width(k) if callable(self.width) else self.width, f"the width at step {k}")

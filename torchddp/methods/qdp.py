@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import F64
-from ..bellman.particles.outcomes import reduce_outcomes
+from ..bellman.particles.outcomes import Outcomes
 from ..bellman.particles.step import BellmanStep
 from ..particles import ReturnDistribution, quantiles
 from .base import Method
@@ -26,6 +26,6 @@ class QDP(Method):
             return atoms, torch.full_like(atoms, 1 / size)
 
         if all(family.fixed for family, _ in step.summed_edges.rewards.groups):
-            return reduce_outcomes(step.summed_edges, step.previous, size, pick)
+            return Outcomes(step.summed_edges).reduced(step.previous, pick)
         atoms = step.quantiles(levels.to(step.dtype).expand(step.num_states, -1)).cummax(1).values
         return ReturnDistribution.unchecked(atoms, torch.full_like(atoms, 1 / size))

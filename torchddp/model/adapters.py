@@ -10,7 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._extras import require
+from .._labels import plain
 from .._tensors import CPU, brief, ragged, to_tensor
 from ..rewards.convert import law
 from ..rewards.law import Law
@@ -46,6 +46,23 @@ class EdgeData:
     member: Tensor
     terminal: Tensor
     origin: Callable[[int], str] = lambda edge: ""
+    grid_shape: tuple[int, int] | None = None
+    start: dict[Hashable, float] | None = None
+    max_steps: int | None = None
+
+    def _average(self, read: Callable[[Rewards], Tensor]) -> Tensor:
+        origin, weight, rewards = self.outcomes(torch.arange(len(self.member), device=self.member.device))
+        return weight.new_zeros(len(self.member)).index_add_(0, origin, weight.detach() * read(rewards))
+
+    def means(self) -> Tensor:
+        return self._average(lambda rewards: torch.where(rewards.mean.isfinite(), rewards.mean, rewards.loc.detach()))
+
+    def barred(self) -> Tensor | None:
+        """The edges (E,) whose reward is -inf; None if there is none."""
+        places = [part.loc for part in self.laws.parts] if isinstance(self.laws, Law) else [self.laws.rewards.loc]
+        if not any(bool((loc == -torch.inf).any()) for loc in places):
+            return None
+        return self._average(lambda rewards: (rewards.loc == -torch.inf).to(rewards.loc.dtype)) > 0.999
 
     def outcomes(self, edges: Tensor) -> tuple[Tensor, Tensor, Rewards]:
         return self.laws.outcomes_at(self.member[edges])
@@ -164,48 +181,10 @@ def from_table(rows: Iterable[Sequence[Any]], terminal: Iterable[Hashable]) -> E
         torch.cat([*(weight.to(device) for _, weight, _ in parts), torch.ones_like(constants)]),
         Rewards.concat([*(rewards.to(device) for _, _, rewards in parts), Rewards.constant(constants)]),
     )
-    state, action, next_state = ([_plain(row[column]) for row in rows] for column in range(3))
+    state, action, next_state = ([plain(row[column]) for row in rows] for column in range(3))
     done = [len(row) == 6 and bool(row[5]) for row in rows]
     member = [index % (len(counts) - 1) for index in member]
     return from_labels(state, action, next_state, prob.to(device), done, laws, member, terminal, "row {}, ".format)
-
-
-def _plain(label: Any) -> Any:
-    """Tensors hash by identity, and NumPy scalars print badly."""
-    return label.item() if isinstance(label, np.generic | Tensor) else label
-
-
-def from_gymnasium(env: Any) -> tuple[EdgeData, tuple[int, int] | None]:
-    if isinstance(env, str):
-        env = make_environment(env)
-    base = getattr(env, "unwrapped", env)
-    table = getattr(base, "P", None)
-    if not isinstance(table, dict):
-        raise ValueError(
-            f"{type(base).__name__} does not list its transitions in env.unwrapped.P; "
-            "FrozenLake, CliffWalking and Taxi do. For another model use MDP.from_table"
-        )
-    rows = [
-        (state, action, next_state, prob, reward, done)
-        for state, by_action in table.items()
-        for action, outcomes in by_action.items()
-        for prob, next_state, reward, done in outcomes
-    ]
-    data = from_table(rows, ())
-    shape = getattr(base, "shape", None) or (getattr(base, "nrow", 0), getattr(base, "ncol", 0))
-    return data, (int(shape[0]), int(shape[1])) if shape[0] * shape[1] == len(data.states) else None
-
-
-def make_environment(name: str, **options: Any) -> Any:
-    """`gymnasium.make`, where an id without a version means the installed one."""
-    gymnasium = require("gymnasium", "gymnasium")
-    if ":" in name:
-        raise ValueError(f"the Gymnasium id {name!r} would import a module; make the environment in Python instead")
-    versions = [spec for spec in gymnasium.registry.values() if spec.name == name]
-    try:
-        return gymnasium.make(max(versions, key=lambda spec: spec.version or 0).id if versions else name, **options)
-    except (gymnasium.error.Error, TypeError, KeyError) as error:
-        raise ValueError(f"cannot make the Gymnasium environment {name!r}: {error}") from error
 
 
 def _matrices(value: Any, name: str) -> list[Any] | None:
@@ -219,7 +198,7 @@ def _matrices(value: Any, name: str) -> list[Any] | None:
     return [item if scipy.sparse.issparse(item) else to_tensor(item, name, CPU).numpy() for item in value]
 
 
-def from_mdptoolbox(transitions: Any, rewards: Any) -> EdgeData:
+def from_mdptoolbox(transitions: Any, rewards: Any, terminal: object) -> EdgeData:
     matrices = [transitions] if scipy.sparse.issparse(transitions) else _matrices(transitions, "P")
     if matrices is None or any(item.shape != (matrices[0].shape[0],) * 2 for item in matrices):
         raise ValueError("P must be (A, S, S), or a list of A square matrices of one size")
@@ -242,7 +221,43 @@ def from_mdptoolbox(transitions: Any, rewards: Any) -> EdgeData:
                 f"R has shape {table.shape}; it needs (S,), (S, A) or (A, S, S) with S = {states}, A = {actions}"
             )
         paid = table[state] if table.ndim == 1 else table[state, action]
-    data = from_arrays(state, action, next_state, prob, paid, None, None)
+    return _numbered(from_arrays(state, action, next_state, prob, paid, None, None), states, actions, terminal)
+
+
+def _numbered(data: EdgeData, states: int, actions: int, terminal: object) -> EdgeData:
     data.states, data.actions, data.done, data.origin = range(states), range(actions), None, lambda edge: ""
-    data.terminal = torch.zeros(states, dtype=torch.bool, device=CPU)
+    data.terminal = checks.terminal_mask(terminal, states, CPU)
     return data
+
+
+def from_quantecon(rewards: object, transitions: Any, state: object, action: object, terminal: object) -> EdgeData:
+    paid = to_tensor(rewards, "R", CPU)
+    table = transitions if scipy.sparse.issparse(transitions) else to_tensor(transitions, "Q", CPU).detach().numpy()
+    if (state is None) != (action is None):
+        raise ValueError("give both s_indices and a_indices, or neither")
+    if state is None:
+        if paid.dim() != 2 or table.shape != (*paid.shape, len(paid)):
+            raise ValueError(
+                f"R is {tuple(paid.shape)} and Q is {table.shape}; they need (S, A) and (S, A, S), or s_indices and a_indices"
+            )
+        pairs = torch.arange(paid.numel(), device=CPU)
+        states, actions, table = pairs // paid.shape[1], pairs % paid.shape[1], table.reshape(-1, len(paid))
+    else:
+        states, actions = checks.check_indices(state, "s_indices", CPU), checks.check_indices(action, "a_indices", CPU)
+        if (
+            table.ndim != 2
+            or not paid.shape == states.shape == actions.shape == table.shape[:1]
+            or int(states.max()) >= table.shape[1]
+        ):
+            raise ValueError("with s_indices and a_indices of length L, R needs shape (L,) and Q (L, S)")
+    entries, paid = scipy.sparse.coo_array(table), paid.reshape(-1)
+    row = torch.from_numpy(entries.row.astype(np.int64))
+    used = paid[row] != -torch.inf  # the row of a missing action may hold anything
+    columns = (
+        x[used]
+        for x in (states[row], actions[row], to_tensor(entries.col, "Q"), to_tensor(entries.data, "Q"), paid[row])
+    )
+    here, choice, later, prob, reward = columns
+    return _numbered(
+        from_arrays(here, choice, later, prob, reward, None, None), table.shape[1], int(actions.max()) + 1, terminal
+    )

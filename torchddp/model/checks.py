@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import brief, first, to_tensor
+from .._tensors import brief, first, to_tensor, without_rounding
 from ..rewards.table import Rewards
 
 # Sums of float32 probabilities, or of figures written with six decimals, stay within this of 1.
@@ -56,21 +56,24 @@ def terminal_mask(terminal: Any, states: int, device: torch.device) -> Tensor:
     return mask.index_fill_(0, indices, True)
 
 
-def check_probabilities(prob: Tensor, place: Callable[[int], str]) -> None:
+def check_probabilities(prob: Tensor, place: Callable[[int], str]) -> Tensor:
+    """`prob`, without the negative rounding errors that 1 - 0.8 - 0.2 leaves."""
+    prob = without_rounding(prob)
     bad = ~((prob >= 0) & prob.isfinite())
     if bool(bad.any()):
         index = first(bad)
         raise ValueError(
             f"{place(index)}: the probability is {float(prob.detach().reshape(-1)[index]):g}; it must be from 0 to 1"
         )
+    return prob
 
 
-def check_sums(sums: Tensor, counted: Tensor, place: Callable[[int], str], mend: str = "") -> None:
+def check_sums(sums: Tensor, counted: Tensor, place: Callable[[int], str], mend: Callable[[], str] = str) -> None:
     bad = counted & ((sums - 1).abs() > SUM_TOLERANCE)
     if bool(bad.any()):
         index = first(bad)
         total = float(sums.detach().reshape(-1)[index])
-        raise ValueError(f"{place(index)}: probabilities sum to {total:.7g}; make them sum to 1{mend}")
+        raise ValueError(f"{place(index)}: probabilities sum to {total:.7g}; make them sum to 1{mend()}")
 
 
 def check_rewards(rewards: Rewards, place: Callable[[int], str]) -> None:

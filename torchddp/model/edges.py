@@ -9,9 +9,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._tensors import ragged, row_ids
+from .._tensors import ragged, row_ids, sparse
 from ..rewards.family import Family
 from ..rewards.table import Rewards
+
+_MAX_LISTED, _OUTCOMES_AN_EDGE = 1 << 24, 256
 
 
 @dataclass(frozen=True)
@@ -72,8 +74,32 @@ class Edges:
 
     def select(self, rows: Tensor) -> "Edges":
         """The edges of `rows` (R,), which become rows 0 to R - 1."""
-        source, index = ragged(self.starts, rows)
+        source, index = self.entries(rows)
         return replace(self[index], rows=len(rows), source=source)
+
+    def entries(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """For each edge of `rows` (R,): the position of its row among them, and its index."""
+        return ragged(self.starts, rows)
+
+    def where(self, mask: Tensor) -> "Edges":
+        """The edges in `mask` (E,). The rows stay, so their probabilities may sum to less than 1."""
+        return self[mask.nonzero()[:, 0]]
+
+    def restricted(self, states: Tensor) -> "Edges":
+        """The model on `states` (ascending indices), which must hold every state that they go on to."""
+        if len(states) == self.rows:
+            return self
+        part = self.select(states)
+        return replace(part, target=torch.searchsorted(states, part.target).clamp_(max=len(states) - 1))
+
+    def with_stops(self, empty: Tensor) -> "Edges":
+        """Give each of the `empty` rows (a mask) one edge that pays 0 and ends."""
+        rows = empty.nonzero()[:, 0]
+        if not len(rows):
+            return self
+        zero = self.prob.new_zeros(len(rows))
+        stops = Edges(self.rows, rows, torch.zeros_like(rows), zero + 1, zero, Rewards.constant(zero))
+        return Edges.joined([self, stops])
 
     def ending_in(self, states: Tensor) -> "Edges":
         """The same, with the return ending on entry to `states` (a mask)."""
@@ -115,9 +141,11 @@ class Edges:
         target = edges.target * (edges.discount > 0)
         # A row's edges that go on all have the same discount.
         key = (edges.source * (int(target.max()) + 1) + target) * 2 + (edges.discount > 0)
-        ids, heads = row_ids(key, edges.rewards.distinct[0])
+        ids, heads = row_ids(key)
         if len(heads) == len(edges):
             return edges
+        if not edges.rewards.agree(heads[ids]):
+            ids, heads = row_ids(ids, edges.rewards.distinct[0])
         return replace(edges[heads], prob=edges.prob.new_zeros(len(heads)).index_add_(0, ids, edges.prob))
 
     @cached_property
@@ -130,6 +158,11 @@ class Edges:
         return replace(edges, prob=edges.prob * weight, rewards=rewards)
 
     @cached_property
+    def is_listable(self) -> bool:
+        """True if `listed` makes at most a few hundred edges of each."""
+        return self.rewards.listed_size <= min(_MAX_LISTED + len(self), _OUTCOMES_AN_EDGE * (len(self) + 4))
+
+    @cached_property
     def is_discrete(self) -> bool:
         return all(family.discrete for family, _ in self.rewards.groups)
 
@@ -138,9 +171,6 @@ class Edges:
         """The rows whose return is exactly 0: every edge pays 0 and ends."""
         active = (self.discount > 0) | (self.rewards.loc != 0) | ~self.rewards.flag("fixed")
         return self.total(active.to(self.prob.dtype)) == 0
-
-    def without_idle_rows(self) -> "Edges":
-        return self[(~self.idle[self.source]).nonzero()[:, 0]] if bool(self.idle.any()) else self
 
     @cached_property
     def gamma(self) -> float:
@@ -154,6 +184,14 @@ class Edges:
     def total(self, values: Tensor) -> Tensor:
         """The probability-weighted sum of `values` (E,) over each row."""
         return values.new_zeros(self.rows).index_add_(0, self.source, self.prob * values)
+
+    def matrix(self, weights: Tensor) -> Tensor:
+        """The sparse (S, S) matrix with `weights` (E,) on the edges."""
+        return sparse(self.source, self.target, weights, (self.rows, self.rows))
+
+    def onward_matrix(self, states: int) -> Tensor:
+        """The sparse (rows, `states`) matrix of probability times discount."""
+        return sparse(self.source, self.target, self.prob * self.discount, (self.rows, states))
 
     def extreme(self, values: Tensor, largest: bool) -> Tensor:
         """The largest or smallest of `values` (E,) in each row."""

@@ -1,20 +1,14 @@
-"""Linear algebra and reachability on an edge list, through SciPy's sparse matrices."""
+"""Linear recursions along an edge list: expected sums, moments, and how fast a start is forgotten."""
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-import scipy.sparse
-import scipy.sparse.csgraph
-import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
 from .edges import Edges
-
-# Up to these sizes a dense, then a sparse, factorisation is quick whatever the pattern. Above, it may fill in.
-_DENSE_STATES, _DIRECT_STATES = 128, 1500
-_KRYLOV_STEPS, _KRYLOV_ROUNDS = 1000, 4
+from .graph import can_take
+from .systems import System
 
 
 class Moments(NamedTuple):
@@ -24,64 +18,9 @@ class Moments(NamedTuple):
     variance: Tensor
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.detach().cpu().numpy()
-
-
-def matrix(edges: Edges, weights: Tensor) -> scipy.sparse.csr_array:
-    """The (S, S) matrix with `weights` (E,) on the edges."""
-    entries = (_array(weights), (_array(edges.source), _array(edges.target)))
-    out = scipy.sparse.csr_array(entries, shape=(edges.rows, edges.rows))
-    out.eliminate_zeros()
-    return out
-
-
 def solve(edges: Edges, weights: Tensor, right: Tensor) -> Tensor:
-    """The x with x = right + matrix(edges, weights) @ x."""
-    b = _array(right)
-    if edges.rows <= _DENSE_STATES:
-        dense = np.eye(edges.rows)
-        np.subtract.at(dense, (_array(edges.source), _array(edges.target)), _array(weights))
-        return torch.from_numpy(np.linalg.solve(dense, b)).to(right.device)
-    system = scipy.sparse.eye_array(edges.rows, format="csr") - matrix(edges, weights)
-    x = _krylov(system, b) if edges.rows > _DIRECT_STATES else None
-    if x is None:
-        x = scipy.sparse.linalg.spsolve(system.tocsc(), b)
-    return torch.from_numpy(x).to(right.device)
-
-
-def _krylov(system: scipy.sparse.csr_array, b: np.ndarray) -> np.ndarray | None:
-    """BiCGSTAB, restarted on the true residual; None if that does not get down to rounding."""
-    x, residual = np.zeros_like(b), b
-    for _ in range(_KRYLOV_ROUNDS):
-        size = np.abs(residual).max()
-        if size <= 1e-12 * np.abs(x).max():
-            return x
-        with np.errstate(all="ignore"):
-            x = x + size * scipy.sparse.linalg.bicgstab(system, residual / size, rtol=1e-13, maxiter=_KRYLOV_STEPS)[0]
-        residual = b - system @ x
-    return None
-
-
-def can_reach(edges: Edges, goal: Tensor, through: Tensor | None = None) -> Tensor:
-    """The states that can get to a state of `goal` (S,) along edges that go on, and that are in `through` (E,)."""
-    if not bool(goal.any()) or bool(goal.all()):
-        return goal.clone()
-    usable = (edges.discount > 0) & (edges.prob > 0)
-    backward = matrix(edges, (usable if through is None else usable & through).to(edges.prob.dtype)).T
-    seeds = _array(goal).nonzero()[0]
-    distance = scipy.sparse.csgraph.dijkstra(backward, indices=seeds, unweighted=True, min_only=True)
-    return torch.from_numpy(np.isfinite(distance)).to(goal.device)
-
-
-def can_take(edges: Edges, marked: Tensor, through: Tensor | None = None) -> Tensor:
-    """The states from which an edge of `marked` (E,) may be taken some day."""
-    return can_reach(edges, edges.total(marked.to(edges.prob.dtype)) > 0, through)
-
-
-def never_ends(edges: Edges) -> Tensor:
-    """The states from which no edge that ends the return can be reached."""
-    return ~can_take(edges, edges.discount == 0)
+    """The x (S,) with x = right + W x, where W has `weights` (E,) on the edges."""
+    return System(edges, weights).solve(right)
 
 
 def steps_to_fade(edges: Edges, power: float, level: float, limit: int) -> int:
@@ -92,26 +31,33 @@ def steps_to_fade(edges: Edges, power: float, level: float, limit: int) -> int:
     most = limit if gamma == 1 else min(limit, max(1, math.ceil(math.log(level) / (power * math.log(gamma)))))
     if bool((edges.discount == gamma).all()):
         return most
-    step, weight = matrix(edges, edges.prob * edges.discount**power), np.ones(edges.rows)
-    for count in range(1, most):
-        weight = step @ weight
-        if weight.max() <= level:
-            return count
+    step, weight = edges.matrix(edges.prob * edges.discount**power), edges.prob.new_ones(edges.rows)
+    count = 0
+    while count < most:
+        # Runs of growing length keep the waits for the device few.
+        largest = []
+        for _ in range(min(most - count, 8 + count // 4)):
+            weight = step @ weight
+            largest.append(weight.max())
+        above = int((torch.stack(largest) > level).sum())
+        if above < len(largest):
+            return count + above + 1
+        count += above
     return most
 
 
-def accumulate(edges: Edges, weights: Tensor, right: Tensor, steps: int | None) -> Tensor:
-    """`solve`, or its first `steps` terms."""
+def accumulate(edges: Edges, weights: Tensor, right: Tensor, steps: int | None, start: Tensor | None = None) -> Tensor:
+    """`solve`, or `steps` steps of its recursion from `start` (0 by default)."""
     if steps is None:
         return solve(edges, weights, right)
-    step, b, x = matrix(edges, weights), _array(right), np.zeros(edges.rows)
+    step, x = edges.matrix(weights), torch.zeros_like(right) if start is None else start
     for _ in range(steps):
-        x = b + step @ x
-    return torch.from_numpy(x).to(right.device)
+        x = torch.addmv(right, step, x)
+    return x
 
 
-def return_moments(edges: Edges, steps: int | None = None) -> Moments:
-    """Exact moments of the return, or of its first `steps` terms."""
+def return_moments(edges: Edges, steps: int | None = None, final: Moments | None = None) -> Moments:
+    """Exact moments of the return; or of its first `steps` terms, plus a discounted value with the moments `final`."""
     rewards, discount = edges.rewards, edges.discount
     reward_mean, reward_variance = (x.nan_to_num(0.0, 0.0, 0.0) for x in (rewards.mean, rewards.variance))
     onward, onward_squared = edges.prob * discount, edges.prob * discount**2
@@ -124,7 +70,7 @@ def return_moments(edges: Edges, steps: int | None = None) -> Moments:
         mean = solve(edges, onward, edges.total(reward_mean))
         variance = solve(edges, onward_squared, spread(mean, mean)).clamp_(min=0)
     else:
-        mean = variance = edges.prob.new_zeros(edges.rows)
+        mean, variance = final or (edges.prob.new_zeros(edges.rows),) * 2
         for _ in range(steps):
             later, mean = mean, edges.total(reward_mean + discount * mean[edges.target])
             variance = spread(mean, later) + edges.total(discount**2 * variance[edges.target])

@@ -1,7 +1,7 @@
 """The model."""
 
 import copy
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._tensors import F64, first, to_tensor
+from .._warnings import note
 from ..rewards.convert import law
-from ..rewards.table import Rewards
-from . import adapters, checks
+from . import adapters, checks, environments, storm
 from .edges import Edges
 
 # Zero transitions that require grad stay as edges, so that they get their gradient, in models up to this many entries.
@@ -33,6 +33,8 @@ class MDP:
         terminal: a mask (S,).
         available: a mask (S, A) of the actions that exist.
         grid_shape: (rows, columns) if the states are the cells of a grid, row by row; else None.
+        start_distribution: {label: probability}, if the model came with one; else None. `start=` takes it.
+        max_steps: the steps after which its environment cuts an episode off, if it does. `horizon=` takes it.
     """
 
     states: list[Hashable]
@@ -40,6 +42,8 @@ class MDP:
     terminal: Tensor
     available: Tensor
     grid_shape: tuple[int, int] | None = None
+    start_distribution: dict[Hashable, float] | None = None
+    max_steps: int | None = None
 
     def __init__(
         self, transitions: Any, rewards: Any, gamma: Any, *, terminal: Any = None, normalize: bool = False
@@ -63,7 +67,10 @@ class MDP:
             where, prob = table.indices().unbind(), table.values()
         else:
             keep_zeros = table.requires_grad and table.numel() <= _MAX_ENTRIES_WITH_GRAD
-            where = ((table != 0) | (keep_zeros & (table != 0).any(2, keepdim=True))).nonzero(as_tuple=True)
+            used = (table != 0) | (keep_zeros & (table != 0).any(2, keepdim=True))
+            # A terminal state's row may be empty, and its reward is still looked at.
+            used[ends, 0, ends] = True
+            where = used.nonzero(as_tuple=True)
             prob = table[where]
         member = torch.zeros_like(where[0])
         for size, index in zip(shape, where):
@@ -122,20 +129,65 @@ class MDP:
         return cls.from_data(adapters.from_table(rows, terminal), gamma, normalize)
 
     @classmethod
-    def from_gymnasium(cls, env: Any, gamma: Any) -> "MDP":
-        """From an environment, or the id of one, that lists its transitions in `env.unwrapped.P`."""
-        data, grid_shape = adapters.from_gymnasium(env)
-        self = cls.from_data(data, gamma)
-        self.grid_shape = grid_shape
-        return self
+    def from_gymnasium(cls, env: object, gamma: object, *, bare: bool = False) -> "MDP":
+        """From an environment, or the id of one, that lists its transitions in `env.unwrapped.P`.
+
+        `TransformReward` and `ClipReward` are applied, and a `TimeLimit` becomes `max_steps`. Any other wrapper that
+        changes rewards, actions or dynamics is refused, unless `bare` asks for the table as it is.
+        """
+        return cls.from_data(environments.read(env, bare), gamma)
 
     @classmethod
-    def from_mdptoolbox(cls, P: Any, R: Any, gamma: Any) -> "MDP":
+    def from_mdptoolbox(
+        cls, P: object, R: object, gamma: object, *, terminal: object = None, normalize: bool = False
+    ) -> "MDP":
         """pymdptoolbox's layout: `P` is (A, S, S) or A matrices, dense or sparse; `R` is (S,), (S, A) or like `P`."""
-        return cls.from_data(adapters.from_mdptoolbox(P, R), gamma)
+        return cls.from_data(adapters.from_mdptoolbox(P, R, terminal), gamma, normalize)
+
+    @classmethod
+    def from_quantecon(
+        cls,
+        R: object,
+        Q: object = None,
+        beta: object = None,
+        s_indices: object = None,
+        a_indices: object = None,
+        *,
+        terminal: object = None,
+        normalize: bool = False,
+    ) -> "MDP":
+        """From a `DiscreteDP`, or from its arguments in either layout. A reward of -inf marks a missing action."""
+        if Q is None:
+            R, Q, own, s_indices, a_indices = (
+                getattr(R, name, None) for name in ("R", "Q", "beta", "s_indices", "a_indices")
+            )
+            beta = own if beta is None else beta
+        if Q is None:
+            raise ValueError("from_quantecon takes a DiscreteDP, or R, Q and beta")
+        return cls.from_data(adapters.from_quantecon(R, Q, s_indices, a_indices, terminal), beta, normalize)
+
+    @classmethod
+    def from_storm(
+        cls,
+        source: object,
+        gamma: object = 1.0,
+        *,
+        goal: str | None = None,
+        reward: str | None = None,
+        constants: str | Mapping[str, float] | None = None,
+    ) -> "MDP":
+        """From a .prism, .pm, .nm, .jani or .drn file, or a stormpy model. It needs the `storm` extra.
+
+        Args:
+            goal: where the return ends, as in Storm's properties: '"done"' for a label, or 's=7 & d=1'.
+            reward: the name of the reward structure, if there are several. A step pays its state's and its action's.
+            constants: the undefined ones, as "N=4,p=0.5" or a dict.
+        """
+        return cls.from_data(storm.read(source, goal, reward, constants), gamma)
 
     def _build(self, data: adapters.EdgeData, gamma: Any, normalize: bool) -> None:
         self.states, self.actions = list(data.states), list(data.actions)
+        self.grid_shape, self.start_distribution, self.max_steps = data.grid_shape, data.start, data.max_steps
         device, shape = data.prob.device, (len(self.states), len(self.actions))
         self._gamma = checks.check_gamma(gamma).to(device)
         done = torch.zeros_like(data.state, dtype=torch.bool) if data.done is None else data.done
@@ -150,13 +202,18 @@ class MDP:
             return (data.origin(first(members)) if bool(members.any()) else "") + self.place(index)
 
         prob = data.prob.masked_fill(data.terminal[data.state], 0.0)
-        checks.check_probabilities(prob, place)
+        prob = checks.check_probabilities(prob, place)
+        if (is_barred := data.barred()) is not None:
+            # A reward of -inf on all that an action does says that it is not available.
+            open_ways = prob.new_zeros(shape[0] * shape[1]).index_add_(0, pair, prob.detach() * ~is_barred)
+            prob = prob.masked_fill(is_barred & (open_ways == 0)[pair], 0.0)
         sums = prob.new_zeros(shape[0] * shape[1]).index_add(0, pair, prob)
         self.available = (sums > 0).reshape(shape)
         if not normalize:
-            checks.check_sums(sums, sums > 0, pair_place, " or pass normalize=True")
+            checks.check_sums(sums, sums > 0, pair_place, lambda: self._mend_for_sums(data, prob))
         self.terminal = ~self.available.any(1)
         self._check_dead_ends(data, done)
+        self._note_unpaid(data)
 
         keep = (prob > 0) | (prob.requires_grad & (sums > 0)[pair])
         keep = keep.nonzero()[:, 0]
@@ -164,12 +221,37 @@ class MDP:
         origin, weight, rewards = data.outcomes(keep)
         edge = keep[origin]
         checks.check_rewards(rewards, lambda index: place(int(edge[index])))
-        checks.check_probabilities(weight, lambda index: f"{place(int(edge[index]))}, in its reward law")
+        weight = checks.check_probabilities(weight, lambda index: f"{place(int(edge[index]))}, in its reward law")
         shares = weight.new_zeros(len(keep)).index_add_(0, origin, weight.detach())
         checks.check_sums(shares, shares >= 0, lambda index: f"{place(int(keep[index]))}, in its reward law")
         prob = prob[edge] * weight / sums[pair[edge]]
         goes_on = ~(done[edge] | self.terminal[data.next_state[edge]])
         self.pairs = Edges(len(sums), pair[edge], data.next_state[edge], prob, goes_on.to(F64), rewards)
+
+    def _mend_for_sums(self, data: adapters.EdgeData, prob: Tensor) -> str:
+        into = prob.new_zeros(self.available.numel()).index_add_(
+            0, data.next_state * self.num_actions + data.action, prob.detach()
+        )
+        if bool((((into - 1).abs() <= checks.SUM_TOLERANCE) | (into == 0)).all()):
+            return ". The columns do sum to 1, so transpose the matrix: a row is the state that is left"
+        return " or pass normalize=True"
+
+    def _note_unpaid(self, data: adapters.EdgeData) -> None:
+        """Textbook grid worlds put their prize on the terminal state itself, where we pay nothing."""
+        if not bool(data.terminal[data.state].any()):
+            return
+        mean = data.means()
+        is_unpaid = data.terminal[data.state] & (mean != 0) & (mean != -torch.inf)
+        # A reward that is the same for leaving any state, or that is paid on entering, was not meant as a prize.
+        others = ~data.terminal[data.state]
+        is_unpaid &= ~torch.isin(mean.nan_to_num(0.0), mean[others].nan_to_num(0.0))
+        if bool(is_unpaid.any()):
+            edge = first(is_unpaid)
+            note(
+                f"state {self.states[int(data.state[edge])]!r} is terminal, so its reward of {float(mean[edge]):g} is never "
+                "paid; put it on the edges into that state, or give the state a done edge that pays it instead of "
+                "listing it as terminal. Set it to 0 to silence this"
+            )
 
     def _check_dead_ends(self, data: adapters.EdgeData, done: Tensor) -> None:
         """A state without actions must be meant as terminal: a forgotten row would silently cut returns short."""
@@ -191,6 +273,15 @@ class MDP:
     @property
     def gamma(self) -> float:
         return float(self._gamma.detach())
+
+    @property
+    def start(self) -> Hashable | None:
+        """The label of the initial state, if the model has just one."""
+        return (
+            next(iter(self.start_distribution))
+            if len(self.start_distribution or ()) == 1 and self.start_distribution
+            else None
+        )
 
     @property
     def num_states(self) -> int:
@@ -220,21 +311,11 @@ class MDP:
     def action_edges(self) -> Edges:
         """One row for each state and action. Rows of terminal states and missing actions pay 0 and end."""
         edges = replace(self.pairs, discount=self.pairs.discount * self._gamma)
-        return _with_stops(edges, ~self.available.reshape(-1))
+        return edges.with_stops(~self.available.reshape(-1))
 
     def state_edges(self, policy: Tensor) -> Edges:
         """One row for each state, under a checked `policy` (S, A)."""
         pairs = self.pairs
         prob, source = pairs.prob * policy.reshape(-1)[pairs.source], pairs.source // self.num_actions
         edges = Edges(self.num_states, source, pairs.target, prob, pairs.discount * self._gamma, pairs.rewards)
-        return _with_stops(edges, self.terminal)
-
-
-def _with_stops(edges: Edges, empty: Tensor) -> Edges:
-    """Give each of the `empty` rows one edge that pays 0 and ends."""
-    rows = empty.nonzero()[:, 0]
-    if not len(rows):
-        return edges
-    zero = edges.prob.new_zeros(len(rows))
-    stops = Edges(edges.rows, rows, torch.zeros_like(rows), zero + 1, zero, Rewards.constant(zero))
-    return Edges.joined([edges, stops])
+        return edges.with_stops(self.terminal)

@@ -6,7 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from . import linear
+from .._tensors import F64
+from ..particles import ReturnDistribution
+from . import graph, linear
 from .edges import Edges
 
 #: No solve takes more steps than this unless it is told to.
@@ -16,12 +18,14 @@ MAX_STEPS = 100_000
 class Outline:
     """Rough facts about the return of each state, or about its first `horizon` terms."""
 
-    def __init__(self, edges: Edges, horizon: int | None = None) -> None:
-        self.edges, self.horizon = edges, horizon
+    def __init__(self, edges: Edges, horizon: int | None = None, final: ReturnDistribution | None = None) -> None:
+        """`final` (S,) is added after a horizon, discounted."""
+        self.edges, self.horizon, self.final = edges, horizon, None if horizon is None else final
 
     @cached_property
     def moments(self) -> linear.Moments:
-        return linear.return_moments(self.edges, self.horizon)
+        final = self.final and self.final.to(dtype=F64)
+        return linear.return_moments(self.edges, self.horizon, final and linear.Moments(final.mean, final.variance))
 
     @cached_property
     def quartiles(self) -> Tensor:
@@ -45,8 +49,8 @@ class Outline:
         edges, (lower, median, upper) = self.edges, self.quartiles.unbind(1)
         typical = torch.where(torch.minimum(*edges.rewards.tails) >= 2, edges.rewards.mean, median)
         typical = typical.clamp(2 * lower - median - (upper - median), upper + (upper - lower))
-        onward = edges.prob * edges.discount
-        centre = linear.accumulate(edges, onward, edges.total(typical), self.horizon)
+        onward, last = edges.prob * edges.discount, self.final and self.final.median.to(F64)
+        centre = linear.accumulate(edges, onward, edges.total(typical), self.horizon, last)
         miss = (upper - lower) / 2 + (typical + edges.discount * centre[edges.target] - centre[edges.source]).abs()
         # Spreads add like those of stable laws: plainly for Cauchy tails, in squares where there is a variance.
         power = min(2.0, max(0.5, edges.rewards.tail_power))
@@ -69,6 +73,12 @@ class Outline:
             else:
                 ends.append(sign * (last + (step * (self.horizon or math.inf) if step > 0 else 0.0)))
         return (ends[0], ends[1]) if ends[0] <= ends[1] else (0.0, 0.0)
+
+    @cached_property
+    def unbounded(self) -> Tensor:
+        """The states (2, S) that can meet a reward without a least value, and without a greatest."""
+        ends = self.edges.rewards.tail_quantiles(0.0).isinf()
+        return torch.stack([graph.can_take(self.edges, end) for end in ends.unbind(1)])
 
     def span(self, spreads: float, tail: float) -> tuple[float, float]:
         """An interval with nearly all the mass: `spreads` past every centre, and every reward out to its `tail`."""
@@ -94,7 +104,7 @@ class Outline:
             low, high = min(low, 0.0), max(high, 0.0)
         return (low, high) if high > low else (low - 1.0, high + 1.0)
 
-    def steps_to_fade(self, level: float) -> int:
-        """Steps after which only `level` of the error at the start is left; `MAX_STEPS` if it takes longer."""
+    def steps_to_fade(self, level: float, limit: int = MAX_STEPS) -> int:
+        """Steps after which only `level` of the error at the start is left; `limit` if it takes longer."""
         # A tail that falls like x^-p with p < 1 shrinks by only gamma^p a step.
-        return linear.steps_to_fade(self.edges, min(1.0, self.edges.rewards.tail_power), level, MAX_STEPS)
+        return linear.steps_to_fade(self.edges, min(1.0, self.edges.rewards.tail_power), level, limit)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from .._tensors import F64, brief, first, to_tensor, whole_number
-from . import checks, linear
+from .._threads import threads_for
+from .._warnings import note
+from . import checks, graph, linear
+from .choices import Choices, highest_mean
 from .edges import Edges
 from .mdp import MDP
-
-_MAX_SWEEPS = 200_000
-_SWEEPS_BETWEEN_CHECKS = 10
 
 
 def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
@@ -29,12 +29,13 @@ def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
         return available.to(F64) / available.sum(1, keepdim=True).clamp(min=1)
     table = _from_labels(mdp, policy) if isinstance(policy, Mapping) else to_tensor(policy, "policy", mdp.device)
     if table.shape == live.shape:
+        _warn_of_labels(mdp, table[live])
         bad = live & ~((table >= 0) & (table < mdp.num_actions) & (table % 1 == 0))
         if bool(bad.any()):
             state = first(bad)
             raise ValueError(
                 f"policy, state {mdp.states[state]!r}: action {table[state]:g} is out of range; "
-                f"use a whole number from 0 to {mdp.num_actions - 1}"
+                f"a list takes positions from 0 to {mdp.num_actions - 1}, and {{state: action}} takes labels"
             )
         table = (table[:, None] == torch.arange(mdp.num_actions, device=mdp.device)).to(F64)
     if table.shape != available.shape:
@@ -43,7 +44,7 @@ def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
             f"or {tuple(live.shape)} for action indices"
         )
     table = table.masked_fill(~live[:, None], 0.0)
-    checks.check_probabilities(table, lambda pair: f"policy, {mdp.place(pair)}")
+    table = checks.check_probabilities(table, lambda pair: f"policy, {mdp.place(pair)}")
     sums = table.sum(1)
     checks.check_sums(sums, live, lambda state: f"policy, state {mdp.states[state]!r}")
     if bool((missing := (table > 0) & ~available).any()):
@@ -52,6 +53,19 @@ def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
             "sum to 0); give it probability 0 in the policy, or add them"
         )
     return table / torch.where(live, sums, 1.0)[:, None]
+
+
+def _warn_of_labels(mdp: MDP, positions: Tensor) -> None:
+    """A list of actions means positions. Say so where it could be meant as labels, and those are other actions."""
+    numbered = {label for label in mdp.actions if isinstance(label, int)}
+    if numbered and mdp.actions != list(range(mdp.num_actions)):
+        used = positions.detach().unique().tolist()
+        moved = [int(x) for x in used if x in numbered and x in range(mdp.num_actions) and mdp.actions[int(x)] != x]
+        if moved and numbered.issuperset(used) and set(range(mdp.num_actions)).issuperset(used):
+            note(
+                f"a policy given as a list means positions, so {moved[0]} is the action labelled "
+                f"{mdp.actions[moved[0]]!r}; to go by label, pass {{state: action}}"
+            )
 
 
 def _from_labels(mdp: MDP, policy: Mapping[Any, Any]) -> Tensor:
@@ -73,13 +87,13 @@ def _from_labels(mdp: MDP, policy: Mapping[Any, Any]) -> Tensor:
     return table
 
 
-def policy_edges(mdp: MDP, policy: Any, *, checked: bool = False) -> Edges:
-    """The edges under `policy`, where a loop that pays 0 for ever counts as an end."""
+def policy_edges(mdp: MDP, policy: Any, *, checked: bool = False, has_final: bool = False) -> Edges:
+    """The edges under `policy`, where a loop that pays 0 for ever counts as an end, unless a final value follows."""
     if not isinstance(mdp, MDP):
         raise ValueError(f"expected an MDP, not {brief(mdp)}")
     edges = mdp.state_edges(policy if checked else policy_matrix(mdp, policy))
     # A reward of 0 that requires grad is not idle: the return still depends on it.
-    return edges if edges.requires_grad and mdp.gamma < 1 else _without_idle_states(edges)
+    return edges if has_final or (edges.requires_grad and mdp.gamma < 1) else _without_idle_states(edges)
 
 
 def _without_idle_states(edges: Edges) -> Edges:
@@ -88,15 +102,16 @@ def _without_idle_states(edges: Edges) -> Edges:
     if all(not family.fixed for family in rewards.families):
         return edges
     pays = (rewards.loc != 0) | ~rewards.flag("fixed")
-    return edges.ending_in(~linear.can_take(edges, pays))
+    return edges.ending_in(~graph.can_take(edges, pays))
 
 
-def check_ends(mdp: MDP, edges: Edges) -> None:
-    """Without a discount, the return exists only where the episode ends."""
-    if edges.gamma == 1 and bool((stuck := linear.never_ends(edges)).any()):
+def check_ends(mdp: MDP, edges: Edges, origin: Tensor | None = None) -> None:
+    """Without a discount, the return exists only where the episode ends. `origin` has each row's state."""
+    if edges.gamma == 1 and bool((stuck := graph.never_ends(edges)).any()):
+        state = first(stuck) if origin is None else int(origin[first(stuck)])
         raise ValueError(
-            f"gamma is 1, but from state {mdp.states[first(stuck)]!r} this policy never ends; "
-            "lower gamma, change the policy, or give a finite horizon with iterations="
+            f"gamma is 1, but from state {mdp.states[state]!r} this policy never ends; "
+            "lower gamma, change the policy, or give a finite horizon with horizon="
         )
 
 
@@ -119,33 +134,17 @@ def epsilon_greedy(mdp: MDP, actions: Any, epsilon: float) -> Tensor:
 
 
 @torch.no_grad()
-def optimal_policy(mdp: MDP, epsilon: float = 0.0) -> Tensor:
-    """The policy (S, A) of highest mean return, by value iteration; with `epsilon`, its epsilon-greedy form."""
-    edges = mdp.action_edges()
-    reward = edges.total(edges.rewards.mean)
-    if not bool(reward.isfinite().all()):
-        raise ValueError(
-            f"{mdp.place(first(~reward.isfinite()))}: the reward has no mean, so no policy is mean-optimal; "
-            "pass a policy of your own"
-        )
-    reward = reward.masked_fill(~(mdp.available | mdp.terminal[:, None]).reshape(-1), -torch.inf)
-    value = reward.new_zeros(mdp.num_states)
-    for sweep in range(_MAX_SWEEPS):
-        q = (reward + edges.total(edges.discount * value[edges.target])).reshape(mdp.available.shape)
-        value, previous = q.amax(1), value
-        if sweep % _SWEEPS_BETWEEN_CHECKS == 0 and (value - previous).abs().max() <= 1e-13 * value.abs().max():
-            best = q >= value[:, None] - 1e-11 * value.abs().max()
-            return epsilon_greedy(mdp, _ending_choice(edges, best) if mdp.gamma == 1 else q.argmax(1), epsilon)
-    state = mdp.states[int((value - previous).abs().argmax())]
-    raise ValueError(f"the best mean return of state {state!r} does not settle in {_MAX_SWEEPS} sweeps; lower gamma")
-
-
-def _ending_choice(edges: Edges, best: Tensor) -> Tensor:
-    """Among equally good actions (S, A), those that lead towards an end: without a discount, idling ties with them."""
-    choice, settled = best.long().argmax(1), torch.zeros_like(best[:, 0])
-    while True:
-        onward = edges.total(((edges.discount == 0) | settled[edges.target]).to(F64)).reshape(best.shape) * best
-        found = ~settled & (onward > 0).any(1)
-        if not bool(found.any()):
-            return choice
-        choice, settled = torch.where(found, onward.argmax(1), choice), settled | found
+def optimal_policy(mdp: MDP, epsilon: float = 0.0, *, minimize: bool = False) -> Tensor:
+    """The policy (S, A) of highest mean return, or of lowest with `minimize`; with `epsilon`, its epsilon-greedy form."""
+    with threads_for(mdp.num_edges / 4):
+        choices = Choices.of(mdp, -1.0 if minimize else 1.0)
+        reward = choices.edges.rewards.mean
+        if not bool(reward.isfinite().all()):
+            state, slot = divmod(int(choices.edges.source[first(~reward.isfinite())]), choices.width)
+            raise ValueError(
+                f"{mdp.place(state * mdp.num_actions + int(choices.action[state, slot]))}: the reward has no mean, so no "
+                "policy is mean-optimal; pass a policy of your own"
+            )
+        action = choices.action.gather(1, highest_mean(choices, reward)[0][:, None])
+        greedy = torch.zeros_like(mdp.available, dtype=F64).scatter_(1, action, 1.0) * mdp.available
+        return epsilon_greedy(mdp, greedy, epsilon) if epsilon != 0 else greedy

@@ -12,12 +12,15 @@ from torch import Tensor
 from .. import metrics
 from .._tensors import F64, to_tensor
 from ..agents import Score
+from ..analysis.guarantees.intervals import cdf_band
+from ..analysis.smoothed import Smoothed
 from ..experiments.model_files import by_text, find_label
 from ..experiments.report import summarise
+from ..methods.plan import Tick
 from ..particles import ReturnDistribution, pin_to_zero
-from ..solver.loop import Run, iterate
+from ..solutions.base import all_particles
+from ..solver.driver import Solver
 from ..solver.result import Result
-from ..solver.stopping import Stopping
 from ._figures import figure_and_axes, plain, subplots
 
 _MAX_CURVES, _POINTS = 6, 601
@@ -27,7 +30,7 @@ _HEAVY = 6.0
 
 def _chosen(result: Result, states: Sequence[Any] | None) -> list[int]:
     if states is None:
-        live = (~result._idle).nonzero()[:, 0].tolist() or [0]
+        live = (~result.solved.idle[result.solved.shown]).nonzero()[:, 0].tolist() or [0]
         return [live[i] for i in np.unique(np.linspace(0, len(live) - 1, _MAX_CURVES).round().astype(int))]
     labels = by_text(result.states)
     return [result.states.index(find_label(state, labels, "state")) for state in states]
@@ -54,30 +57,35 @@ def _x_axis(ax: Any, returns: ReturnDistribution, logarithmic: bool) -> Tensor:
 
 
 @torch.no_grad()
-def _curves(result: Result, states: Sequence[Any] | None, ax: Any, is_density: bool) -> Any:
+def _curves(result: Result, states: Sequence[Any] | None, ax: Any, is_density: bool, band: bool = False) -> Any:
     figure, ax = figure_and_axes(ax)
     chosen = _chosen(result, states)
-    returns = result.returns[chosen]
+    solved = result.solved
+    rows = solved.shown[chosen]
+    returns, smoothed = solved.returns(rows), Smoothed(solved, rows)
     x = _x_axis(ax, returns, logarithmic=not is_density)[:, None]
-    is_smooth = result._mdp is not None and not result._edges.is_discrete
+    is_smooth = solved.mdp is not None and not solved.edges.is_discrete
     if not is_density:
-        y = (result.smoothed[chosen] if is_smooth else returns).cdf(x)
+        y = (smoothed if is_smooth else returns).cdf(x)
     elif is_smooth:
-        y = result.smoothed[chosen].log_prob(x).exp()
+        y = smoothed.log_prob(x).exp()
     else:
         width = float(x[-1] - x[0]) / 100
         y = (returns.cdf(x + width) - returns.cdf(x - width)) / (2 * width)
-    for state, curve in zip(chosen, y.T.cpu()):
-        ax.plot(x[:, 0].numpy(), curve.numpy(), label=f"state {plain(result.states[state])}")
+    for row, state, curve in zip(rows, chosen, y.T.cpu()):
+        (line,) = ax.plot(x[:, 0].numpy(), curve.numpy(), label=f"state {plain(result.states[state])}")
+        if band:
+            low, high = (end[0].cpu().numpy() for end in cdf_band(solved, row[None], x.T.to(solved.device)))
+            ax.fill_between(x[:, 0].numpy(), low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set_ylabel("probability of at most this" if not is_density else "density" if is_smooth else "density (binned)")
     ax.grid(alpha=0.3)
     ax.legend()
     return figure
 
 
-def cdf(result: Result, states: Sequence[Any] | None = None, *, ax: Any = None) -> Any:
-    """The CDFs of `states` (labels); by default of up to six, spread over the model."""
-    return _curves(result, states, ax, is_density=False)
+def cdf(result: Result, states: Sequence[Any] | None = None, *, band: bool = False, ax: Any = None) -> Any:
+    """The CDFs of `states` (labels), by default up to six; with `band`, inside their guaranteed intervals."""
+    return _curves(result, states, ax, is_density=False, band=band)
 
 
 def density(result: Result, states: Sequence[Any] | None = None, *, ax: Any = None) -> Any:
@@ -96,19 +104,11 @@ def convergence(result: Result, truth: Any = None) -> Any:
     steps, sizes, changes, times = np.array(result.history).T
     errors = {"change in the step (Wasserstein)": np.where(changes > 0, changes, np.nan)}
     if truth is not None:
-        if result._replan is None:
-            raise ValueError("the error against truth= needs a result that was solved here, without tol=")
-        plan, found = result._replan(result._edges), list[float]()
-
-        def measure(run: Run, *_: Any) -> None:
-            found.append(float(metrics.kolmogorov(pin_to_zero(run.particles, result._idle), truth).max()))
-
-        iterate(Run.begin(plan, Stopping(plan, result.iterations)), [measure])
-        errors["error (Kolmogorov)"] = np.array(found)
+        errors["error (Kolmogorov)"] = _errors_by_step(result, truth)
     figure, axes = subplots(2, 2, figsize=(8, 5), sharex="col", sharey="row")
     for (top, bottom), x, name in zip(axes.T, (steps, times.cumsum()), ("step", "seconds")):
         for label, y in errors.items():
-            top.semilogy(x, y, label=label)
+            top.semilogy(x, y, marker=".", markersize=3, label=label)
         bottom.semilogy(x, sizes, drawstyle="steps-pre", color="tab:green")
         bottom.set_xlabel(name)
     axes[0, 0].set_ylabel("error")
@@ -117,6 +117,22 @@ def convergence(result: Result, truth: Any = None) -> Any:
     for ax in axes.flat:
         ax.grid(alpha=0.3)
     return figure
+
+
+def _errors_by_step(result: Result, truth: object) -> np.ndarray:
+    """NaN at the steps of a strategy that has no law before its end."""
+    if result.again is None:
+        raise ValueError("the error against truth= needs a result that was solved here, not one from a file")
+    solved, found = result.solved, np.full(result.iterations, np.nan)
+
+    def measure(solver: Solver, tick: Tick) -> None:
+        if tick.draft is not None and len(tick.draft) == len(solved.idle) and len(solver.history) <= len(found):
+            draft = pin_to_zero(all_particles(tick.draft, solved.reading.spacing), solved.idle)
+            found[len(solver.history) - 1] = float(metrics.kolmogorov(draft[solved.shown], truth).max())
+
+    result.again(observers=[measure])
+    found[-1] = float(metrics.kolmogorov(result.returns, truth).max())
+    return found
 
 
 def _statistic(result: Result, name: str) -> list[float]:
@@ -142,7 +158,7 @@ def heatmap(result: Result, statistic: Any = "mean", *, shape: tuple[int, int] |
     values = to_tensor(given(result.returns) if callable(given) else given, "statistic").detach().cpu()
     if values.shape != (len(result.states),):
         raise ValueError(f"the statistic has shape {tuple(values.shape)}; it needs one value a state")
-    values = values.masked_fill(result._idle.cpu(), math.nan)
+    values = values.masked_fill(result.solved.idle[result.solved.shown].cpu(), math.nan)
     if not bool(values.isfinite().any()):
         raise ValueError(f"no state has a finite {name}; under heavy tails draw the median or a quantile")
     figure, ax = figure_and_axes(ax)

@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 import scipy.stats
-import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from .._tensors import brief
 from .discrete import CONSTANT
-from .external import BlackBox
-from .from_scipy import from_scipy
+from .from_scipy import boxed, from_random_variable, from_scipy, is_random_variable
 from .from_torch import from_torch
 from .law import Law, mix
 
@@ -20,7 +18,7 @@ from .law import Law, mix
 def law(source: Any) -> Law:
     """`source` as a `Law`, which can be shifted, scaled and negated: `10 - 2 * law(Gamma(2., 1.))`.
 
-    `source` is a number or an array (fixed rewards), a `torch.distributions` object, a frozen SciPy distribution,
+    `source` is a number or an array (fixed rewards), a `torch.distributions` object, a SciPy distribution,
     or any object with `cdf` and `icdf`.
     """
     if isinstance(source, Law):
@@ -34,9 +32,10 @@ def law(source: Any) -> Law:
         return from_scipy(source())
     if isinstance(getattr(source, "dist", None), generators):
         return from_scipy(source)
+    if is_random_variable(source):
+        return from_random_variable(source)
     if hasattr(source, "cdf") and hasattr(source, "icdf"):
-        box = BlackBox(source)
-        return Law.of_family(box, 0.0, 1.0, torch.arange(box.size, device=box.device).reshape(box.batch_shape))
+        return boxed(source)
     if isinstance(source, list | tuple) and source and hasattr(source[0], "cdf"):
         raise ValueError("a list of laws is not a law; batch the parameters, or use MDP.from_table for a law a row")
     if not isinstance(source, Tensor | np.ndarray | np.generic | list | tuple) and not (

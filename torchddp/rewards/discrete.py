@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._tensors import F64, row_ids
 from ..particles import cumulative, quantiles
-from .family import Family
+from .family import Family, LogCF, log_mean_exp
 from .real_line import LIGHT
 from .special import betainc, gammainc
 
@@ -30,6 +30,11 @@ class Discrete(Family):
 
     def _quadrature(self, like: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         return self.outcomes(like, *shape)
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        ids, heads = row_ids(t.new_zeros(len(t)), *(value[:, 0] for value in shape))
+        values, probs = self.outcomes(t.new_zeros(len(heads)), *(value[heads, 0] for value in shape))
+        return log_mean_exp(t, values.detach(), probs.detach(), ids)
 
     def _lookup(self, x: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor]:
         """The outcomes of each law of `x`, and `x` with one row for each of them. A single law gets a single row."""
@@ -62,6 +67,12 @@ class Constant(Discrete):
 
     name = "constant"
     fixed = True
+
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        return torch.zeros_like(t), None
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        return torch.zeros_like(t)
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return (x >= 0).to(x.dtype)
@@ -176,11 +187,23 @@ class _Count(Discrete):
         return values, self.log_mass(values, *(value[:, None] for value in shape)).softmax(-1)
 
 
+def _log_coin(t: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+    """The two parts of log(1 - p + p exp(i t))."""
+    dip = 2 * (t / 2).sin() ** 2
+    return (-2 * p * (1 - p) * dip).log1p().clamp(min=-700) / 2, torch.atan2(p * t.sin(), 1 - p * dip)
+
+
 class Poisson(_Count):
     """Shape: the mean."""
 
     name = "poisson"
     arity = 1
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        return shape[0] * t.expm1()
+
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        return -2 * shape[0] * (t / 2).sin() ** 2, shape[0] * t.sin()
 
     def tail(self, k: Tensor, upper: bool, *shape: Tensor) -> Tensor:
         return gammainc(k + 1, shape[0].expand_as(k), upper=not upper)
@@ -205,6 +228,14 @@ class Binomial(_Count):
 
     name = "binomial"
     arity = 2
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        n, p = shape
+        return n * torch.where(t.abs() < 1, (p * t.expm1()).log1p(), torch.logaddexp((-p).log1p(), p.log() + t))
+
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        modulus, phase = _log_coin(t, shape[1])
+        return shape[0] * modulus, shape[0] * phase
 
     def tail(self, k: Tensor, upper: bool, *shape: Tensor) -> Tensor:
         n, p = shape
@@ -238,6 +269,14 @@ class NegativeBinomial(_Count):
 
     name = "nbinom"
     arity = 2
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        n, p = shape
+        return -n * (-(1 - p) / p * t.clamp(max=700).expm1()).clamp(min=-1).log1p()
+
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        modulus, phase = _log_coin(t, 1 - 1 / shape[1])
+        return -shape[0] * modulus, -shape[0] * phase
 
     def tail(self, k: Tensor, upper: bool, *shape: Tensor) -> Tensor:
         r, p = shape

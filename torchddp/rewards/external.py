@@ -67,6 +67,16 @@ class SciPyFamily(Family):
         return {"name": "scipy", "scipy": name} if getattr(scipy.stats, name, None) is self.generator else None
 
 
+def _devices_of(source: object, depth: int = 3) -> list[torch.device]:
+    """Of the tensors that an object holds, also within its parts."""
+    if isinstance(source, Tensor):
+        return [source.device]
+    held = source if isinstance(source, list | tuple | dict) else getattr(source, "__dict__", ())
+    parts = list(held.values() if isinstance(held, dict) else held if isinstance(held, list | tuple) else ())[:64]
+    found = [device for part in parts if depth for device in _devices_of(part, depth - 1)]
+    return sorted(found, key=lambda device: device.type == "cpu")
+
+
 class BlackBox(Family):
     """Any object with `cdf` and `icdf`. Shape: the flat index into the object's batch."""
 
@@ -75,7 +85,8 @@ class BlackBox(Family):
     blend_width = 0.0
     cost = 8.0
 
-    def __init__(self, source: Any) -> None:
+    def __init__(self, source: Any, is_continuous: bool = False) -> None:
+        self.continuous = self.splined = is_continuous
         self.source, self.name = source, type(source).__name__
         self.device, self.form = CPU, "tensor"
         self.batch_shape = self._probe()
@@ -103,11 +114,13 @@ class BlackBox(Family):
 
     def _probe(self) -> tuple[int, ...]:
         """Find out what the object's methods accept, and its batch shape."""
-        held = [value for value in getattr(self.source, "__dict__", {}).values() if isinstance(value, Tensor)]
         failure: Exception | None = None
-        forms = ["array"] if type(self.source).__module__.startswith("scipy") else ["tensor", "array", "scalar"]
-        for self.form in forms:
-            self.device = held[0].device if held and self.form == "tensor" else CPU
+        # Its parameters may lie anywhere: in attributes, in a module, in a closure. So each device is tried.
+        devices = dict.fromkeys(
+            [*_devices_of(self.source), CPU, *(torch.device("cuda", i) for i in range(torch.cuda.device_count()))]
+        )
+        forms = [] if type(self.source).__module__.startswith("scipy") else [("tensor", device) for device in devices]
+        for self.form, self.device in [*forms, ("array", CPU), ("scalar", CPU)]:
             try:
                 with torch.enable_grad():
                     median = self._raw("icdf", torch.tensor(0.5, dtype=F64, device=self.device))

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, F64, any_on_host, row_ids
+from .._tensors import CPU, F64, any_on_host, by_rows, row_ids
+from .fourier import FourierTable
 from .spline import Spline, fit
 
 # Levels 1 / (1 + e^t) for t in [0, 30] carry the numerical moments and integrals; the last is 1e-13.
@@ -17,11 +18,15 @@ _LOGIT_REACH, _LOGIT_STEPS = 30.0, 512
 _LIGHT_TAIL = 15.0
 # In a cell this much narrower than its distance from 0, a difference of integrals has lost too many digits.
 _THIN_CELL = 1e-7
-_MAX_CACHED_TABLES = 64
+_MAX_CACHED_TABLES, _MGF_NODES = 64, 145
 # With more distinct shapes than this in one call, each spline would serve too few values to pay.
 _MAX_SPLINED_LAWS = 32
 #: The three-point Gauss rule on [0, 1].
 GAUSS_NODES, GAUSS_WEIGHTS = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5), (5 / 18, 8 / 18, 5 / 18)
+#: The log modulus and the phase of a characteristic function. None stands for a phase of 0.
+LogCF = tuple[Tensor, Tensor | None]
+#: A family as JSON.
+Description = dict[str, Any]
 
 
 class Family:
@@ -46,7 +51,7 @@ class Family:
     traceable = True
     #: True where `cdf` is slow enough that the kernels should use a spline through it.
     splined = False
-    #: The kernels' time for this family, as a multiple of that for Normal. It guides `Auto` only.
+    #: The kernels' time for this family, as a multiple of that for Normal. It guides the choice of kernel only.
     cost = 2.0
     #: The numerical moments use this many times the usual nodes.
     detail = 1
@@ -87,6 +92,49 @@ class Family:
         x64, shape64 = x.to(F64), [value.to(F64) for value in shape]
         step = 1e-5 * (self.isf(quarter, *shape64) - self.icdf(quarter, *shape64)) + 1e-12 * x64.abs() + 1e-300
         return ((self.cdf(x64 + step, *shape64) - self.cdf(x64 - step, *shape64)) / (2 * step)).to(x.dtype)
+
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        """log E exp(i t X) at float64 `t` > 0, with all its digits near t = 0. NaN where it is not known.
+
+        Here `t` is (K, n, J) and each shape is (n, 1). By default it is read from a table, made once for each
+        distinct shape by quadrature.
+        """
+        columns = [value.reshape(len(value)) for value in shape]
+        ids, heads = row_ids(*columns) if columns else (None, torch.zeros(1, dtype=torch.long, device=t.device))
+        values, out = [column[heads].tolist() for column in columns], t.new_empty(2, *t.shape)
+        for law in range(len(heads)):
+            rows = slice(None) if len(heads) == 1 else ids == law
+            out[:, :, rows] = _fourier_table(self, *(column[law] for column in values))(t[:, rows])
+        return out[0], out[1]
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        """log E exp(t X) at float64 `t` (n, N), with each shape (n, 1). inf where a tail is too heavy for it.
+
+        By default the trapezoid rule over levels that reach 1e-300 at both ends.
+        """
+        ids, heads = row_ids(t.new_zeros(len(t)), *(value[:, 0] for value in shape))
+        nodes, columns = (
+            torch.linspace(-7.2, 0, _MGF_NODES, dtype=F64, device=t.device),
+            [value[heads] for value in shape],
+        )
+        levels = nodes.sinh().sigmoid()
+        lower, upper = (
+            side(levels.expand(len(heads), -1), *columns).clamp(-1e150, 1e150) for side in (self.icdf, self.isf)
+        )
+        weights = levels * (1 - levels) * nodes.cosh()
+        values, weights = torch.cat([lower, upper[:, :-1].flip(1)], 1), torch.cat([weights, weights[:-1].flip(0)])
+        # Quantiles that grow faster than the log of the level belong to a tail that is heavier than exponential.
+        slopes = torch.stack([lower, upper])[:, :, [0, 8, 16]].diff(dim=2).abs() / nodes.sinh()[[0, 8, 16]].diff()
+        is_heavy = ((slopes[..., 0] > 1.02 * slopes[..., 1]) | (torch.stack([lower, upper])[..., 0].abs() >= 1e150))[
+            :, ids, None
+        ]
+        out = log_mean_exp(t, values, (weights / weights.sum()).expand_as(values), ids)
+        last = torch.where(t < 0, values[ids, :1], values[ids, -1:]) * t + (weights[0] / weights.sum()).log()
+        return out.masked_fill_(torch.where(t < 0, is_heavy[0], is_heavy[1]) | (last > out - 18), math.inf)
+
+    def has_cf(self, shapes: int) -> bool:
+        """True if `log_cf` serves a model with this many distinct shapes."""
+        return type(self).log_cf is not Family.log_cf or (self.continuous and shapes <= _MAX_SPLINED_LAWS)
 
     def sample(self, like: Tensor, generator: torch.Generator, *shape: Tensor) -> Tensor:
         u = torch.rand(like.shape, dtype=F64, device=like.device, generator=generator).clamp_(min=1e-17)
@@ -202,11 +250,35 @@ class Family:
         return cache[key]
 
 
+def log_mean_exp(t: Tensor, values: Tensor, weights: Tensor, ids: Tensor) -> Tensor:
+    """log E exp(t X) at `t` (n, N), where row i of it belongs to the outcomes `values[ids[i]]` (K,)."""
+
+    def block(t: Tensor, ids: Tensor) -> Tensor:
+        own, mean = weights[ids, None], (values * weights).sum(1, keepdim=True).clamp(-1e100, 1e100)[ids]
+        powers = t[:, :, None] * (values[ids] - mean)[:, None]
+        large = (powers + own.log()).logsumexp(2)
+        small = (powers.clamp(max=700).expm1() * own).sum(2).log1p()
+        return torch.where(large < 0.1, small, large) + t * mean
+
+    return by_rows(block, t, ids, cost=t.shape[1] * values.shape[1])
+
+
 @functools.lru_cache(maxsize=1024)
 def _spline(family: Family, *values: float) -> Spline | None:
     shape = [torch.full((1, 1), value, dtype=F64, device=CPU) for value in values]
     marks = family.icdf(torch.linspace(0, 1, 5, dtype=F64, device=CPU)[None], *shape)[0].tolist()
     return fit(lambda x: family.cdf(x, *shape), marks)
+
+
+@functools.lru_cache(maxsize=2 * _MAX_SPLINED_LAWS)
+def _fourier_table(family: Family, *values: float) -> FourierTable:
+    shape = [torch.full((1, 1), value, dtype=F64, device=CPU) for value in values]
+
+    def of_one_law(method: Callable[..., Tensor]) -> Callable[[Tensor], Tensor]:
+        return lambda x: method(x.reshape(1, -1), *shape).reshape(x.shape)
+
+    with torch.inference_mode(False):
+        return FourierTable(*map(of_one_law, (family.icdf, family.isf, family.pdf)))
 
 
 class Reflected(Family):
@@ -248,6 +320,16 @@ class Reflected(Family):
 
     def pdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return self.base.pdf(-x, *shape)
+
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        modulus, phase = self.base.log_cf(t, *shape)
+        return modulus, None if phase is None else -phase
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        return self.base.log_mgf(-t, *shape)
+
+    def has_cf(self, shapes: int) -> bool:
+        return self.base.has_cf(shapes)
 
     def sample(self, like: Tensor, generator: torch.Generator, *shape: Tensor) -> Tensor:
         return -self.base.sample(like, generator, *shape)

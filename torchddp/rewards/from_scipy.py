@@ -1,13 +1,15 @@
-"""Laws from frozen SciPy distributions."""
+"""Laws from SciPy's frozen distributions, and from its random variables."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.stats
+import torch
 
-from .external import SciPyFamily
-from .law import Law, finite
+from .external import BlackBox, SciPyFamily
+from .law import Law, finite, mix
 from .named import named_law
 
 # SciPy's name: the same law here, from SciPy's shapes at loc 0 and scale 1
@@ -42,6 +44,13 @@ _TWINS: dict[str, Callable[..., Law]] = {
     "geom": lambda p: named_law("geometric", p) + 1,
     "nbinom": lambda n, p: named_law("negativebinomial", n, p),
 }
+_CLASSES: dict[str, Callable[[Any], Law]] = {
+    "Normal": lambda x: named_law("normal", x.mu, x.sigma),
+    "StandardNormal": lambda x: named_law("normal", 0, 1),
+    "Uniform": lambda x: named_law("uniform", x.a, x.b),
+    "Logistic": lambda x: named_law("logistic", 0, 1),
+    "Binomial": lambda x: named_law("binomial", x.n, x.p),
+}
 # A discrete law is listed outcome by outcome if this many values hold all but 1e-15 of it.
 _MAX_LISTED = 1 << 20
 
@@ -65,21 +74,65 @@ def from_scipy(frozen: Any) -> Law:
 
 
 def _listed(generator: Any, shapes: tuple[Any, ...]) -> Law:
-    """A discrete law as a table, found by doubling a window around its median."""
+    """A discrete law as a table, if it is short enough."""
     columns = [np.asarray(shape)[..., None] for shape in shapes]
-    median = np.asarray(generator.ppf(0.5, *shapes))[..., None]
-    reach = 16
-    while reach * median.size <= _MAX_LISTED:
-        values = median + np.arange(-reach, reach + 1)
-        probs = generator.pmf(values, *columns)
-        outer = np.abs(values - median) > reach / 2
-        if np.all((probs * outer).sum(-1) < 1e-15) and np.all(probs.sum(-1) > 1 - 1e-9):
-            used = np.any(probs > 1e-18, axis=tuple(range(probs.ndim - 1)))
-            return finite(values[..., used], probs[..., used])
-        reach *= 2
+    if (found := _table(lambda x: generator.pmf(x, *columns), np.asarray(generator.ppf(0.5, *shapes)))) is not None:
+        return found
     if type(generator)._cdf is scipy.stats.rv_discrete._cdf:
         raise ValueError(
             f"scipy's {generator.name} has a long tail and no CDF but a term-by-term sum, which would never finish "
             "there; cut it off with finite(values, probs), or pass an object with a closed cdf and icdf"
         )
     return Law.of_family(SciPyFamily(generator), 0.0, 1.0, *shapes)
+
+
+def _table(pmf: Callable[[np.ndarray], np.ndarray], median: np.ndarray) -> Law | None:
+    """Found by doubling a window around the median. `pmf` takes values of shape (..., K)."""
+    reach, median = 16, median[..., None]
+    while reach * median.size <= _MAX_LISTED:
+        values = median + np.arange(-reach, reach + 1)
+        probs = pmf(values)
+        outer = np.abs(values - median) > reach / 2
+        if np.all((probs * outer).sum(-1) < 1e-15) and np.all(probs.sum(-1) > 1 - 1e-9):
+            used = np.any(probs > 1e-18, axis=tuple(range(probs.ndim - 1)))
+            return finite(values[..., used], probs[..., used])
+        reach *= 2
+    return None
+
+
+def is_random_variable(source: object) -> bool:
+    """One of the classes that SciPy has had since 1.15, such as `scipy.stats.Normal`."""
+    return any(kind.__module__ == "scipy.stats._probability_distribution" for kind in type(source).__mro__)
+
+
+def from_random_variable(source: Any) -> Law:
+    """As our own families, as far as SciPy's wrappers can be seen through."""
+    kinds = {kind.__name__ for kind in type(source).__mro__ if kind.__module__.startswith("scipy.")}
+    name, inner = type(source).__name__ if type(source).__name__ in kinds else "", getattr(source, "_dist", None)
+    if name != "Mixture" and np.isnan(source.support()).any():
+        raise ValueError(f"scipy.stats: {source} has invalid parameters")
+    if name in _CLASSES:
+        return _CLASSES[name](source)
+    if name == "Mixture":
+        return mix([from_random_variable(part) for part in source.components], source.weights)
+    if name == "ShiftedScaledDistribution" and inner is not None:
+        return from_random_variable(inner) * source.scale + source.loc
+    if name == "TruncatedDistribution" and inner is not None:
+        parts = [part for part in from_random_variable(inner).clip(source.lb, source.ub).parts if not part.family.fixed]
+        total = sum(part.weight for part in parts)
+        if parts and float(torch.as_tensor(total).min()) > 1e-6:
+            return Law([replace(part, weight=part.weight / total) for part in parts])
+    if "DiscreteDistribution" in kinds:
+        table = _table(lambda x: np.moveaxis(source.pmf(np.moveaxis(x, -1, 0)), 0, -1), np.asarray(source.median()))
+        if table is None:
+            raise ValueError(
+                f"scipy.stats: {source} has too long a tail to list; cut it off with finite(values, probs)"
+            )
+        return table
+    return boxed(source, is_continuous=True)
+
+
+def boxed(source: object, is_continuous: bool = False) -> Law:
+    """Any object with `cdf` and `icdf`."""
+    box = BlackBox(source, is_continuous)
+    return Law.of_family(box, 0.0, 1.0, torch.arange(box.size, device=box.device).reshape(box.batch_shape))

@@ -6,7 +6,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from .family import Family
+from .family import Family, LogCF
 from .real_line import CAUCHY, LIGHT, NORMAL
 from .special import betainc, gammainc, log_beta, on_host
 
@@ -60,6 +60,12 @@ class _ByHazard(_Positive):
 
 class Exponential(_ByHazard):
     name = "exponential"
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        return -(-t.clamp(max=1)).log1p()
+
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        return (t * t).log1p_().mul_(-0.5), t.atan()
 
     def hazard(self, x: Tensor, *shape: Tensor) -> Tensor:
         return x
@@ -163,6 +169,12 @@ class Gamma(_Positive):
     name = "gamma"
     cost = 8.0
     arity = 1
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        return -shape[0] * (-t.clamp(max=1)).log1p()
+
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        return (t * t).log1p_() * (shape[0] / -2), t.atan() * shape[0]
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return gammainc(shape[0], x.clamp(min=0))
@@ -325,6 +337,11 @@ class Folded(_Positive):
 
 class Uniform(_Positive):
     name = "uniform"
+
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        x = t / 2
+        ratio = x.sin() / x
+        return torch.where(x < 0.02, -(x**4) / 180 - x * x / 6, ratio.abs().log()), x + math.pi * (ratio < 0).to(x)
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return x.clamp(0, 1)

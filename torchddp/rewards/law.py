@@ -1,5 +1,6 @@
 """`Law`: a batch of reward laws that can be shifted, scaled and mixed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,11 +9,12 @@ import torch
 from torch import Tensor
 
 from .._roots import invert_cdf
-from .._tensors import F64, any_on_host, to_tensor
+from .._tensors import F64, any_on_host, to_tensor, without_rounding
 from ..particles import as_levels, rows_last
 from .discrete import CONSTANT, Table
-from .family import Family, reflect
+from .family import Family, linearised, reflect
 from .table import Rewards
+from .window import NO_LIMIT, Window
 
 # Up to this many values, separate edges with fixed rewards are cheaper than a table.
 _LISTED_VALUES = 8
@@ -71,16 +73,16 @@ class Law:
 
     def __add__(self, shift: Any) -> "Law":
         shift = self._operand(shift)
-        device = self._device_with(shift)
+        device = self.device_with(shift)
         return Law([replace(part, loc=part.loc.to(device) + shift.to(device)) for part in self.parts])
 
-    def _device_with(self, other: Tensor) -> torch.device:
+    def device_with(self, other: Tensor) -> torch.device:
         return self.device if other.device.type == "cpu" else other.device
 
     def __mul__(self, factor: Any) -> "Law":
         factor = self._operand(factor)
         masks = {1: ~(factor <= 0), -1: factor < 0, 0: factor == 0}
-        factor = factor.to(self._device_with(factor))
+        factor = factor.to(self.device_with(factor))
         size = torch.where(factor == 0, 1.0, factor.abs())
         signs = [(sign, mask.to(factor.device)) for sign, mask in masks.items() if any_on_host(mask, otherwise=True)]
         parts = []
@@ -108,6 +110,20 @@ class Law:
 
     def __truediv__(self, divisor: Any) -> "Law":
         return self * (1 / self._operand(divisor))
+
+    def clip(self, low: object = None, high: object = None) -> "Law":
+        """The law of min(max(x, low), high), with an exact atom at each limit. Either may be left out.
+
+        What an insurer pays of a claim with a deductible of 2 and a cap of 50 is `(claim - 2).clip(0, 50)`.
+        """
+        least, most = (
+            self._operand(default if x is None else x).to(self.device)
+            for x, default in ((low, -math.inf), (high, math.inf))
+        )
+        if any_on_host(~(least <= most), otherwise=False):
+            raise ValueError("clip needs numbers with low at most high")
+        parts = [piece for part in self.parts for piece in _clipped(part, least, most)]
+        return Law([part for part in parts if any_on_host(part.weight > 0, otherwise=True)])
 
     def columns(self, index: Tensor | None = None) -> list[tuple[Tensor, Rewards]]:
         """Each part's weights and laws at the flat batch positions `index` (all by default)."""
@@ -175,7 +191,40 @@ class Law:
         return variance.nan_to_num(torch.inf, torch.inf)
 
 
+def _clipped(part: Part, low: Tensor, high: Tensor) -> list[Part]:
+    if part.family.fixed:
+        return [replace(part, loc=part.loc.clamp(low, high))]
+    weight, loc, scale, low, high, *shapes = torch.broadcast_tensors(*part.tensors[:3], low, high, *part.shapes)
+    flat, family = [shape.reshape(-1) for shape in shapes], part.family
+    if family.discrete:
+        values, probs = (x.reshape(*loc.shape, -1) for x in family.outcomes(loc.new_zeros(loc.numel()), *flat))
+        values = (loc[..., None] + scale[..., None] * values).clamp(low[..., None], high[..., None])
+        return [replace(piece, weight=piece.weight * weight) for piece in finite(values, probs).parts]
+    limits = [
+        ((end.clamp(-1e150, 1e150) - loc) / scale).where(end.isfinite(), end.sign() * NO_LIMIT) for end in (low, high)
+    ]
+    below, above = (
+        (linearised(side, x.reshape(-1), *flat, slope=slope) * (x.abs() < NO_LIMIT).reshape(-1)).reshape(x.shape)
+        for side, slope, x in zip((family.cdf, family.sf), (family.pdf, lambda *x: -family.pdf(*x)), limits)
+    )
+    middle, one = (1 - below - above).clamp(min=0) * (low < high), torch.ones_like(loc)
+    # A law that the limits leave whole stays as it is, and one of no weight needs usable limits.
+    is_whole = (below + above == 0) | (middle == 0)
+    inner = Part(
+        Window(family),
+        weight * middle * ~is_whole,
+        loc,
+        scale,
+        (*(x.where(~is_whole, end) for x, end in zip(limits, (-NO_LIMIT, NO_LIMIT))), *shapes),
+    )
+    ends = [
+        Part(CONSTANT, weight * mass, end.nan_to_num(0.0, 0.0, 0.0), one) for mass, end in ((below, low), (above, high))
+    ]
+    return [replace(part, weight=weight * middle * is_whole), inner, *ends]
+
+
 def _check_weights(weights: Tensor, name: str) -> Tensor:
+    weights = without_rounding(weights)
     total = weights.sum(-1, keepdim=True)
     if any_on_host(~(weights >= 0), otherwise=False):
         raise ValueError(f"{name} must be non-negative numbers")
@@ -192,7 +241,7 @@ def mix(laws: Sequence[Law], weights: Any) -> Law:
     shares = _check_weights(weights, "mixture weights").unbind(-1)
     return Law(
         [
-            replace(part, weight=part.weight.to(law._device_with(share)) * share.to(law._device_with(share)))
+            replace(part, weight=part.weight.to(law.device_with(share)) * share.to(law.device_with(share)))
             for law, share in zip(laws, shares)
             for part in law.parts
         ]

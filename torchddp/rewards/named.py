@@ -14,6 +14,7 @@ from .external import SciPyFamily
 from .family import Family, Reflected
 from .law import Law
 from .transformed import MAPS, Transformed
+from .window import Window
 
 # What a parameter may be: the words for a message, and a test that works on floats and on tensors.
 Rule = tuple[str, Callable[[Any], Any]]
@@ -104,6 +105,8 @@ def rebuild(description: dict[str, Any], device: torch.device) -> Family:
         return Reflected(rebuild(description["base"], device))
     if name == "transformed" and description["map"] in MAPS:
         return Transformed(rebuild(description["base"], device), description["map"])
+    if name == "window":
+        return Window(rebuild(description["base"], device))
     if name == "table":
         return discrete.Table(*(to_tensor(description[key], key, device) for key in ("values", "probs")))
     if name == "scipy":

@@ -6,7 +6,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from .family import Family
+from .family import Family, LogCF
 from .special import betainc, log_beta, on_host
 
 _ROOT_HALF = math.sqrt(0.5)
@@ -48,6 +48,12 @@ class Normal(_Symmetric):
     blend_width = 1.5
     cost = 1.0
 
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        return (t * t).mul_(-0.5), None
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        return t * t / 2
+
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return torch.erfc(x * -_ROOT_HALF) / 2
 
@@ -74,6 +80,9 @@ class Normal(_Symmetric):
 class Cauchy(_Symmetric):
     name = "cauchy"
     blend_width = 1.0
+
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        return -t, None
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return torch.atan2(torch.ones_like(x), -x) / math.pi
@@ -102,6 +111,9 @@ class Laplace(_Symmetric):
     name = "laplace"
     blend_width = 0.3
 
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        return (t * t).log1p_().neg_(), None
+
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         tail = self.pdf(x)
         return torch.where(x < 0, tail, 1 - tail)
@@ -122,6 +134,10 @@ class Laplace(_Symmetric):
 class Logistic(_Symmetric):
     name = "logistic"
     blend_width = 2.0
+
+    def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
+        x = math.pi * t
+        return torch.where(x < 0.02, x**4 / 180 - x * x / 6, (-2 * x / (-2 * x).expm1()).log() - x), None
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return x.sigmoid()

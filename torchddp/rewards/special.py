@@ -1,5 +1,7 @@
 """Special functions that torch lacks."""
 
+import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -7,11 +9,10 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from .._tensors import F64, any_on_host
+from .._tensors import F64, any_on_host, by_rows
 
-# The continued fraction needs about sqrt(max(a, b)) terms; this covers shapes up to 1e7.
-_MAX_TERMS = 4000
-_TERMS_BETWEEN_CHECKS = 8
+# The continued fraction has at most 2 to this power of terms, which covers shapes up to 1e7.
+_MAX_DEPTH = 14
 # Above this shape torch's incomplete gamma function is off by up to 4e-10.
 _TORCH_GAMMA_LIMIT = 20
 
@@ -40,20 +41,35 @@ def betainc(a: Tensor, b: Tensor, x: Tensor) -> Tensor:
 
 
 def betainc_in_torch(a: Tensor, b: Tensor, x: Tensor) -> Tensor:
-    """The continued fraction of DLMF 8.17.22 by Lentz's method, on the side where it converges fast."""
-    dtype = x.dtype
-    a, b, x = torch.broadcast_tensors(a.to(F64), b.to(F64), x.to(F64))
+    """The continued fraction of DLMF 8.17.22, on the side where it converges fast.
+
+    Its terms are 2 x 2 matrices, which are multiplied as a tree: a few hundred operations for any number of terms.
+    """
+    # It needs about the root of the larger shape in terms.
+    terms = (
+        1 << min(_MAX_DEPTH, math.ceil(math.log2(48 + 4 * float(torch.maximum(a.max(), b.max())) ** 0.5)))
+        if x.numel()
+        else 2
+    )
+    dtype, (a, b, x) = x.dtype, torch.broadcast_tensors(a.to(F64), b.to(F64), x.to(F64))
     swap = x > (a + 1) / (a + b + 2)
     a, b, x = torch.where(swap, b, a), torch.where(swap, a, b), torch.where(swap, 1 - x, x)
-    upper, lower, fraction = torch.ones_like(x), torch.zeros_like(x), torch.ones_like(x)
-    for term in range(1, _MAX_TERMS):
-        m = term // 2
-        top = -(a + m) * (a + b + m) if term % 2 else m * (b - m)
-        coefficient = top * x / ((a + term - 1) * (a + term))
-        lower = 1 / (1 + coefficient * lower + 1e-300)
-        upper = 1 + coefficient / upper + 1e-300
-        fraction = fraction * upper * lower
-        if term % _TERMS_BETWEEN_CHECKS == 1 and not bool(((upper * lower - 1).abs() > 1e-15).any()):
-            break
-    value = (torch.xlogy(a, x) + torch.special.xlog1py(b, -x) - log_beta(a, b)).exp() / (a * fraction)
+    fraction = by_rows(
+        functools.partial(_fraction, terms=terms), a.flatten(), b.flatten(), x.flatten(), cost=terms // 2
+    )
+    value = (torch.xlogy(a, x) + torch.special.xlog1py(b, -x) - log_beta(a, b)).exp() / (a * fraction.view_as(x))
     return torch.where(swap, 1 - value, value).to(dtype)
+
+
+def _fraction(a: Tensor, b: Tensor, x: Tensor, terms: int) -> Tensor:
+    """1 + d1 / (1 + d2 / (1 + ...)). Each pair of terms is the map t -> (p t + q) / (r t + s)."""
+    m = torch.arange(terms // 2, dtype=F64, device=x.device)[:, None]
+    odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
+    even = (m + 1) * (b - m - 1) * x / ((a + 2 * m + 1) * (a + 2 * m + 2))
+    maps = torch.stack([1 + odd, even, torch.ones_like(odd), even]).unflatten(0, (2, 2))
+    while maps.shape[2] > 1:
+        outer, inner = maps[:, :, ::2], maps[:, :, 1::2]
+        maps = torch.addcmul(outer[:, :1] * inner[:1], outer[:, 1:], inner[1:])
+        maps /= maps.abs().amax((0, 1))
+    top, bottom = maps.sum(1)[:, 0]
+    return top / bottom

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import F64, block_size, by_rows, check_memory, row_ids, slices
+from .._memory import check_memory
+from .._tensors import F64, block_size, by_rows, row_ids, slices
 from .discrete import CONSTANT, Table
 from .external import BlackBox
-from .family import Family, Reflected, linearised
+from .family import Family, Reflected, linearised, reflect
 
 # Numerical moments take about this many quantiles of each law.
 _QUADRATURE_COST = 1024
@@ -111,6 +112,49 @@ class Rewards:
             out[index] = family.pdf((x[index] - loc) / scale, *shape) / scale
         return out
 
+    def log_cf(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """The log modulus and the phase (K, E, J) of the characteristic functions, at `t` (K, E, J) or (K, 1, J)."""
+        parts = []
+        for family, index in self.groups:
+            own, loc = t if t.shape[1] == 1 else t[:, index], self.loc[index, None]
+            shape = [column[:, None] for column in self.shape_columns(family, index)]
+            modulus, phase = family.log_cf(own * self.scale[index, None], *shape)
+            parts.append((index, modulus, own * loc if phase is None else phase.addcmul_(own, loc)))
+        if len(parts) == 1:
+            return parts[0][1:]
+        out = t.new_empty(2, len(t), len(self), t.shape[2])
+        for index, modulus, phase in parts:
+            out[0][:, index], out[1][:, index] = modulus, phase
+        return out[0], out[1]
+
+    def log_mgf(self, t: Tensor) -> Tensor:
+        """log E exp(t R) at `t` (N,): shape (E, N), and inf where it does not exist."""
+        out = t.new_empty(len(self), len(t))
+        for index, family, loc, scale, shape in self._each(out):
+            out[index] = loc * t + family.log_mgf(scale * t, *shape)
+        return out
+
+    def mean_hinge(self, x: Tensor, far: float | None) -> Tensor:
+        """E(x - R)+ at `x` (E, N), counted from -`far`. Without `far`, up to a constant, which needs no mean."""
+        out = x.new_empty(x.shape)
+        for index, family, loc, scale, shape in self._each(x):
+            t = (x[index] - loc) / scale
+            floor = 0.0 if far is None else family.excess(torch.full_like(loc, -far), *shape)
+            out[index] = (family.excess(t, *shape) - floor + t.clamp(min=0)) * scale
+        return out
+
+    def negated(self) -> "Rewards":
+        families = tuple(family if family.fixed else reflect(family) for family in self.families)
+        return replace(self, families=families, loc=0.0 - self.loc)
+
+    @cached_property
+    def has_cf(self) -> Tensor:
+        """Which laws `log_cf` serves."""
+        out = torch.empty_like(self.kind, dtype=torch.bool)
+        for family, index in self.groups:
+            out[index] = family.has_cf(len(self._distinct_shapes[family][1]))
+        return out
+
     def cell_cdf(self, points: Tensor) -> Tensor:
         """The mean of the CDF between neighbouring float64 `points` (E, ..., K): shape (E, ..., K - 1)."""
         out = points.new_empty((*points.shape[:-1], points.shape[-1] - 1))
@@ -166,13 +210,26 @@ class Rewards:
 
     @cached_property
     def _distinct_shapes(self) -> dict[Family, tuple[Tensor, Tensor]]:
-        return {family: row_ids(self.kind[index], *self.shape_columns(family, index)) for family, index in self.groups}
+        def number(family: Family, index: Tensor | slice) -> tuple[Tensor, Tensor]:
+            kind = self.kind[index]
+            return row_ids(*self.shape_columns(family, index)) if family.arity else (kind * 0, kind[:1] * 0)
+
+        return {family: number(family, index) for family, index in self.groups}
 
     @cached_property
     def distinct(self) -> tuple[Tensor, "Rewards"]:
         """The distinct laws, and for each edge the position of its own among them."""
         ids, heads = row_ids(self.kind, self.loc, self.scale, *self.shapes.unbind(1))
         return ids, self[heads]
+
+    def standardised(self) -> tuple[Tensor, "Rewards"]:
+        """The distinct X, and for each edge the position of its own among them."""
+        return replace(self, loc=torch.zeros_like(self.loc), scale=torch.ones_like(self.scale)).distinct
+
+    def agree(self, other: Tensor) -> bool:
+        """True if each law is the same as the one at its position in `other` (E,)."""
+        same = (self.kind == self.kind[other]) & (self.loc == self.loc[other]) & (self.scale == self.scale[other])
+        return bool((same & (self.shapes == self.shapes[other]).all(1)).all())
 
     def _standard(self, read: Callable[..., Tensor | float]) -> Tensor:
         """read(family, like, *shape) of every X, computed once for each distinct shape."""

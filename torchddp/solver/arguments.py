@@ -1,23 +1,24 @@
 """Checking the arguments of a solve before any work starts."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._tensors import F64, brief, positive_number, resolve_device, resolve_dtype, whole_number
-from ..bellman.particles.adaptive import tail_levels
+from .._tensors import brief, positive_number, resolve_device, resolve_dtype, whole_number
 from ..bellman.particles.step import KERNELS, KernelOptions
 from ..methods.auto import Auto
 from ..methods.base import Method
-from ..methods.plan import Plan, Problem
+from ..methods.plan import Problem
 from ..metrics._sides import normal_form
 from ..model.edges import Edges
 from ..model.mdp import MDP
 from ..model.policy import check_ends, policy_edges, policy_matrix
+from ..model.scope import DRAWN, Scope, Start
 from ..particles import ReturnDistribution
+from ..solutions.spacing import tail_levels
 
 # A continuous initial law becomes this many particles a state, or fewer where the states are many.
 _INITIAL_SIZE, _INITIAL_ELEMENTS = 4096, 1 << 24
@@ -32,20 +33,22 @@ class Settings:
     tol: float | None
     time_limit: float | None
     options: KernelOptions
-    device: Any
+    device: object
     dtype: torch.dtype
+    horizon: int | None
 
     @classmethod
     def checked(
         cls,
-        method: Any,
-        iterations: Any,
-        tol: Any,
-        time_limit: Any,
-        kernel: Any,
-        compile: bool,
-        device: Any,
-        dtype: Any,
+        method: object = None,
+        iterations: object = None,
+        tol: object = None,
+        time_limit: object = None,
+        kernel: str = "auto",
+        compile: bool = False,
+        device: object = None,
+        dtype: object = None,
+        horizon: object = None,
     ) -> "Settings":
         if isinstance(method, type) and issubclass(method, Method):
             method = method()
@@ -53,6 +56,8 @@ class Settings:
             raise ValueError(f"method is {brief(method)}; use Auto(), PPA(), ADP(), QSP(), QDP(), CDP() or a Method")
         if kernel not in KERNELS:
             raise ValueError(f"kernel is {brief(kernel)}; use 'auto', 'direct' or 'fast'")
+        if horizon is not None and iterations is not None and horizon != iterations:
+            raise ValueError(f"horizon is {brief(horizon)}, which sets the steps; leave iterations= out")
         return cls(
             method or Auto(),
             None if iterations is None else whole_number(iterations, "iterations", 0),
@@ -61,54 +66,79 @@ class Settings:
             KernelOptions(kernel, bool(compile)),
             device,
             resolve_dtype(dtype),
+            None if horizon is None else whole_number(horizon, "horizon", 0),
         )
 
-    def problem(self, edges: Edges, initial: ReturnDistribution | None) -> Problem:
+    def steps(self, gamma: float) -> int | None:
+        """The number of rewards that are summed, if not all."""
+        if self.horizon is not None:
+            return self.horizon
         # With a tolerance, `iterations` only limits the steps, unless there is no discount.
-        horizon = self.iterations if self.tol is None or edges.gamma == 1 else None
-        initial = initial and ReturnDistribution.unchecked(initial.atoms.detach(), initial.probs.detach())
-        return Problem(edges, self.dtype, self.options, self.iterations, self.tol, self.time_limit, initial, horizon)
+        return self.iterations if self.tol is None or gamma == 1 else None
 
-    def describe(self) -> dict[str, Any]:
+    def problem(self, edges: Edges, initial: ReturnDistribution | None, gamma: float) -> Problem:
+        initial = initial and ReturnDistribution.unchecked(initial.atoms.detach(), initial.probs.detach())
+        steps, iterations = self.steps(gamma), self.iterations if self.horizon is None else self.horizon
+        is_horizon = self.horizon is not None or (steps is not None and gamma == 1)
+        return Problem(
+            edges, self.dtype, self.options, iterations, self.tol, self.time_limit, initial, steps, is_horizon
+        )
+
+    def describe(self) -> dict[str, str | float | None]:
         plain = {name: getattr(self, name) for name in ("iterations", "tol", "time_limit")}
         plain = {name: None if value == math.inf else value for name, value in plain.items()}
+        plain |= {} if self.horizon is None else {"horizon": self.horizon}
         return {"method": repr(self.method), **plain, "kernel": self.options.kernel, "dtype": str(self.dtype)[6:]}
 
 
 @dataclass(frozen=True)
 class Task:
-    """One model under one policy. `edges` and `initial` keep their gradients."""
+    """One model under one policy. `edges` and `initial` cover the scope, and keep their gradients."""
 
     mdp: MDP
     policy: Tensor
     edges: Edges
     initial: ReturnDistribution | None
+    scope: Scope | None
 
     @classmethod
-    def checked(cls, mdp: Any, policy: Any, initial: Any, settings: Settings) -> "Task":
+    def checked(cls, mdp: object, policy: object, initial: object, settings: Settings, start: object = None) -> "Task":
         if not isinstance(mdp, MDP):
             raise ValueError(f"expected an MDP, not {brief(mdp)}")
         if isinstance(policy, Method):
             raise ValueError(f"{policy!r} stands where the policy belongs; pass it as method=")
-        table = policy_matrix(mdp, policy)
-        edges = policy_edges(mdp, table, checked=True)
-        if settings.iterations is None:
-            check_ends(mdp, edges)
+        table, steps, scope = policy_matrix(mdp, policy), settings.steps(mdp.gamma), None
+        device = resolve_device(settings.device, mdp.device)
+        edges = policy_edges(mdp, table, checked=True, has_final=initial is not None and steps is not None).to(device)
+        given = _initial(initial, mdp.num_states, device, settings.dtype)
+        if start is not None:
+            scope = Scope.of(edges, Start.checked(start, mdp.states, device))
+            edges, given = scope.applied(edges), given and given[scope.origin]
+            if steps == 0 and given is not None and scope.start.weights is not None:
+                raise ValueError(
+                    "with no steps, the return from a start distribution is initial.mix(weights); use that"
+                )
+        if steps is None:
+            check_ends(mdp, edges, scope and scope.origin)
         if torch.is_grad_enabled() and (names := edges.rewards.opaque_to_grad):
             raise ValueError(
                 f"the parameters of {names[0]} require grad, but only built-in families can be differentiated; "
                 "detach them, or build the law from built-in ones by shifting, scaling and mixing"
             )
-        device = resolve_device(settings.device, mdp.device)
-        return cls(mdp, table, edges.to(device), _initial(initial, mdp.num_states, device, settings.dtype))
+        return cls(mdp, table, edges, given, scope)
 
     @property
     def needs_grad(self) -> bool:
         start = self.initial is not None and (self.initial.atoms.requires_grad or self.initial.probs.requires_grad)
         return torch.is_grad_enabled() and (self.edges.requires_grad or start)
 
+    def label(self, row: int) -> Hashable:
+        if self.scope is None:
+            return self.mdp.states[row]
+        return self.mdp.states[int(self.scope.kept[row])] if row < len(self.scope.kept) else DRAWN
 
-def _initial(initial: Any, states: int, device: torch.device, dtype: torch.dtype) -> ReturnDistribution | None:
+
+def _initial(initial: object, states: int, device: torch.device, dtype: torch.dtype) -> ReturnDistribution | None:
     if initial is None:
         return None
     try:
@@ -118,21 +148,6 @@ def _initial(initial: Any, states: int, device: torch.device, dtype: torch.dtype
     if tuple(source.batch_shape) not in ((), (1,), (states,)):
         raise ValueError(f"initial has batch shape {tuple(source.batch_shape)}; it needs () or ({states},)")
     if not isinstance(source, ReturnDistribution):
-        bounds = tail_levels(max(64, min(_INITIAL_SIZE, _INITIAL_ELEMENTS // states)) + 1, F64, source.device)
+        bounds = tail_levels(max(64, min(_INITIAL_SIZE, _INITIAL_ELEMENTS // states)) + 1, 1e-9, source.device)
         source = ReturnDistribution(source.icdf(((bounds[:-1] + bounds[1:]) / 2)[:, None]).T, bounds.diff())
     return source.expand((states,)).to(device, dtype)
-
-
-def check_fits(plan: Plan) -> None:
-    """Refuse a run whose schedule outgrows the memory, unless a time limit or a tolerance may stop it first."""
-    problem, limit = plan.problem, plan.largest_size()
-    last = plan.planned_steps() if problem.iterations is None else problem.iterations
-    if last is None or problem.time_limit or problem.tol:
-        last = 1
-    for k in [*range(last, 0, -max(1, last // 200)), 1]:
-        if (size := plan.size(k)) > limit:
-            raise ValueError(
-                f"step {k} asks for {float(min(size, 10**300)):.3g} particles for each of {problem.edges.rows} states, "
-                f"but the memory of {problem.edges.device} holds about {limit:.3g}; "
-                "give a smaller or constant size=, fewer iterations, or dtype=torch.float32"
-            )

@@ -2,38 +2,46 @@
 
 import functools
 import os
-from typing import Any
+from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
-from .._warnings import warn
+from .._memory import OutOfMemory, is_out_of_memory
+from .._precision import full_precision
+from .._threads import threads_for
+from .._warnings import note, warn
 from ..analysis import gradients
-from ..methods.base import Method
-from ..methods.plan import Plan
-from ..model.edges import Edges
+from ..analysis.solved import Solved, Tracked
+from ..methods.auto import Auto
+from ..methods.base import Method, Plan
+from ..methods.plan import Problem
 from ..model.mdp import MDP
 from ..model.outline import MAX_STEPS
 from ..particles import ReturnDistribution, pin_to_zero
-from .advice import doubts
-from .arguments import Settings, Task, check_fits
-from .checkpoint import Checkpointer
-from .loop import Observer, Run, StepRecord, iterate
+from ..solutions.base import all_particles
+from .advice import cut_off, doubts
+from .arguments import Settings, Task
+from .automatic import Automatic
+from .driver import Observer, Outcome, StepRecord, drive
 from .result import Result
+from .resume import Checkpointer
+from .scheduled import Scheduled
 
 
 def evaluate(
     mdp: MDP,
-    policy: Any = None,
+    policy: object = None,
     method: Method | None = None,
     *,
+    horizon: int | None = None,
+    start: object = None,
     iterations: int | None = None,
     tol: float | None = None,
     time_limit: float | None = None,
-    initial: Any = None,
+    initial: object = None,
     kernel: str = "auto",
-    device: Any = None,
-    dtype: Any = None,
+    device: object = None,
+    dtype: object = None,
     progress: bool = False,
     compile: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -47,10 +55,13 @@ def evaluate(
         policy: probabilities (S, A), action indices (S,), "uniform", or a dict by label. Needed where a state has
             more than one action.
         method: `Auto()` (the default), `PPA`, `ADP`, `QSP`, `QDP`, `CDP`, or your own `Method`.
+        horizon: the return is the sum of this many rewards, in every reading, moment and bound.
+        start: a state's label, a list of them, or a distribution as {label: probability} or probabilities (S,). Only
+            what it can reach is solved, and only it is reported. A distribution is reported as the state "start".
         iterations: run exactly this many steps. With `tol` and a discount, at most this many.
         tol: refine until the guaranteed error is below this: Wasserstein if rewards have a mean, else Cramér.
-        time_limit: in seconds. The last whole step is returned.
-        initial: where to start: a `Result`, or any law of batch shape () or (S,).
+        time_limit: in seconds. The work stops after a whole step, and what it has by then is returned.
+        initial: where to start, and the value after a horizon: a `Result`, or any law of batch shape () or (S,).
         kernel: "direct", "fast" or "auto". It changes the speed, not the answer.
         device: by default that of the model.
         dtype: `torch.float64` (the default) or `torch.float32`.
@@ -61,114 +72,91 @@ def evaluate(
     Raises:
         ValueError: for bad input, or a run that cannot fit in memory, before any work.
     """
-    settings = Settings.checked(method, iterations, tol, time_limit, kernel, compile, device, dtype)
-    task = Task.checked(mdp, policy, initial, settings)
+    settings = Settings.checked(method, iterations, tol, time_limit, kernel, compile, device, dtype, horizon)
+    task = Task.checked(mdp, policy, initial, settings, start)
     result, messages = solve(task, settings, progress, checkpoint, checkpoint_every)
     for message in messages:
         warn(message)
+    if remark := cut_off(task, settings):
+        note(remark)
     return result
 
 
+def make_solver(task: Task, settings: Settings) -> Automatic | Scheduled:
+    problem = settings.problem(task.edges.merged(), task.initial, task.mdp.gamma)
+    if isinstance(settings.method, Auto):
+        return Automatic(task, problem, settings.method, settings.horizon is not None)
+    return Scheduled(task, Plan(problem, settings.method, task.mdp.gamma), settings.horizon is not None)
+
+
+@full_precision()
 def solve(
-    task: Task, settings: Settings, progress: bool, checkpoint: Any = None, checkpoint_every: float = 0.0
-) -> tuple[Result, list[str]]:
-    """The result, and what to warn about."""
-    with torch.no_grad():
-        plan = make_plan(task, settings, task.edges.merged())
-        check_fits(plan)
-        run, edges = Run.begin(plan), plan.problem.edges
-    observers: list[Observer] = []
-    tape = _Tape(task, run) if task.needs_grad else None
-    if tape and tape.is_needed:
-        if checkpoint is not None:
-            raise ValueError("the gradients of a fixed number of steps need all of them; drop checkpoint= or detach")
-        observers.append(tape)
-    saver = None if checkpoint is None else Checkpointer(checkpoint, checkpoint_every, settings, run)
-    iterate(run, [*observers, saver] if saver else observers, progress)
-    if saver:
-        saver.write(run)
-    shortfall, particles, history = run.stopping.shortfall, run.particles, run.history
-    if shortfall and run.stopping.best:
-        _, steps, particles = run.stopping.best
-        history = history[:steps]
-    result = make_result(task, settings, plan, particles, run.previous, history, shortfall is None, edges.idle)
-    result.__dict__["_edges"] = edges
-    if settings.tol is not None and plan.problem.horizon is not None and result.converged:
-        bound = result.error_bound(run.stopping.metric)
-        if bound > settings.tol:
-            result.converged = False
-            shortfall = (
-                f"tol={settings.tol:g} was not met: after {len(history)} steps the bound is {bound:.3g}; raise size"
-            )
-    if tape:
-        tape.attach(result)
-    with torch.no_grad():
-        found = doubts(
-            plan.problem, settings.method, result._pinned, torch.zeros_like(edges.idle, dtype=torch.long), [task]
-        )
-    return result, [shortfall] if shortfall else list(found.values())
-
-
-def make_plan(task: Task, settings: Settings, edges: Edges) -> Plan:
-    return settings.method._plan(settings.problem(edges, task.initial), task.mdp.gamma)
-
-
-def make_result(
     task: Task,
     settings: Settings,
-    plan: Plan,
-    particles: ReturnDistribution,
-    previous: ReturnDistribution | None,
-    history: list[StepRecord],
-    converged: bool,
-    idle: Tensor,
-) -> Result:
-    mdp, grid = task.mdp, plan.grid_of(particles)
-    if grid is not None and previous is not None and plan.grid_of(previous) is None:
-        grid = None
-    # The steps of a solve to a tolerance depend on its checks, so it cannot be replayed step by step.
-    can_replay = settings.tol is None or plan.problem.horizon is not None
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 0.0,
+    observers: Sequence[Observer] = (),
+) -> tuple[Result, list[str]]:
+    """The result, and what to warn about."""
+    with torch.no_grad(), threads_for(len(task.edges)):
+        solver = make_solver(task, settings)
+        solver.check_fits()
+        saver = None if checkpoint is None else Checkpointer(checkpoint, checkpoint_every, task, settings, solver)
+    try:
+        interruption = drive(solver, [*observers, saver] if saver else observers, progress)
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        kept = f"; {checkpoint} has the work up to its last save" if saver and saver.path.exists() else ""
+        raise OutOfMemory(
+            f"the memory of {task.edges.device} ran out after {len(solver.history)} steps on {task.edges.rows} states; "
+            f"solve fewer with start=, give a smaller size= or a larger Auto(accuracy=), or use another device{kept}"
+        ) from None
+    with torch.no_grad(), threads_for(solver.elements()):
+        if saver:
+            saver.write(solver)
+        problem, outcome = solver.problem, solver.outcome(interruption)
+        start = solver.plan.start() if isinstance(solver, Scheduled) else problem.initial
+        found = {}
+        if outcome.shortfall is None and (
+            task.scope is None or not isinstance(solver, Automatic) or solver.job.wanted.all()
+        ):
+            model = torch.zeros_like(problem.edges.idle, dtype=torch.long)
+            found = doubts(problem, settings.method, start, outcome.solved.returns(), model, [task])
+    if task.needs_grad:
+        outcome.solved.tracked = _tracked(task, problem, outcome.solved, task.initial or start)
+    messages = [outcome.shortfall] if outcome.shortfall else list(found.values())
+    return make_result(task, settings, outcome, solver.history), messages
+
+
+def make_result(task: Task, settings: Settings, outcome: Outcome, history: list[StepRecord]) -> Result:
+    mdp, scope = task.mdp, task.scope
     return Result(
-        converged,
+        outcome.shortfall is None,
         history,
-        plan.name,
-        {**settings.describe(), "device": str(idle.device)},
-        mdp.states,
+        outcome.strategy,
+        {**settings.describe(), "device": str(outcome.solved.device)},
+        mdp.states if scope is None else scope.start.labels(mdp.states),
         mdp.actions,
         mdp.gamma,
-        mdp.grid_shape,
-        particles,
-        idle,
-        mdp,
-        task.policy,
-        grid,
-        previous,
-        settings.options,
-        functools.partial(make_plan, task, settings) if can_replay else None,
+        mdp.grid_shape if scope is None else None,
+        outcome.solved,
+        functools.partial(solve, task, settings),
     )
 
 
-class _Tape:
-    """Keeps what the gradients of a run need: nothing if it reaches the fixed point, else each step's cells."""
-
-    def __init__(self, task: Task, run: Run) -> None:
-        problem = run.plan.problem
-        self.edges, self.start, self.idle = task.edges, task.initial or run.particles, problem.edges.idle
-        self.cells, self.steps = gradients.cell_count(task.edges), list[gradients.Cells]()
-        self.is_needed = problem.horizon is not None and (
-            problem.edges.gamma == 1 or problem.horizon < min(MAX_STEPS, problem.outline.steps_to_fade(gradients.FADE))
-        )
-        self.is_needed |= problem.horizon is not None and not task.edges.requires_grad
-
-    def __call__(self, run: Run, before: ReturnDistribution, change: Tensor) -> None:
-        self.steps.append(gradients.partition(pin_to_zero(run.particles, self.idle), self.cells))
-
-    def attach(self, result: Result) -> None:
-        if not self.is_needed:
-            returns = later = gradients.at_fixed_point(self.edges, result._pinned)
-        else:
-            returns = later = gradients.along_steps(self.edges, self.start, self.steps, result._pinned)
-            if result._previous is not None:
-                previous = pin_to_zero(result._previous, self.idle)
-                later = gradients.along_steps(self.edges, self.start, self.steps[:-1], previous)
-        result._tracked = self.edges, returns, later
+def _tracked(task: Task, problem: Problem, solved: Solved, start: ReturnDistribution | None) -> Tracked:
+    """Gradients at the fixed point if the steps reach it, and else along them."""
+    found, steps = solved.returns(), solved.steps
+    returns = ReturnDistribution.unchecked(found.atoms, found.probs)
+    is_short = steps is not None and (
+        problem.edges.gamma == 1 or steps < min(MAX_STEPS, problem.outline.steps_to_fade(gradients.FADE))
+    )
+    if steps is None or not (is_short or not task.edges.requires_grad):
+        returns = gradients.at_fixed_point(task.edges, returns)
+        return Tracked(task.edges, returns, returns)
+    is_known = problem.is_horizon and bool(solved.stepped.all())
+    earlier = pin_to_zero(all_particles(solved.later, solved.reading.spacing, None), solved.idle) if is_known else None
+    returns, earlier = gradients.along_steps(task.edges, start or problem.point_masses(0.0), steps, returns, earlier)
+    return Tracked(task.edges, returns, earlier if problem.is_horizon else returns)

@@ -1,6 +1,5 @@
 """A Bellman step on a grid that all states share: move weights through each law, and mix them by a sparse product."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -8,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..._tensors import block_size, row_ids, slices
+from ..._tensors import block_size, mix, row_ids, slices, sparse
 from ...model.edges import Edges
 from ...rewards.table import Rewards
 
@@ -24,21 +23,6 @@ class Mover(Protocol):
 
     def move(self, weights: Tensor, laws: Tensor | int, out: Tensor) -> None:
         """`weights` and `out` are (P, M); `laws` (P,) indexes the distinct laws."""
-
-
-def sparse(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    """A CSR matrix; repeated entries add up."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse")
-        index = torch.stack([rows, columns])
-        coo = torch.sparse_coo_tensor(index, values, shape, device=values.device, check_invariants=False)
-        return coo.coalesce().to_sparse_csr()
-
-
-def mix(matrix: Tensor, dense: Tensor) -> Tensor:
-    """`matrix @ dense` without the pass that would first fill the result with zeros."""
-    out = dense.new_empty(matrix.shape[0], dense.shape[1])
-    return torch.addmm(out, matrix, dense, beta=0, out=out)
 
 
 def onward_laws(edges: Edges) -> tuple[Tensor, Tensor, Rewards]:

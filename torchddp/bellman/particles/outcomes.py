@@ -1,109 +1,180 @@
-"""A Bellman step with fixed rewards, as the sorted list of its outcomes, and exact projections of that list."""
+"""A Bellman step with fixed rewards, as the sorted list of its outcomes, and projections of that list."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, block_size, slices
+from ..._tensors import F64, ROUNDING, any_on_host, block_size, merged_runs, slices
 from ...model.edges import Edges
 from ...particles import ReturnDistribution
+from ...solutions.base import padded
+from ...solutions.spacing import Spacing
 
 Reducer = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-# Outcomes that differ by less than this share of the row's largest are one atom, reached in different orders.
-_SAME = 2e-15
-# The share of the cells that follow the range instead of the probability, so that rare far outcomes keep their place.
-_BY_RANGE = 0.3
+# An outcome that spans this much of a cell gets one to itself.
+_HEAVY = 0.95
+# A cell that is this many times as wide as its neighbour spans a gap.
+_GAP = 12.0
 
 
-def _padded_rows(edges: Edges) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """Rows in groups of like degree: the rows (R,), their edges (R, D), and probabilities that are 0 in the padding."""
-    if "_padded_rows" not in edges.__dict__:
-        degree = edges.starts.diff()
+class Outcomes:
+    """Lists each row's outcomes along `edges`, whose rewards are all fixed."""
+
+    def __init__(self, edges: Edges) -> None:
+        self.edges, degree = edges, edges.starts.diff()
         # Padding to the largest degree is one group for most models; otherwise group by powers of two.
-        is_even = int(degree.max()) * edges.rows <= 1.3 * len(edges) + 64
-        bucket = torch.zeros_like(degree) if is_even else degree.to(F64).log2().ceil().long()
-        groups = []
+        is_even = int(degree.max()) * edges.rows <= 1.3 * len(edges) + 4
+        bucket = degree.sign() if is_even else (2 * degree.to(F64)).clamp(min=1).log2().ceil().long()
+        #: Rows (R,) of like degree, their edges (R, D), and which of those are not padding.
+        self.groups: list[tuple[Tensor, Tensor, Tensor]] = []
         for value in bucket.unique().tolist():
             rows = (bucket == value).nonzero()[:, 0]
-            slot = torch.arange(int(degree[rows].max()), device=edges.device)
-            index = edges.starts[rows, None] + torch.minimum(slot, degree[rows, None] - 1)
-            groups.append((rows, index, edges.prob[index] * (slot < degree[rows, None])))
-        edges.__dict__["_padded_rows"] = groups
-    return edges.__dict__["_padded_rows"]
+            slot = torch.arange(max(min(1, len(edges)), int(degree[rows].max())), device=edges.device)
+            index = edges.starts[rows, None] + torch.minimum(slot, degree[rows, None] - 1).clamp(min=0)
+            self.groups.append((rows, index.clamp_(max=len(edges) - 1), slot < degree[rows, None]))
+
+    def reduced(
+        self,
+        later: ReturnDistribution,
+        reducer: Reducer,
+        prob: Tensor | None = None,
+        more: tuple[Tensor, Tensor] | None = None,
+    ) -> ReturnDistribution:
+        """Apply `reducer` to each row's sorted outcomes and weights (R, K), in float64.
+
+        `prob` (E,) stands in for the edges' own. `more` has further outcomes and weights (rows, N).
+        """
+        edges, parts = self.edges, []
+        prob = edges.prob if prob is None else prob
+        for rows, index, is_real in self.groups:
+            cost = index.shape[1] * later.size + (more[0].shape[1] if more else 0)
+            for part in slices(len(rows), cost, block_size(edges.device) // 8):
+                edge, here = index[part], rows[part]
+                target = edges.target[edge]
+                values = torch.addcmul(edges.rewards.loc[edge, None], later.atoms[target], edges.discount[edge, None])
+                weights = later.probs[target] * (prob[edge] * is_real[part])[:, :, None]
+                values, weights = values.flatten(1), weights.flatten(1)
+                if more:
+                    values, weights = torch.cat([values, more[0][here]], 1), torch.cat([weights, more[1][here]], 1)
+                values, order = merged_runs(values)
+                parts.append((here, ReturnDistribution.unchecked(*reducer(values, weights.gather(1, order)))))
+        if len(parts) == 1:
+            return parts[0][1].to(dtype=later.dtype)
+        size = max(part.size for _, part in parts)
+        atoms, probs = (later.probs.new_empty(edges.rows, size) for _ in range(2))
+        while parts:
+            here, found = parts.pop()
+            found = padded(found, size).to(dtype=later.dtype)
+            atoms[here], probs[here] = found.atoms, found.probs
+        return ReturnDistribution.unchecked(atoms, probs)
 
 
-def reduce_outcomes(edges: Edges, previous: ReturnDistribution, size: int, reducer: Reducer) -> ReturnDistribution:
-    """Apply `reducer` to each row's sorted outcomes and weights (R, K), in float64; it returns `size` particles."""
-    atoms, probs = (previous.probs.new_empty(edges.rows, size) for _ in range(2))
-    for rows, index, prob in _padded_rows(edges):
-        for part in slices(len(rows), index.shape[1] * previous.atoms.shape[1], block_size(edges.device) // 2):
-            edge = index[part]
-            target = edges.target[edge]
-            values = previous.atoms[target] * edges.discount[edge, None] + edges.rewards.loc[edge, None]
-            values, order = values.flatten(1).sort(1)
-            weights = (previous.probs[target] * prob[part, :, None]).flatten(1).gather(1, order)
-            new_atoms, new_probs = reducer(values, weights)
-            atoms[rows[part]], probs[rows[part]] = new_atoms.to(atoms.dtype), new_probs.to(atoms.dtype)
-    return ReturnDistribution.unchecked(atoms, probs)
+def condense(
+    values: Tensor, weights: Tensor, spacing: Spacing, limit: int | None = None, unit: float = 0.0
+) -> tuple[Tensor, Tensor]:
+    """About two particles a cell of `spacing` for each row of sorted outcomes, or at most `limit`.
 
-
-def condense(values: Tensor, weights: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """At most `size` particles for each row of outcomes.
-
-    A row with no more distinct outcomes than that is kept exactly. Any other is cut into size / 2 cells, and each
-    cell is replaced by its two-point Gauss rule, which lies inside the cell and keeps its first three moments.
+    A row with no more distinct outcomes than that is kept exactly. In any other, an outcome as heavy as a cell stays
+    as it is (if there is no `limit`), and each cell is replaced by its two-point Gauss rule, which lies inside the
+    cell and keeps its first three moments. Outcomes that differ by the rounding of terms of size `unit` are one.
     """
-    # Outcomes of no weight move onto a neighbour, so that they neither stretch the range nor count as distinct.
-    low = values.masked_fill(weights <= 0, torch.inf).amin(1, keepdim=True)
-    values = torch.where(weights > 0, values, low).cummax(1).values
-    high = values[:, -1:]
-    is_new = values.diff(dim=1, prepend=low) > _SAME * torch.maximum(low.abs(), high.abs())
-    rank = is_new.cumsum(1)
-    fits = rank[:, -1:] < size
-    atoms, probs = high.repeat(1, size), values.new_zeros(len(values), size)
-    if bool(fits.any()):
-        rank.clamp_(max=size - 1)
-        atoms.scatter_reduce_(1, rank, values, "amin")
-        probs.scatter_add_(1, rank, weights)
-    if not bool(fits.all()):
-        merged_atoms, merged_probs = _gauss_cells(values, weights, is_new, size)
-        atoms, probs = torch.where(fits, atoms, merged_atoms), torch.where(fits, probs, merged_probs)
-    return atoms, probs / probs.sum(1, keepdim=True)
-
-
-def _gauss_cells(values: Tensor, weights: Tensor, is_new: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    low, high = values[:, :1], values[:, -1:]
+    size, slack = 2 * spacing.size if limit is None else limit, values.abs().add_(unit).mul_(ROUNDING / 2)
+    is_new = values.diff(dim=1) > slack[:, 1:]
+    fits = (is_new.count_nonzero(1) < size).nonzero()[:, 0]
+    if len(fits) == len(values):
+        return _distinct(values, weights, is_new)
     if size == 1:
-        return (values * weights).sum(1, keepdim=True), torch.ones_like(low)
-    cells = size // 2
-    level = weights.cumsum(1).sub_(weights, alpha=0.5).clamp_(0, 1)
-    # Square roots crowd the cells towards both tails, where CVaR is read.
-    measure = (level.sqrt() - (1 - level).sqrt_()).add_(1).mul_((1 - _BY_RANGE) / 2)
-    measure.addcdiv_(values - low, (high - low).clamp(min=1e-300), value=_BY_RANGE)
-    # Copies of one outcome stay together. A heavy atom starts far from its neighbours, so it gets a cell to itself.
-    cell = (measure.mul_(cells).long().clamp_(max=cells - 1) * is_new).cummax(1).values
-    start = high.repeat(1, cells).scatter_reduce_(1, cell, values, "amin").flip(1).cummin(1).values.flip(1)
-    stop = start.scatter_reduce(1, cell, values, "amax")
+        return (values * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True), torch.ones_like(values[:, :1])
+    starts = _cuts(values, weights, slack, spacing.resized(size // 2), limit is None)
+    atoms, probs = _gauss_rules(values, weights, starts, unit)
+    if len(fits):
+        own = ReturnDistribution.unchecked(*_distinct(values[fits], weights[fits], is_new[fits]))
+        width = max(own.size, atoms.shape[1])
+        rest, own = padded(ReturnDistribution.unchecked(atoms, probs), width), padded(own, width)
+        atoms, probs = rest.atoms.index_copy(0, fits, own.atoms), rest.probs.index_copy(0, fits, own.probs)
+    return _compact(atoms, probs)
 
-    def total(terms: Tensor) -> Tensor:
-        return torch.zeros_like(start).scatter_add_(1, cell, terms)
 
-    mass = total(weights)
-    safe_mass = mass.clamp(min=1e-300)
-    mean = start + total(weights * (values - start.gather(1, cell))) / safe_mass
-    offset = values - mean.gather(1, cell)
-    square = weights * offset * offset
-    variance = total(square) / safe_mass
-    skew = (total(square.mul_(offset)) / safe_mass / variance).nan_to_num_(0.0, 0.0, 0.0)
+def _cuts(values: Tensor, weights: Tensor, slack: Tensor, spacing: Spacing, isolates: bool) -> Tensor:
+    """A mask (R, K) of the outcomes that begin a new cell. Each bound moves to the nearer end of the outcome it hits."""
+    sums, bounds = torch.nn.functional.pad(weights, (1, 0)).cumsum_(1), spacing.bounds(values.device)
+    total, cells = sums[:, -1:], bounds.diff()
+    levels = bounds[1:-1] * total
+    hit = torch.searchsorted(sums, levels).sub_(1).clamp_(0, values.shape[1] - 1)
+    value, margin = values.gather(1, hit), slack.gather(1, hit)
+    first, after = torch.searchsorted(values, value - margin), torch.searchsorted(values, value + margin, right=True)
+    below, above = levels - sums.gather(1, first), sums.gather(1, after) - levels
+    is_heavy = (below + above >= _HEAVY * torch.minimum(cells[:-1], cells[1:]) * total) & isolates
+    is_first = below < above
+    cuts = torch.cat([first * (is_first | is_heavy), after * (~is_first | is_heavy)], 1)
+    if isolates:
+        # A cell that spans a gap would drag the edge of the cluster beside it into that gap, so the edge is cut off.
+        marks = torch.cat([values[:, :1], value, values[:, -1:]], 1)
+        reach = marks.diff(dim=1).mul_(_GAP)
+        before, beyond = value - reach[:, 1:], value + reach[:, :-1]
+        is_edge = torch.cat(
+            [(before > marks[:, :-2]) & (before < value), (beyond < marks[:, 2:]) & (beyond > value)], 1
+        )
+        if any_on_host(is_edge, otherwise=True):
+            row, column = is_edge.nonzero().unbind(1)
+            slot, count = is_edge.cumsum(1)[row, column] - 1, int(is_edge.sum(1).max())
+            edges = values.new_full((len(values), count), -math.inf)
+            edges[row, slot] = torch.cat([before, beyond], 1)[row, column]
+            cuts = torch.cat([cuts, torch.searchsorted(values, edges)], 1)
+    starts = torch.zeros_like(sums, dtype=torch.bool).scatter_(1, cuts, True)[:, :-1]
+    starts[:, 0] = False
+    return starts
+
+
+def _distinct(values: Tensor, weights: Tensor, is_new: Tensor) -> tuple[Tensor, Tensor]:
+    if not bool(is_new.all()):
+        rank = torch.nn.functional.pad(is_new, (1, 0)).cumsum(1)
+        width = int(rank[:, -1].max()) + 1
+        values = values[:, -1:].expand(-1, width).scatter_reduce(1, rank, values, "amin")
+        weights = torch.zeros_like(values).scatter_add_(1, rank, weights)
+    return _compact(values, weights)
+
+
+def _compact(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Normalised, and without the outcomes of no weight. Rows are padded with their last outcome."""
+    weights = weights / weights.sum(1, keepdim=True).clamp_(min=1e-300)
+    # Smaller weights would become denormal numbers, which are slow.
+    is_kept = weights > 1e-200
+    slot = is_kept.cumsum(1)
+    count = slot[:, -1:].clone()
+    least, most = torch.stack(count.aminmax()).tolist()
+    if least == values.shape[1]:
+        return values, weights
+    slot *= is_kept
+    atoms, probs = (x.new_zeros(len(x), max(most, 1) + 1).scatter_(1, slot, x)[:, 1:] for x in (values, weights))
+    return torch.where(probs > 0, atoms, atoms.gather(1, (count - 1).clamp_(min=0))), probs
+
+
+def _gauss_rules(values: Tensor, weights: Tensor, starts: Tensor, unit: float) -> tuple[Tensor, Tensor]:
+    cell = starts.cumsum(1)
+    empty = values.new_zeros(len(values), int(cell[:, -1].max()) + 1)
+    last = torch.searchsorted(cell, torch.arange(empty.shape[1], device=cell.device).repeat(len(cell), 1), right=True)
+    start = values.gather(1, torch.nn.functional.pad(last[:, :-1], (1, 0)).clamp_(max=values.shape[1] - 1))
+    stop = values.gather(1, last.sub_(1))
+    mass, offset = empty.scatter_add(1, cell, weights), values - start.gather(1, cell)
+    inverse, terms = mass.clamp(min=1e-300).reciprocal_(), weights * offset
+    shift = empty.scatter_add(1, cell, terms).mul_(inverse)
+    offset -= shift.gather(1, cell)
+    variance = empty.scatter_add(1, cell, torch.mul(weights, offset, out=terms).mul_(offset))
+    skew = empty.scatter_add(1, cell, terms.mul_(offset)).div_(variance).nan_to_num_(0.0, 0.0, 0.0)
+    is_spread = stop - start > (start.abs() + unit) * ROUNDING
+    variance, skew, mean = (
+        variance.mul_(inverse).mul_(is_spread),
+        skew.mul_(is_spread),
+        torch.addcmul(start, shift, is_spread),
+    )
     # The two atoms are mean + the roots of t^2 - skew t - variance; the larger root is free of cancellation.
-    gap = (skew * skew + 4 * variance).sqrt_()
-    far = (skew.abs() + gap) / 2
+    gap = (skew * skew).add_(variance, alpha=4).sqrt_()
+    far = (skew.abs() + gap).mul_(0.5)
     near = (variance / far).nan_to_num_(0.0)
     below, above = torch.where(skew > 0, near, far), torch.where(skew > 0, far, near)
     shares = torch.stack([(above / gap).nan_to_num_(1.0), (below / gap).nan_to_num_(0.0)], 2)
-    atoms = torch.stack([(mean - below).clamp(start, stop), (mean + above).clamp(start, stop)], 2).flatten(1)
-    probs = (shares * mass[:, :, None]).flatten(1)
-    if size % 2:
-        atoms, probs = torch.cat([atoms, high], 1), torch.nn.functional.pad(probs, (0, 1))
-    return atoms.cummax(1).values, probs
+    atoms = torch.stack([(mean - below).clamp_(start, stop), (mean + above).clamp_(start, stop)], 2)
+    return atoms.flatten(1), shares.mul_(mass[:, :, None]).flatten(1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._roots import invert_cdf
-from ..._tensors import F64, block_size, interpolate, slices, to_tensor
+from ..._tensors import F64, block_size, interpolate, slices, snapped, to_tensor
 from ...model.edges import Edges, Group
 from ...particles import ReturnDistribution, cumulative, masses
 from ..grid import matrices
@@ -44,6 +44,8 @@ class Grid:
 class KernelOptions:
     kernel: str = "auto"
     compile: bool = False
+    #: Put sums of fixed rewards on the decimals that they stand for.
+    snaps: bool = False
 
 
 class BellmanStep:
@@ -100,7 +102,11 @@ class BellmanStep:
     def _edge_cdf(self, edges: Group, points: Tensor, cell: Tensor | None, is_whole: bool) -> Tensor:
         if edges.family.fixed:
             sources, weights = self.sources(edges)
-            return _shifted_cdf(sources.add_(edges.loc), weights, points, cell)
+            moved = sources + edges.loc
+            moved = (
+                snapped(moved, sources.abs_() + edges.loc.abs()) if self._options.snaps and self.dtype == F64 else moved
+            )
+            return _shifted_cdf(moved, weights, points, cell)
         points, kernel, shapes = points.sub_(edges.loc).div_(edges.scale), edges.family.cdf_, edges.shapes
         if cell is not None:
             kernel, shapes = functools.partial(_cell_kernel, edges.family.cell_cdf), (cell / edges.scale, *shapes)

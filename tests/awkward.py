@@ -1,0 +1,271 @@
+"""Awkward small models, their truth by listing or simulation in NumPy, and the checks of what we promise about them."""
+
+import math
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+import scipy.stats as st
+import torch
+
+import torchddp as ddp
+
+ACCURACY = 1e-3
+# name: (the SciPy law, a sampler of it)
+NOISES = {
+    "normal": (st.norm, lambda rng, n: rng.standard_normal(n)),
+    "exponential": (st.expon, lambda rng, n: rng.standard_exponential(n)),
+    "uniform": (st.uniform, lambda rng, n: rng.random(n)),
+    "cauchy": (st.cauchy, lambda rng, n: rng.standard_cauchy(n)),
+}
+
+
+class Model(NamedTuple):
+    """Rows are (state, next state, probability, noise or None, loc, scale, done)."""
+
+    rows: list
+    states: int
+    gamma: float
+    horizon: int | None
+
+    def table(self, copy=0):
+        """Copies differ a little in their probabilities, so that they are not twins."""
+        out, shift = [], copy * self.states
+        for index, (state, target, prob, noise, loc, scale, done) in enumerate(self.rows):
+            law = loc if noise is None else NOISES[noise][0](loc, scale)
+            out.append((state + shift, 0, target + shift, prob * (1 + 1e-5 * copy * (index % 2)), law, done))
+        return out
+
+    def mdp(self):
+        return ddp.MDP.from_table(self.table(), self.gamma)
+
+    def among(self, states):
+        """The same model first, and then a ring of other states with rewards on another scale."""
+        law, ring = ddp.law(st.norm(300.0, 100.0)), range(self.states, self.states + states)
+        rows = [(s, 0, ring[(s * 7 + k) % states], 0.45, law, False) for s in ring for k in (1, 2)]
+        return ddp.MDP.from_table([*self.table(), *rows, *((s, 0, 0, 0.1, law, True) for s in ring)], self.gamma)
+
+    def reach(self, state):
+        seen = {state}
+        for _ in range(self.states):
+            seen |= {row[1] for row in self.rows if row[0] in seen and not row[6]}
+        return [row for row in self.rows if row[0] in seen]
+
+    def unit(self, state):
+        def size(noise, loc, scale):
+            return abs(loc) if noise is None else scale * float(np.ptp(NOISES[noise][0].ppf([0.25, 0.75])))
+
+        return min([x for row in self.reach(state) if (x := size(*row[3:6])) > 0], default=0.0)
+
+    def means(self):
+        """By a dense solve; NaN where a Cauchy reward may be met."""
+        paid, onward = np.zeros(self.states), np.zeros((self.states, self.states))
+        for state, target, prob, noise, loc, scale, done in self.rows:
+            paid[state] += prob * (loc + (0 if noise in (None, "cauchy") else scale * NOISES[noise][0].mean()))
+            onward[state, target] += prob * self.gamma * (not done)
+        if self.horizon is None:
+            mean = np.linalg.solve(np.eye(self.states) - onward, paid)
+        else:
+            mean = sum(np.linalg.matrix_power(onward, k) for k in range(self.horizon)) @ paid
+        return np.where([any(row[3] == "cauchy" for row in self.reach(s)) for s in range(self.states)], np.nan, mean)
+
+
+def draw(seed):
+    rng = np.random.default_rng([seed, 10])
+    states, gamma = int(rng.integers(1, 5)), float(rng.choice([0.3, 0.5, 0.7, 0.9, 0.95, 1.0]))
+    horizon = int(rng.integers(1, 13)) if rng.random() < 0.25 else None
+    noisy, has_ends = rng.choice([0.0, 0.5, 1.0]), rng.random() < 0.5 or (gamma == 1 and horizon is None)
+    noise = str(rng.choice(list(NOISES), p=[0.6, 0.15, 0.15, 0.1]))
+    scales = np.where(rng.random(states) < 0.15, 10.0 ** rng.choice([-2, 3], states), 1.0)
+
+    def reward(size):
+        loc = size * float(rng.choice([rng.integers(-3, 4), round(rng.normal(), 1), rng.normal()]))
+        return (noise, loc, size * float(rng.uniform(0.2, 2))) if rng.random() < noisy else (None, loc, 0.0)
+
+    rows = []
+    for state in range(states):
+        shock = 10 ** rng.uniform(-4, -1) * (rng.random() < 0.3)
+        end = rng.uniform(0.05, 0.5) * (has_ends and (gamma == 1 or rng.random() < 0.6))
+        for prob in rng.dirichlet(np.ones(rng.integers(1, 3))) * (1 - shock - end):
+            rows.append((state, int(rng.integers(states)), float(prob), *reward(scales[state]), False))
+        if end:
+            rows.append((state, state, float(end), *reward(scales[state]), True))
+        if shock:
+            size = -(10.0 ** rng.integers(1, 6))
+            rows.append((state, int(rng.integers(states)), float(shock), None, size, 0.0, bool(rng.random() < 0.5)))
+    return Model(rows, states, gamma, horizon)
+
+
+class Truth(NamedTuple):
+    """A mixture of Normal laws and atoms: all paths, or `samples` simulated ones."""
+
+    means: np.ndarray
+    sds: np.ndarray
+    weights: np.ndarray
+    samples: float
+
+    def cdf(self, x):
+        is_atom, out = self.sds == 0, np.zeros(len(x))
+        order = self.means[is_atom].argsort()
+        out += np.r_[0, self.weights[is_atom][order].cumsum()][self.means[is_atom][order].searchsorted(x, "right")]
+        return (
+            out + scipy.special.ndtr((x[:, None] - self.means[~is_atom]) / self.sds[~is_atom]) @ self.weights[~is_atom]
+        )
+
+    def noise(self, level):
+        """Far more than sampling, or the paths left out, can move a level."""
+        return 5 * np.sqrt(np.abs(level * (1 - level)) / self.samples) + 12 / self.samples + 2e-8
+
+    def atoms(self, least):
+        values, index = np.unique(self.means[self.sds == 0], return_inverse=True)
+        weights = np.bincount(index, self.weights[self.sds == 0])
+        return values[weights >= least]
+
+
+def _columns(model):
+    state, target, prob, noise, loc, scale, done = (np.array(x) for x in zip(*model.rows))
+    return state, target, prob, next((x for x in noise if x), None), loc.astype(float), scale.astype(float), done
+
+
+def listed(model, start):
+    """None if the paths are too many, or their laws are not Normal."""
+    source, target, prob, noise, loc, scale, done = _columns(model)
+    if noise not in (None, "normal"):
+        return None
+    paths, weights, ended = np.array([[start, 0.0, 0.0]]), np.ones(1), []
+    for k in range(model.horizon or 400):
+        path, edge = np.nonzero(paths[:, :1] == source)
+        sums = [paths[path, 1] + model.gamma**k * loc[edge], paths[path, 2] + (model.gamma**k * scale[edge]) ** 2]
+        paths, weights = np.column_stack([target[edge], *sums]), weights[path] * prob[edge]
+        ended.append((paths[done[edge]], weights[done[edge]]))
+        is_kept = ~done[edge] & (weights > 1e-14)
+        paths, index = np.unique(paths[is_kept], axis=0, return_inverse=True)
+        weights = np.bincount(index.ravel(), weights[is_kept], len(paths))
+        if len(paths) > 20_000 or sum(len(x) for x, _ in ended) > 100_000:
+            return None
+        if weights.sum() < 1e-9:
+            break
+    if model.horizon is None and weights.sum() > 1e-9:
+        return None
+    paths, weights = (np.concatenate(x) for x in zip(*ended, (paths, weights)))
+    return Truth(paths[:, 1], np.sqrt(paths[:, 2]), weights, math.inf)
+
+
+def simulated(model, start, samples):
+    source, target, prob, noise, loc, scale, done = _columns(model)
+    rng, keys = np.random.default_rng(start), prob.cumsum()
+    path, state, totals = np.arange(samples), np.full(samples, start), np.zeros(samples)
+    fade = 1e-5 * model.unit(start) / max(np.abs(loc).max(), scale.max(), 1e-300) * (1 - model.gamma)
+    steps = 10**6 if model.gamma == 1 else math.ceil(math.log(max(fade, 1e-17)) / math.log(model.gamma))
+    for k in range(model.horizon or steps):
+        edge = keys.searchsorted(state + rng.random(len(path)) * (1 - 1e-12) + 1e-13)
+        paid = loc[edge] if noise is None else loc[edge] + scale[edge] * NOISES[noise][1](rng, len(path))
+        totals[path] += model.gamma**k * paid
+        path, state = path[~done[edge]], target[edge][~done[edge]]
+        if not len(path):
+            break
+    # What a path that is cut short still earns is far below a unit, but enough to move it off an atom.
+    totals[path] += 0 if model.horizon else 1e-6 * model.unit(start) * rng.uniform(-1, 1, len(path))
+    return Truth(totals, np.zeros(samples), np.full(samples, 1 / samples), samples)
+
+
+def truth(model, start, samples=100_000):
+    return listed(model, start) or simulated(model, start, samples)
+
+
+def solve(mdp, model, **options):
+    """The result, and the warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ddp.AccuracyWarning)
+        result = ddp.evaluate(mdp, horizon=model.horizon, **options)
+    return result, [str(warning.message) for warning in caught if warning.category is ddp.AccuracyWarning]
+
+
+def any_way(seed, model):
+    """Arguments of a solve: any method and dtype, and often far too few particles or steps."""
+    rng = np.random.default_rng([seed, 12])
+    method = [ddp.Auto, ddp.Auto, ddp.Auto, ddp.PPA, ddp.ADP, ddp.QSP, ddp.QDP, ddp.CDP][rng.integers(8)]
+    size = int(rng.choice([3, 40])) if method is not ddp.Auto or rng.random() < 0.3 else None
+    options = {"method": method(size), "dtype": torch.float32 if rng.random() < 0.3 else torch.float64}
+    return options | ({"iterations": int(rng.integers(25))} if model.horizon is None and size else {})
+
+
+def broken_promises(result, model, state, true):
+    """What is wrong with `state` of a converged result: the five points of docs/accuracy.md."""
+    returns, unit, faults = result.returns[state], model.unit(state), []
+    tails = np.logspace(-6, -2, 9)
+    levels = np.r_[tails, np.linspace(0.02, 0.98, 97), 1 - tails[::-1]]
+    x = returns.quantile(levels).numpy()
+    shift = ACCURACY * unit + 1e-13 * np.abs(x) + 1e-300
+    low, high = true.cdf(x - shift), true.cdf(x + shift)
+    readings = {"returns": returns, "particles": ddp.ReturnDistribution(returns.atoms, returns.probs)}
+    readings |= {"smoothed": result.smoothed[state], "action_returns": result.action_returns()[state, 0]}
+    for name, reading in readings.items():
+        found = reading.cdf(x).numpy()
+        if (miss := np.maximum(low - found, found - high) - true.noise(found)).max() > ACCURACY:
+            faults.append(f"the CDF of {name} is off by {miss.max():.2g} at the level {levels[miss.argmax()]:.3g}")
+    for value in true.atoms(1.02 * ACCURACY + true.noise(ACCURACY)):
+        near = 1e-12 * (abs(value) + unit) + 1e-300
+        weight = np.ptp(true.cdf(value + np.array([-near, near])))
+        if abs(
+            (found := float(returns.cdf(value + near) - returns.cdf(value - near))) - weight
+        ) > ACCURACY / 2 + true.noise(weight):
+            faults.append(f"the atom at {value:.12g} has {found:.5g}, not {weight:.5g}")
+    tail = np.minimum(levels, 1 - levels)
+    miss = (np.maximum(low - levels, levels - high) - true.noise(levels)) / tail
+    if miss.max() > 0.1:
+        faults.append(f"the quantile at {levels[miss.argmax()]:.7g} is off by {miss.max():.0%} of its level")
+    mean, scale = model.means()[state], float((returns.atoms.abs() * returns.probs).sum())
+    for name in ("returns", "particles"):
+        if abs(float(readings[name].mean) - mean) > 1e-4 * unit + 1e-6 * scale:
+            faults.append(f"the mean of {name} is {float(readings[name].mean):.9g}, not {mean:.9g}")
+    return faults
+
+
+def broken_guarantees(result, model, state, true):
+    """The intervals and bounds of `state` that the truth contradicts."""
+    faults, levels, tiny = [], np.array([0.001, 0.05, 0.5, 0.9]), 2e-5 * model.unit(state) * (true.samples < math.inf)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ddp.AccuracyWarning)
+        x = result.returns[state].quantile(np.linspace(0.01, 0.99, 25)).double().numpy()
+        quantiles, cdfs = result.quantile_interval(levels[:, None]), result.cdf_interval(x[:, None])
+        cvars, means = result.cvar_interval(levels[:, None]), result.mean_interval()
+
+    def own(interval):
+        return (end[..., state].numpy() for end in interval)
+
+    def nudged(x, sign):
+        return np.clip(x, -1e200, 1e200) + sign * (tiny + 1e-13 * np.abs(np.clip(x, -1e200, 1e200)) + 1e-15)
+
+    low, high = own(quantiles)
+    if (np.maximum(true.cdf(nudged(low, -1)) - levels, levels - true.cdf(nudged(high, 1))) > true.noise(levels)).any():
+        faults.append("quantile_interval")
+    (low, high), under, over = own(cdfs), true.cdf(nudged(x, -1)), true.cdf(nudged(x, 1))
+    if (np.maximum(low - over - true.noise(low), under - high - true.noise(high)) > 0).any():
+        faults.append("cdf_interval")
+    (low, high), mean = own(means), model.means()[state]
+    if mean < low - 1e-13 * abs(mean) or mean > high + 1e-13 * abs(mean):
+        faults.append("mean_interval")
+    if true.samples == math.inf:
+        exact, (low, high) = np.array([_cvar(true, level) for level in levels]), own(cvars)
+        slack = (2e-9 * np.abs(true.means).max() + 1e-15) / levels
+        faults += ["cvar_interval"] * bool(((exact < low - slack) | (exact > high + slack)).any())
+        atoms, probs = (x.double() for x in (result.returns[state].atoms, result.returns[state].probs))
+        grid = np.unique(np.quantile(atoms.numpy(), np.linspace(0, 1, 200)))
+        ours, theirs = ddp.ReturnDistribution(atoms, probs).cdf(torch.from_numpy(grid)).numpy(), true.cdf(grid)
+        # Both CDFs rise, so each piece has at least this much area between them.
+        area = np.maximum(np.maximum(ours[:-1] - theirs[1:], theirs[:-1] - ours[1:]) - 2e-8, 0) @ np.diff(grid)
+        area = max(area, abs(float(atoms @ probs / probs.sum()) - mean) - 1e-13 * abs(mean))
+        faults += ["error_bound"] * bool(area > float(result.error_bounds()[state]))
+    return faults
+
+
+def _cvar(true, alpha):
+    """Rockafellar and Uryasev's formula, at the quantile found by bisection."""
+    low, high = (true.means - 9 * true.sds).min() - 1, (true.means + 9 * true.sds).max()
+    for _ in range(70):
+        middle = (low + high) / 2
+        low, high = (low, middle) if true.cdf(np.array([middle]))[0] >= alpha else (middle, high)
+    gap, sds = high - true.means, np.maximum(true.sds, 1e-100)
+    return high - true.weights @ (gap * scipy.special.ndtr(gap / sds) + sds * st.norm.pdf(gap / sds)) / alpha

@@ -1,0 +1,279 @@
+import itertools
+import math
+import pickle
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+import scipy.stats as st
+import torch
+from helpers import close, loop
+
+import torchddp as ddp
+from torchddp import gallery, risk
+from torchddp.control import tree
+
+OBJECTIVES = [
+    risk.Mean(),
+    risk.CVaR(0.3),
+    risk.Quantile(0.35),
+    risk.Threshold(0.75),
+    risk.Entropic(0.8),
+    risk.EVaR(0.4),
+]
+
+
+def measure(objective, values, probs):
+    """The objective of a finite law, from its definition."""
+    order = np.argsort(values)
+    values, probs = np.asarray(values)[order], np.asarray(probs)[order]
+
+    def entropic(beta):
+        return -scipy.special.logsumexp(-beta * values, b=probs) / beta
+
+    match objective:
+        case risk.CVaR(alpha=alpha):
+            return values @ np.diff(np.minimum(np.r_[0, probs.cumsum()], alpha)) / alpha
+        case risk.Quantile(alpha=alpha):
+            return values[np.argmax(probs.cumsum() >= alpha - 1e-12)]
+        case risk.Threshold(x=x):
+            return probs[values >= x - 1e-12].sum()
+        case risk.Entropic(beta=beta):
+            return entropic(beta)
+        case risk.EVaR(alpha=alpha):
+            found = scipy.optimize.minimize_scalar(
+                lambda u: -entropic(math.exp(u)) - math.log(alpha) / math.exp(u), bounds=(-8, 18), method="bounded"
+            )
+            return -found.fun
+    return values @ probs
+
+
+def random_table(rng, is_whole):
+    def reward():
+        return float(rng.integers(-3, 4)) if is_whole else float(rng.normal())
+
+    return {
+        (state, action): [(int(rng.integers(3)), p, reward(), rng.random() < 0.15) for p in rng.dirichlet([2, 2])]
+        for state in range(3)
+        for action in "ab"
+    }
+
+
+def as_mdp(table, gamma, sign=1):
+    return ddp.MDP.from_table([(*key, s, p, sign * r, d) for key, rows in table.items() for s, p, r, d in rows], gamma)
+
+
+def every_law(table, gamma, state, steps):
+    """The return's law under every policy that may use the whole history."""
+    for action in "ab":
+        rows = table[state, action]
+        laters = [
+            [[(0.0, 1.0)]] if d or steps == 1 else list(every_law(table, gamma, s, steps - 1)) for s, _, _, d in rows
+        ]
+        for laws in itertools.product(*laters):
+            yield [(r + gamma * x, p * q) for (_, p, r, _), law in zip(rows, laws) for x, q in law]
+
+
+def played(table, gamma, policy, steps, sign=1, state=0, step=0, total=0.0, prob=1.0):
+    for s, p, r, done in table[state, policy(state, step, sign * total)]:
+        if done or step + 1 == steps:
+            yield total + gamma**step * r, prob * p
+        else:
+            yield from played(table, gamma, policy, steps, sign, s, step + 1, total + gamma**step * r, prob * p)
+
+
+@pytest.mark.filterwarnings("ignore:the gap")
+@pytest.mark.parametrize("objective", OBJECTIVES, ids=repr)
+@pytest.mark.parametrize(("gamma", "is_whole"), [(1.0, True), (1.0, False), (0.7, True), (0.7, False)])
+@pytest.mark.parametrize("has_tree", [True, False])
+def test_against_a_search_over_all_histories(objective, gamma, is_whole, has_tree, monkeypatch):
+    if not has_tree:
+        monkeypatch.setattr(tree, "_MAX_EDGES", 0)
+    for seed in range(3):
+        table, sign = random_table(np.random.default_rng([seed, has_tree]), is_whole), 1 if seed else -1
+        optimum = max(measure(objective, *zip(*law)) for law in every_law(table, gamma, 0, 3))
+        is_chance = isinstance(objective, risk.Threshold)
+        asked = risk.Threshold(sign * objective.x) if is_chance else objective
+        best = ddp.optimize(as_mdp(table, gamma, sign), asked, start=0, horizon=3, minimize=sign < 0)
+        value, bound = (x if is_chance else sign * x for x in (best.value, best.bound))
+        outcomes = list(zip(*played(table, gamma, best.policy, 3, sign)))
+        close(value, measure(objective, *outcomes), atol=1e-6)
+        close(measure(objective, sign * best.returns.atoms.numpy(), best.returns.probs.numpy()), value, atol=1e-6)
+        is_exact = (has_tree or (gamma == 1 and is_whole)) and not isinstance(objective, risk.EVaR)
+        assert value - 1e-6 <= optimum <= bound + 1e-9 and bound - value <= (1e-9 if is_exact else 0.03)
+
+
+def test_the_betting_game():
+    best = ddp.optimize(gallery.betting_game(), risk.CVaR(0.2), minimize=True)
+    close([best.value, best.bound, best.returns.cvar(0.2, upper=True)], 92.18915998535, atol=1e-9)
+    close(best.of_mean_optimal()[0], 98.04, atol=0.005)
+
+
+def simulate(mdp, policy, start, episodes, steps):
+    env, totals = ddp.agents.make_env(mdp, start=start, max_steps=steps), []
+    env.reset(seed=0)
+    for _ in range(episodes):
+        (state, _), player, is_over = env.reset(), policy.episode(), False
+        while not is_over:
+            state, reward, *ends, _ = env.step(mdp.actions.index(player.act(state)))
+            player.observe(reward)
+            is_over = any(ends)
+        totals.append(player.total)
+    return np.array(totals)
+
+
+@pytest.mark.parametrize(("gamma", "noise"), [(0.9, 0.0), (0.9, 0.5), (1.0, 0.0), (1.0, 0.5)])
+@pytest.mark.parametrize(
+    "objective", [risk.CVaR(0.2), risk.Quantile(0.1), risk.Threshold(-7.3), risk.Entropic(0.2)], ids=repr
+)
+def test_the_policy_played_out_reaches_its_value(gamma, noise, objective):
+    mdp = gallery.cliff(3, 4, gamma=gamma, slip=0.15, noise=noise)
+    best = ddp.optimize(mdp, objective)
+    totals = simulate(mdp, best.policy, mdp.start, 2000, 200)
+    x = best.returns.quantile(np.linspace(0.02, 0.98, 25)).numpy() + 1e-9
+    close(best.returns.cdf(x), (totals[:, None] <= x).mean(0), atol=0.04)
+    close(measure(objective, best.returns.atoms.numpy(), best.returns.probs.numpy()), best.value, atol=5e-3)
+    assert best.converged and best.bound >= best.value >= best.of_mean_optimal()[0] - 0.03
+
+
+@pytest.mark.parametrize(("gamma", "horizon"), [(0.8, None), (0.8, 4), (1.0, 4), (0.0, None)])
+def test_one_action_gives_the_closed_forms(gamma, horizon):
+    weights = gamma ** np.arange(horizon or 400)
+    mean, sd, mdp = 3 * weights.sum(), 2 * np.linalg.norm(weights), loop(st.norm(3, 2), gamma)
+    for objective, truth in (
+        (risk.CVaR(0.1), mean - sd * st.norm.pdf(st.norm.ppf(0.1)) / 0.1),
+        (risk.Quantile(0.1), st.norm.ppf(0.1, mean, sd)),
+        (risk.Threshold(mean + sd), st.norm.sf(1)),
+        (risk.Entropic(2.0), mean - sd**2),
+        (risk.EVaR(0.1), mean - sd * math.sqrt(-2 * math.log(0.1))),
+    ):
+        best = ddp.optimize(mdp, objective, horizon=horizon)
+        assert truth - 1e-9 <= best.bound <= truth + 6e-3 * sd
+        close(best.value, truth, atol=2e-3 * sd)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [st.uniform(-1, 3), st.laplace(), st.gamma(3), st.logistic(), st.poisson(30), st.binom(9, 0.3), st.nbinom(3, 0.7)],
+)
+def test_entropic_risk_of_each_kind_of_law(law):
+    truth = (
+        math.log(law.expect(lambda x: np.exp(0.4 * x), lb=max(law.support()[0], -90), ub=min(law.support()[1], 300)))
+        / 0.4
+    )
+    close(ddp.optimize(loop(law, 1), risk.Entropic(0.4), horizon=1, minimize=True).value, truth, rtol=1e-6)
+
+
+def test_a_tolerance_narrows_the_gap():
+    best = ddp.optimize(gallery.cliff(3, 4, gamma=0.7, noise=1.0), risk.CVaR(0.1), tol=1e-3)
+    assert 0 <= best.bound - best.value <= 1e-3
+
+
+def test_a_threshold_needs_no_mean():
+    best = ddp.optimize(loop(st.cauchy(), 1), risk.Threshold(2.0), horizon=2, tol=0.03)
+    assert best.bound >= 0.25 and abs(best.value - 0.25) < 2e-3
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES, ids=repr)
+def test_loops_that_pay_nothing(objective):
+    rows = [("a", "on", "b", 1, 0), ("a", "bet", "a", 0.5, 9, True), ("a", "bet", "a", 0.5, -5, True)]
+    rows += [("b", "on", "a", 0.5, 0), ("b", "on", "b", 0.5, 0), ("b", "sell", "b", 1, 1, True)]
+    laws = [([9, -5], [0.5, 0.5]), ([1], [1.0]), ([0], [1.0])]
+    best = ddp.optimize(ddp.MDP.from_table(rows, 1), objective, start="a")
+    close([best.value, best.bound], max(measure(objective, *law) for law in laws), atol=1e-3)
+    resting = ddp.optimize(
+        ddp.MDP.from_table([*rows[:5], ("b", "sell", "b", 1, -1, True)], 1), risk.CVaR(0.3), start="a"
+    )
+    assert resting.value == resting.bound == 0
+
+
+@pytest.mark.parametrize(
+    ("mdp", "objective", "options", "message"),
+    [
+        (gallery.cauchy_cycle(), risk.CVaR(0.1), {"start": 0}, "too heavy for a mean"),
+        (gallery.insurance(), risk.EVaR(0.1), {"start": "calm"}, "exponential moment"),
+        (loop(-ddp.law(st.lognorm(0.2)), 0.5), risk.Entropic(0.1), {}, "exponential moment"),
+        (
+            ddp.MDP.from_table([(0, 0, 0, 0.9, -1), (0, 0, 0, 0.1, 0, True)], 1),
+            risk.Entropic(1),
+            {},
+            "exponential moment",
+        ),
+        (ddp.MDP.from_table([(0, 0, 0, 1, 1), (0, 1, 0, 1, 0, True)], 1), risk.CVaR(0.5), {}, "earn for ever"),
+        (loop(-1.0, 1), risk.Mean(), {}, "sure to end"),
+        (gallery.normal_cycle(), risk.Mean(), {}, "give start="),
+        (gallery.normal_cycle(), risk.Mean(), {"start": 7}, "no state is called 7"),
+        (gallery.normal_cycle(), "cvar", {"start": 0}, "torchddp.risk"),
+    ],
+)
+def test_clear_errors(mdp, objective, options, message):
+    with pytest.raises(ValueError, match=message):
+        ddp.optimize(mdp, objective, **options)
+
+
+def test_the_policy_saves_loads_and_lists_its_rules(tmp_path):
+    rows = [(0, "safe", 0, 1, 2), (0, "bold", 0, 0.5, 0), (0, "bold", 0, 0.5, 5)]
+    policy = ddp.optimize(ddp.MDP.from_table(rows, 0.9), risk.Threshold(5.5), horizon=4, minimize=True).policy
+    policy.save(tmp_path / "policy.npz")
+    for other in (ddp.load_policy(tmp_path / "policy.npz"), pickle.loads(pickle.dumps(policy))):
+        for step, total in itertools.product(range(4), np.linspace(0.01, 12, 40)):
+            budget = (other.target - total) / 0.9**step
+            listed = [action for k, _, least, action in other.rows() if k == step and least <= budget][-1]
+            assert other(0, step, total) == policy(0, step, total) == listed
+    assert {action for *_, action in policy.rows()} == {"safe", "bold"}
+
+
+def dense_best(transitions, rewards, gamma):
+    states = np.arange(len(rewards))
+    systems = itertools.product(range(rewards.shape[1]), repeat=len(states))
+    return np.max(
+        [np.linalg.solve(np.eye(len(states)) - gamma * transitions[states, a], rewards[states, a]) for a in systems], 0
+    )
+
+
+@pytest.mark.parametrize("gamma", [0.0, 0.9, 0.9999])
+@pytest.mark.parametrize("minimize", [False, True])
+def test_the_mean_optimal_policy_beats_every_other(gamma, minimize, rng):
+    transitions, rewards, sign = rng.dirichlet(np.ones(5) / 3, (5, 3)), rng.normal(size=(5, 3)), -1 if minimize else 1
+    mdp = ddp.MDP(transitions, rewards, gamma)
+    found = ddp.moments(mdp, ddp.optimal_policy(mdp, minimize=minimize)).mean
+    close(found, sign * dense_best(transitions, sign * rewards, gamma), rtol=1e-9)
+
+
+@pytest.mark.parametrize("gamma", [0.999, 1.0])
+def test_a_large_model_meets_the_bellman_equation(gamma):
+    mdp = gallery.cliff(45, 45, gamma=gamma, slip=0.2)
+    value, edges = ddp.moments(mdp, ddp.optimal_policy(mdp)).mean, mdp.action_edges()
+    terms = edges.prob * (edges.rewards.loc + edges.discount * value[edges.target])
+    close(torch.bincount(edges.source, terms).view(-1, 4).amax(1), value, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("rows", "action"),
+    [
+        (
+            [
+                ("s", "idle", "s", 1, 0),
+                ("s", "borrow", "owe", 1, 5),
+                ("s", "sell", "end", 1, 2, True),
+                ("owe", "repay", "end", 1, -6, True),
+            ],
+            "sell",
+        ),
+        ([("s", "idle", "s", 1, 0), ("s", "quit", "end", 1, 0, True)], "quit"),
+        ([("s", "quit", "end", 1, -1, True), ("s", "idle", "s", 1, 0)], "idle"),
+        ([("s", "up", "t", 1, 1), ("t", "down", "s", 1, -1), ("s", "quit", "end", 1, 3, True)], "quit"),
+        (
+            [("s", "low", "end", 1, 1, True), ("s", "high", "end", 1, 5, True), ("b", "only", "end", 1, -1e12, True)],
+            "high",
+        ),
+        (
+            [("s", "no", "end", 1, -1e18, True), ("s", "low", "end", 1, 1, True), ("s", "high", "end", 1, 1.001, True)],
+            "high",
+        ),
+    ],
+)
+def test_loops_ties_and_huge_penalties(rows, action):
+    mdp = ddp.MDP.from_table(rows, 1)
+    assert mdp.actions[ddp.optimal_policy(mdp)[0].argmax()] == action

@@ -1,0 +1,116 @@
+import json
+from pathlib import Path
+
+import pytest
+from helpers import close
+
+import torchddp as ddp
+
+stormpy = pytest.importorskip("stormpy")
+FILES = Path(pytest.importorskip("stormpy.examples.files").testfile_dir)
+
+
+def storms_answer(path, formula):
+    program = stormpy.parse_prism_program(FILES / path)
+    question = stormpy.parse_property(formula, program)
+    model = stormpy.build_model(program, [question])
+    return stormpy.model_checking(model, question, only_initial_states=True).get_value(model.initial_states[0])
+
+
+@pytest.mark.parametrize(
+    ("path", "goal", "reward"),
+    [("dtmc/die.pm", '"done"', "coin_flips"), ("dtmc/leader-3-5.pm", '"elected"', "num_rounds")],
+)
+def test_chains_against_storms_means_and_quantiles(path, goal, reward):
+    mdp = ddp.MDP.from_storm(FILES / path, gamma=1, goal=goal, reward=reward)
+    returns = ddp.evaluate(mdp, start=mdp.start).returns[0]
+    close(returns.mean, storms_answer(path, f'R{{"{reward}"}}=? [F {goal}]'), rtol=1e-5)
+    for level in (0.5, 0.9, 0.999):
+        assert returns.icdf(level) == storms_answer(path, f'quantile(A, P>={level} [F{{"{reward}"}}<=A {goal}])')
+
+
+@pytest.mark.parametrize(
+    ("path", "goal", "reward"),
+    [
+        ("mdp/coin2-2.nm", '"finished"', "steps"),
+        ("mdp/two_dice.nm", '"done"', "coinflips"),
+        ("mdp/leader4.nm", '"elected"', "rounds"),
+    ],
+)
+def test_decisions_against_storms_optima(path, goal, reward):
+    mdp = ddp.MDP.from_storm(FILES / path, goal=goal, reward=reward)
+    for way in ("min", "max"):
+        means = ddp.moments(mdp, ddp.optimal_policy(mdp, minimize=way == "min")).mean
+        close(means[mdp.states.index(mdp.start)], storms_answer(path, f'R{{"{reward}"}}{way}=? [F {goal}]'), rtol=1e-4)
+    best = ddp.optimize(mdp, ddp.risk.Quantile(0.1), minimize=True)
+    assert best.value == best.bound == storms_answer(path, f'quantile(A, Pmax>=0.9 [F{{"{reward}"}}<=A {goal}])')
+
+
+def test_every_form_of_the_die(tmp_path):
+    built = stormpy.build_model(stormpy.parse_prism_program(FILES / "dtmc/die.pm"))
+    program = stormpy.parse_prism_program(FILES / "dtmc/die.pm")
+    jani, questions = program.to_jani(stormpy.parse_properties('R{"coin_flips"}=? [F s=7]', program))
+    stormpy.io.export_jani_to_file(tmp_path / "die.jani", jani, questions)
+    stormpy.io.export_to_drn(built, tmp_path / "die.drn")
+    for source, goal in (
+        (FILES / "dtmc/die.pm", "s=7"),
+        (tmp_path / "die.jani", "s=7"),
+        (built, "done"),
+        (tmp_path / "die.drn", '"done"'),
+    ):
+        mdp = ddp.MDP.from_storm(source, goal=goal, reward="coin_flips")
+        close(ddp.evaluate(mdp, start=mdp.start).returns[0].prob([3, 4, 5]), [3 / 4, 0, 3 / 16])
+
+
+MACHINE = """mdp
+const int N;
+module m
+  x : [0..N] init 0;
+  [work] x<N -> 0.5 : (x'=x+1) + 0.5 : (x'=x);
+  [rush] x<N -> (x'=N);
+endmodule
+rewards "cost"
+  x<N : 1;
+  [rush] true : 6;
+endrewards
+"""
+
+
+def test_constants_labels_and_the_command(tmp_path, command):
+    (path := tmp_path / "machine.prism").write_text(MACHINE)
+    mdp = ddp.MDP.from_storm(path, goal="x=N", constants="N=4")
+    assert mdp.start == "x=0" and {"work", "rush"} <= set(mdp.actions)
+    code, out, _ = command(
+        "run",
+        path,
+        "--goal",
+        "x=N",
+        "--constants",
+        "N=3",
+        "--policy",
+        "optimal",
+        "--minimize",
+        "--start",
+        "x=0",
+        "--json",
+    )
+    assert code == 0 and json.loads(out)["states"][0]["mean"] == pytest.approx(6)
+    with pytest.raises(ValueError, match="undefined constants.*N="):
+        ddp.MDP.from_storm(path, goal="x=N")
+
+
+@pytest.mark.parametrize(
+    ("path", "options", "message"),
+    [
+        ("ctmc/tiny.sm", {}, "continuous-time"),
+        ("ctmc/dft.drn", {}, "continuous-time"),
+        ("ma/simple.ma", {}, "continuous-time"),
+        ("pomdp/maze_2.prism", {}, "partially observable"),
+        ("dtmc/die.pm", {"reward": "flips"}, "coin_flips"),
+        ("dtmc/die.pm", {"goal": '"over"'}, "over"),
+        ("dtmc/die.pm", {"goal": "s=="}, "goal"),
+    ],
+)
+def test_refusals_name_the_cause(path, options, message):
+    with pytest.raises(ValueError, match=message):
+        ddp.MDP.from_storm(FILES / path, **options)

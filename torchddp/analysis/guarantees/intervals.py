@@ -1,0 +1,177 @@
+"""Intervals that hold the true mean, CVaR, quantile or CDF."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..._tensors import F64, ROUNDING, block_size, positive_number, slices
+from ..._warnings import warn
+from ...model import linear
+from ...model.outline import Outline
+from ...particles import cumulative, lower_sums, mass_below, quantiles, rows_last
+from ...strategies.kinds import common_unit, on_lattice
+from ..solved import Solved
+from .certificate import Certificate, amplified, carry
+from .reference import certificate, refined
+from .residual import Gaps
+from .stop_loss import kernel_error, particle_stop_loss
+
+Interval = tuple[Tensor, Tensor]
+#: From sorted particles (B, M), their gaps (B, 1), the true returns' support and values (B, N): the ends (B, N).
+Reader = Callable[[Tensor, Tensor, Gaps, tuple[float, float], Tensor], Interval]
+# Secants of a convex function bound its slope. These many are tried, each shorter than the last by this factor.
+_SECANTS, _RATIO = 72, 2**-0.5
+_NO_MEAN = "the rewards' tails are too heavy for a mean; use quantile_interval() or cdf_interval()"
+
+
+def mean_interval(solved: Solved) -> Interval:
+    """From the linear recursion for the mean, and its defect."""
+    steps = solved.meant_steps
+    edges = solved.endless_edges if steps is None else solved.edges
+    reward, error = edges.rewards.mean.nan_to_num(0.0, 0.0, 0.0), kernel_error(edges.rewards)
+    paid, onward = edges.total(reward), edges.prob * edges.discount
+    unknown = edges.total(error.masked_fill(~edges.rewards.mean.isfinite(), math.inf))
+
+    def rounding(later: Tensor) -> Tensor:
+        return ROUNDING * edges.total(reward.abs() + edges.discount * later.abs()[edges.target])
+
+    if steps is None:
+        mean = linear.solve(edges, onward, paid)
+        margin = amplified(edges, (paid + carry(edges, mean) - mean).abs() + rounding(mean) + unknown)
+    else:
+        mean, margin = paid * 0 if solved.final is None else solved.final.moments()[:, 0], torch.zeros_like(paid)
+        for _ in range(steps):
+            mean, margin = paid + carry(edges, mean), rounding(mean) + unknown + carry(edges, margin)
+    return (mean - margin)[solved.shown], (mean + margin)[solved.shown]
+
+
+def _cvar(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, float], alpha: Tensor) -> Interval:
+    centre, level = quantiles(atoms, probs, alpha[:, :1]), gaps.level
+    atoms, (lowest, highest) = atoms - centre, (end - centre for end in support)
+
+    def sums(levels: Tensor) -> Tensor:
+        """With the quantile function continued by the ends of the support."""
+        outside = torch.where(levels < 0, levels * lowest, torch.where(levels > 1, (levels - 1) * highest, 0.0))
+        return lower_sums(atoms, probs, levels.clamp(0, 1)) + outside
+
+    low = torch.fmax(sums(alpha) - gaps.above, sums(alpha - level) - sums(-level) - alpha * gaps.shift)
+    high = torch.fmin(sums(alpha) + gaps.below, sums(alpha + level) - sums(level) + alpha * gaps.shift)
+    return low / alpha + centre, high / alpha + centre
+
+
+def _upper_cvar(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, float], alpha: Tensor) -> Interval:
+    # The transform from above differs from that from below by the mean, whose error is within the same band.
+    band = gaps.above + gaps.below
+    low, high = _cvar(
+        -atoms.flip(1), probs.flip(1), gaps._replace(above=band, below=band), (-support[1], -support[0]), alpha
+    )
+    return -high, -low
+
+
+def _quantile(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, float], alpha: Tensor) -> Interval:
+    under, over = alpha - gaps.level - 1e-12, alpha + gaps.level + 2e-12
+    low = torch.where(under > 0, quantiles(atoms, probs, under.clamp(0, 1)) - gaps.shift, -math.inf)
+    high = torch.where(over < 1, quantiles(atoms, probs, over.clamp(0, 1)) + gaps.shift, math.inf)
+    centre = quantiles(atoms, probs, alpha[:, :1])
+    atoms, shares = atoms - centre, _RATIO ** torch.arange(_SECANTS, dtype=F64, device=atoms.device)
+    here = lower_sums(atoms, probs, alpha)[:, :, None]
+    band = (gaps.above + gaps.below + ROUNDING * (atoms.abs() * probs).sum(1, keepdim=True))[:, :, None]
+
+    def secants(reach: Tensor) -> Tensor:
+        there = (alpha[:, :, None] + reach[:, :, None] * shares).clamp_(0, 1)
+        rise = lower_sums(atoms, probs, there.flatten(1)).view_as(there) - here + band
+        return torch.where(there != alpha[:, :, None], rise / (there - alpha[:, :, None]), math.nan)
+
+    low = torch.maximum(low, secants(-alpha).nan_to_num_(-math.inf, neginf=-math.inf).amax(2) + centre)
+    high = torch.minimum(high, secants(1 - alpha).nan_to_num_(math.inf, math.inf).amin(2) + centre)
+    return low.clamp_(min=support[0]), high.clamp_(max=support[1])
+
+
+def _cdf(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, float], x: Tensor) -> Interval:
+    low = mass_below(atoms, probs, x - gaps.shift) - gaps.level
+    high = mass_below(atoms, probs, x + gaps.shift) + gaps.level
+    shares = _RATIO ** torch.arange(_SECANTS, dtype=F64, device=atoms.device)
+    here, level = (
+        particle_stop_loss(atoms, probs, x)[:, :, None],
+        mass_below(atoms, probs, x).nan_to_num(0.0)[:, :, None],
+    )
+    sums, band = cumulative(probs), (gaps.above + gaps.below)[:, :, None]
+
+    def secants(levels: Tensor, sign: int) -> Tensor:
+        there = atoms.gather(1, torch.searchsorted(sums, levels.flatten(1)).sub_(1).clamp_(0, atoms.shape[1] - 1))
+        value, run = particle_stop_loss(atoms, probs, there).view_as(levels), there.view_as(levels) - x[:, :, None]
+        slope = (value - here + band + 10 * ROUNDING * (value + here)) / run
+        return torch.where(run * sign > 0, slope, math.nan).nan_to_num_(sign, sign, sign)
+
+    low = torch.maximum(low, secants(level * (1 - shares), -1).amax(2))
+    high = torch.minimum(high, secants(level + (1 - level) * shares, 1).amin(2))
+    is_below, is_above = (x < support[0]) | (x == -math.inf), x >= support[1]
+    low, high = (end.clamp_(0, 1).masked_fill_(is_below, 0.0).masked_fill_(is_above, 1.0) for end in (low, high))
+    return low, high
+
+
+def _support(solved: Solved) -> tuple[float, float]:
+    if solved.final is not None and solved.meant_steps is not None:
+        return -math.inf, math.inf
+    low, high = Outline(solved.edges, solved.meant_steps).support
+    low, high = (min(low, 0.0), max(high, 0.0)) if solved.meant_steps == 0 else (low, high)
+    return low - 1e-9 * abs(low), high + 1e-9 * abs(high)
+
+
+def _read(solved: Solved, proof: Certificate, reader: Reader, rows: Tensor, values: Tensor) -> Interval:
+    support, parts = _support(solved), []
+    for part in slices(len(rows), proof.particles.size + _SECANTS * values.shape[1], block_size(solved.device)):
+        own, gaps = proof.particles[rows[part]], Gaps(*(gap[rows[part], None] for gap in proof.gaps))
+        parts.append(torch.stack(reader(own.atoms.contiguous(), own.probs, gaps, support, values[part].contiguous())))
+    exact = (values >= 0).to(F64) if reader is _cdf else torch.zeros_like(values)
+    low, high = torch.where(solved.idle[rows, None], exact, torch.cat(parts, 1))
+    return low, high
+
+
+def cdf_band(solved: Solved, rows: Tensor, x: Tensor) -> Interval:
+    """For some `rows` only, at `x` (R, N)."""
+    return _read(solved, certificate(solved, solved.meant_steps), _cdf, rows, x)
+
+
+def interval(solved: Solved, kind: str, value: Tensor, width: float | None, labels: Sequence[Hashable]) -> Interval:
+    """Of "cvar", "upper cvar", "quantile" or "cdf" at `value`, refined until it is at most `width` wide."""
+    values, restore = rows_last(value.detach().to(F64), solved.shown.shape)
+    reader = {"cvar": _cvar, "upper cvar": _upper_cvar, "quantile": _quantile, "cdf": _cdf}[kind]
+    edges, unit = solved.edges, None
+    if edges.gamma == 1 and edges.is_discrete and edges.is_listable and solved.final is None:
+        unit = common_unit(edges.listed.rewards.loc)
+    if unit and kind == "cdf":  # no outcome lies between two multiples of the unit
+        values = on_lattice((values / float(unit) * (1 + values.sign() * ROUNDING)).floor() + 0.5, unit)
+
+    def ends(proof: Certificate) -> Interval:
+        low, high = _read(solved, proof, reader, solved.shown, values)
+        if unit and kind == "quantile":
+            return on_lattice((low / float(unit) - 1e-6).ceil(), unit), on_lattice(
+                (high / float(unit) + 1e-6).floor(), unit
+            )
+        return low, high
+
+    def excess(proof: Certificate) -> float:
+        low, high = ends(proof)
+        return (float((high - low).nan_to_num(0.0, 0.0).max()) / wanted) ** (0.5 if "cvar" in kind else 1)
+
+    wanted, steps = math.inf if width is None else positive_number(width, "width"), solved.meant_steps
+    low, high = ends(certificate(solved, steps) if width is None else refined(solved, steps, excess))
+    reason = _NO_MEAN if "cvar" in kind else "the level lies beyond what can be proved; pass width= to refine the proof"
+    report(low, high, wanted, labels, reason)
+    return restore(low), restore(high)
+
+
+def report(low: Tensor, high: Tensor, width: float, labels: Sequence[Hashable], reason: str = _NO_MEAN) -> None:
+    """Warn of intervals (S, N) that are infinite, or wider than `width`."""
+    widths = (high - low).nan_to_num(0.0, math.inf).amax(1) if low.numel() else low.new_zeros(1)
+    state = int(widths.argmax())
+    if (widest := float(widths[state])) == math.inf:
+        warn(f"the interval of state {labels[state]!r} is infinite: {reason}")
+    elif widest > width:
+        warn(
+            f"width={width:g} was not reached: the interval of state {labels[state]!r} is {widest:.3g} wide, and a finer "
+            "proof would take too long or gain nothing. It still holds the true value"
+        )

@@ -1,0 +1,103 @@
+"""Choosing the particles to certify, and making them finer."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._memory import total_memory
+from ..._tensors import F64
+from ..._threads import threads_for
+from ...model.edges import Edges
+from ...particles import ReturnDistribution, pin_to_zero
+from ...solutions.base import Solution, all_particles, read
+from ...solutions.spacing import ACCURACY, Spacing
+from ...strategies.ordered import solve_at_once
+from ..solved import Solved
+from .certificate import Certificate, of_fixed_point, of_horizon
+
+# The particles moved along Normal edges by a first certificate, about a microsecond each, and by the finest one.
+FIRST_WORK, _MAX_WORK = 2e5, 3e8
+# With fewer particles a state, a quantile's interval is more than a tenth of a standard deviation wide.
+_LEAST_SIZE, _LEAST_HORIZON_SIZE, _MAX_SIZE = 512, 128, 1 << 22
+# An edge of fixed reward costs this share of a Normal one. Listed outcomes are kept whole up to the second figure's work.
+_FIXED_COST, _EXACT_WORK = 0.3, 3e7
+# Without a mean the bounds are of first order, and start from more particles.
+_FIRST_SIZES, _COPIES = {True: 1 << 12, False: 1 << 16}, 12
+
+
+@dataclass(frozen=True)
+class _Cosine(Spacing):
+    """Cells whose mass follows the square root of the density, which evens out the stop-loss transform's error."""
+
+    def bounds(self, device: torch.device) -> Tensor:
+        return torch.linspace(0, math.pi / 2, self.size + 1, dtype=F64, device=device).sin() ** 2
+
+
+def certificate(solved: Solved, steps: int | None, rank: int = 0) -> Certificate:
+    """Of the first `steps` rewards, or of all: the finest so far, and at least of `rank`."""
+    known = solved.certificates.get(steps)
+    if known is None or known.rank < rank:
+        edges, size = solved.edges, _size(solved.edges, steps, rank)
+        with torch.no_grad(), threads_for(size * len(edges) / 4):
+            if steps is None:
+                known = of_fixed_point(solved.endless_edges, _particles(solved, size, rank), rank)
+            else:
+                final = solved.final and solved.final.particles(solved.reading.spacing)
+                known = of_horizon(edges, steps, final, Spacing(ACCURACY, size // 2), rank)
+        solved.certificates[steps] = known
+    return known
+
+
+def refined(
+    solved: Solved, steps: int | None, excess: Callable[[Certificate], float], work: float = _MAX_WORK
+) -> Certificate:
+    """Refine until `excess`, the factor by which the particles seem too few, is at most 1, or that stops working."""
+    found = certificate(solved, steps)
+    factor, edges = excess(found), solved.edges
+    room = min(_MAX_SIZE, work / (_work(edges) * (steps or 1)), total_memory(edges.device) / (8 * _COPIES * edges.rows))
+    while 1 < factor < math.inf:
+        size = _size(edges, steps, found.rank)
+        more = min(max(1, math.ceil(math.log2(1.1 * factor))), 3, math.floor(math.log2(room / size)))
+        if more < 1:
+            break
+        finer = certificate(solved, steps, found.rank + more)
+        left = excess(finer)
+        if left > 1 and not left < 0.85 * factor:
+            solved.certificates[steps] = found if left > factor else finer
+            return solved.certificates[steps]
+        found, factor = finer, left
+    return found
+
+
+def _work(edges: Edges) -> float:
+    edges = edges.listed if edges.is_listable else edges
+    return float(torch.where(edges.rewards.flag("fixed"), _FIXED_COST, edges.rewards.flag("cost")).sum())
+
+
+def _size(edges: Edges, steps: int | None, rank: int) -> int:
+    if steps is None:
+        return max(_LEAST_SIZE, min(_FIRST_SIZES[edges.rewards.tail_power > 1], int(FIRST_WORK / _work(edges)))) << rank
+    affordable = (_EXACT_WORK if edges.is_discrete else FIRST_WORK) / (_work(edges) * max(1, steps))
+    return max(_LEAST_HORIZON_SIZE, min(1 << 13, int(affordable))) << rank
+
+
+def _particles(solved: Solved, size: int, rank: int) -> ReturnDistribution:
+    """From the result's own solution if that is Auto's, and can be read more finely; else from a solve by Auto."""
+    edges, solution, accuracy = solved.endless_edges, solved.solution, ACCURACY / 2**rank
+    is_coarse = accuracy < solved.reading.spacing.accuracy and {"particles", "grid"} & set(solved.strategies)
+    if solved.steps is not None or not solved.strategies or is_coarse:
+        solution = solve_at_once(edges, accuracy if is_coarse or edges.is_discrete else ACCURACY).solution
+    spacing = _Cosine(ACCURACY, size)
+    if solution.size(spacing) <= max(2 * size, _EXACT_WORK * 2**rank / _work(edges)):
+        return pin_to_zero(all_particles(solution, spacing), edges.idle)
+    bounds = spacing.bounds(edges.device)
+
+    def means(part: Solution, levels: Tensor) -> Tensor:
+        ends = part.quantiles(levels)
+        return (part.lower_sums(levels).diff(dim=1) / bounds.diff()).clamp_(ends[:, :-1], ends[:, 1:])
+
+    atoms = read(solution, means, bounds.expand(edges.rows, -1))
+    return ReturnDistribution.unchecked(atoms, bounds.diff().expand_as(atoms))

@@ -1,0 +1,108 @@
+"""A solution together with the problem that it solves: what every analysis starts from."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..bellman.particles.step import KernelOptions
+from ..model import graph
+from ..model.edges import Edges
+from ..model.mdp import MDP
+from ..model.policy import policy_edges
+from ..model.scope import Scope
+from ..model.simplify import simplified
+from ..particles import ReturnDistribution
+from ..solutions.base import Solution
+from ..solutions.particles import Particles
+from ..solutions.returns import Reading, Returns
+from .guarantees.certificate import Certificate
+
+
+class Tracked(NamedTuple):
+    """With gradients: the edges, the returns, and the particles that one more step starts from."""
+
+    edges: Edges
+    returns: ReturnDistribution
+    later: ReturnDistribution
+
+
+@dataclass(eq=False)
+class Solved:
+    """Tensors and solutions have one row for each of the R states in the scope."""
+
+    #: None after loading a result whose laws were the user's own code.
+    mdp: MDP | None
+    policy: Tensor
+    scope: Scope | None
+    solution: Solution
+    reading: Reading
+    #: The rows whose return is exactly 0.
+    idle: Tensor
+    #: The rows whose finest reading is one Bellman step on `later`.
+    stepped: Tensor
+    later: Solution
+    #: The number of rewards in the solution, if not all; and whether the user named that as the horizon.
+    steps: int | None = None
+    is_horizon: bool = False
+    #: The value after `steps`.
+    final: Particles | None = None
+    #: What `.returns` shows in place of `solution`, if a size was given.
+    listed: Particles | None = None
+    #: Auto's strategies, if they solved every row to `reading`'s accuracy.
+    strategies: tuple[str, ...] = ()
+    #: The grid of `later`, if that samples a smooth density. Only files of format version 1 have one.
+    grid: Tensor | None = None
+    options: KernelOptions = field(default_factory=KernelOptions)
+    bounds: dict[str, Tensor] = field(default_factory=dict)
+    certificates: dict[int | None, Certificate] = field(default_factory=dict)
+    tracked: Tracked | None = None
+
+    @property
+    def device(self) -> torch.device:
+        return self.idle.device
+
+    @property
+    def model(self) -> MDP:
+        if self.mdp is None:
+            raise ValueError(
+                "this result was saved from a model with a law of your own, and files hold no code; only .returns and "
+                "bounds computed before saving are there. Solve again, with initial=result to start from it"
+            )
+        return self.mdp
+
+    @cached_property
+    def edges(self) -> Edges:
+        edges = policy_edges(self.model, self.policy, checked=True, has_final=self.final is not None).to(self.device)
+        return (edges if self.scope is None else self.scope.applied(edges)).merged()
+
+    @cached_property
+    def endless_edges(self) -> Edges:
+        """For the whole return, however many steps were solved."""
+        return simplified(self.edges)
+
+    @cached_property
+    def shown(self) -> Tensor:
+        """The rows that the result reports."""
+        return torch.arange(len(self.idle), device=self.device) if self.scope is None else self.scope.shown
+
+    @cached_property
+    def meant_steps(self) -> int | None:
+        """The number of rewards in the true return. Steps mean a horizon where the whole return does not exist."""
+        if self.steps is None or self.is_horizon:
+            return self.steps
+        if self.mdp is None:
+            return None
+        return self.steps if self.edges.gamma == 1 and bool(graph.never_ends(self.edges).any()) else None
+
+    def returns(self, rows: Tensor | None = None) -> ReturnDistribution:
+        """Of `rows`, or of all; without gradients."""
+        solution = self.solution if self.listed is None else self.listed
+        is_plain = isinstance(solution, Particles) and solution.probs.dtype == self.reading.dtype
+        if is_plain and self.reading.resolved is None:
+            return (solution if rows is None else solution[rows]).particles(self.reading.spacing)
+        return Returns(
+            solution, torch.arange(len(solution), device=self.device) if rows is None else rows, self.reading
+        )

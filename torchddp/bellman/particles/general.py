@@ -1,0 +1,111 @@
+"""One Bellman step on particles for any rewards: list the outcomes of every edge, sort them, and condense them."""
+
+import functools
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._tensors import row_ids, snapped
+from ...model.edges import Edges
+from ...particles import ReturnDistribution
+from ...rewards.table import Rewards
+from ...solutions.base import padded
+from ...solutions.spacing import Spacing
+from .convolve import Convolution
+from .outcomes import Outcomes, Reducer, condense
+from .step import KernelOptions
+
+# A convolved edge costs about as much as this many edges of fixed reward.
+_CONVOLUTION_WORK = 8
+
+
+class _Part:
+    """Edges that all go on, or all end. Each distinct pair of an unlisted reward and a next state is convolved once."""
+
+    def __init__(self, edges: Edges, options: KernelOptions) -> None:
+        self.edges, self.convolution = edges, None
+        self.noisy = (~edges.rewards.flag("fixed")).nonzero()[:, 0]
+        loc, discount, target = edges.rewards.loc.clone(), edges.discount.clone(), edges.target.clone()
+        if len(self.noisy):
+            noisy = edges[self.noisy]
+            self.pair, heads = row_ids(noisy.rewards.distinct[0], noisy.target, noisy.discount)
+            count = len(heads)
+            rows = torch.arange(count, device=edges.device)
+            pairs = replace(noisy[heads], rows=count, source=rows, prob=loc.new_ones(count))
+            self.convolution = Convolution(pairs, options)
+            # The convolved laws come first in the pool that the outcomes are drawn from.
+            loc[self.noisy], discount[self.noisy], target = 0.0, 1.0, target + count
+            target[self.noisy] = self.pair
+        self.outcomes = Outcomes(replace(edges, target=target, discount=discount, rewards=Rewards.constant(loc)))
+        self.work = len(edges) + _CONVOLUTION_WORK * (len(self.convolution.edges) if self.convolution else 0)
+
+    def pool(self, later: ReturnDistribution, spacing: Spacing, refines: bool) -> tuple[ReturnDistribution, Tensor]:
+        """What `outcomes` draws from, and for each row the most cells that one convolved particle stands for."""
+        crowding = self.edges.prob.new_zeros(self.edges.rows)
+        if self.convolution is None:
+            return later, crowding
+        convolved, crowded = self.convolution(later, spacing.resized(2 * spacing.size), refines)
+        crowding.scatter_reduce_(0, self.edges.source[self.noisy], crowded[self.pair] / 2, "amax")
+        both = [padded(x, max(later.size, convolved.size)) for x in (convolved, later)]
+        atoms, probs = torch.cat([x.atoms for x in both]), torch.cat([x.probs for x in both])
+        return ReturnDistribution.unchecked(atoms, probs), crowding
+
+
+class GeneralStep:
+    """Works in float64. `work` is its time for each particle, in outcomes."""
+
+    def __init__(self, edges: Edges, options: KernelOptions) -> None:
+        self.edges = edges = edges.listed if edges.is_listable else edges
+        ending = edges.where(edges.discount == 0)
+        self.onward = _Part(edges.where(edges.discount > 0), options)
+        self.end_share = ending.total(torch.ones_like(ending.prob))
+        self.ending_rows = (self.end_share > 0).nonzero()[:, 0]
+        ending = replace(ending, target=ending.target * 0).select(self.ending_rows)
+        self.ending = _Part(ending, options) if len(ending) else None
+        self.work = self.onward.work + edges.rows
+        fixed = edges.rewards.loc[edges.rewards.flag("fixed") & (edges.rewards.loc != 0)].abs()
+        self.unit = float(fixed.min()) if len(fixed) else 0.0
+        self._ends: tuple[Spacing, Tensor, Tensor] | None = None
+
+    def _reducer(self, spacing: Spacing, limit: int | None = None) -> Reducer:
+        return functools.partial(condense, spacing=spacing, limit=limit, unit=self.unit)
+
+    def _end_outcomes(self, spacing: Spacing) -> tuple[Tensor, Tensor] | None:
+        if self.ending is None:
+            return None
+        if self._ends is None or self._ends[0].size < spacing.size:
+            zero = self.end_share.new_zeros(1, 1)
+            pool, _ = self.ending.pool(ReturnDistribution.unchecked(zero, zero + 1), spacing, False)
+            found = self.ending.outcomes.reduced(pool, self._reducer(spacing))
+            atoms, probs = (zero.new_zeros(self.edges.rows, found.size) for _ in range(2))
+            atoms[self.ending_rows], probs[self.ending_rows] = found.atoms, found.probs
+            self._ends = spacing, atoms, probs * self.end_share[:, None]
+        return self._ends[1:]
+
+    def __call__(
+        self,
+        later: ReturnDistribution,
+        spacing: Spacing,
+        limit: int | None = None,
+        refines: bool = False,
+        mass: Tensor | None = None,
+    ) -> tuple[ReturnDistribution, Tensor]:
+        """The particles of each row, and the most cells of `spacing` that one of them fails to resolve.
+
+        Args:
+            limit: the most particles a row.
+            refines: check the convolutions, and repeat them where they are too coarse.
+            mass: (S,), if `later` are the shapes of laws with only this much mass.
+        """
+        pool, crowding = self.onward.pool(later, spacing, refines)
+        prob = None if mass is None else self.onward.edges.prob * mass[self.onward.edges.target]
+        reducer = self._reducer(spacing, limit)
+        return self.onward.outcomes.reduced(pool, reducer, prob, self._end_outcomes(spacing)), crowding
+
+    def tidied(self, particles: ReturnDistribution) -> ReturnDistribution:
+        """With sums of fixed rewards on the decimals that they stand for."""
+        if not self.unit:
+            return particles
+        atoms = snapped(particles.atoms, particles.atoms.abs() + self.unit)
+        return ReturnDistribution.unchecked(atoms.flip(1).cummin(1).values.flip(1), particles.probs)

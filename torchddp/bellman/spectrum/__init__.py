@@ -1,0 +1,1 @@
+"""One step on characteristic functions, and the way back from them to a CDF."""

@@ -1,0 +1,169 @@
+"""From characteristic functions at frequencies that are even in log t to a table of the CDF.
+
+Gil-Pelaez's integral is summed by the trapezoid rule in log t, for the gap from a Normal or Cauchy law that agrees at
+the lowest frequency. Each x leaves out the frequencies at which its own wave is too fast for the spacing. That is
+right if the function itself is slow there, which `roughness` measures. So one table spans any number of scales, as
+long as the fine detail lies near the centre.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._tensors import F64, any_on_host, slices, tile_size
+from ...rewards.real_line import CAUCHY, NORMAL
+from ...solutions.curve import Curve
+
+#: Levels below this are taken as noise.
+FLOOR = 2e-8
+# A wave fades out as it passes half a turn a sample, over this many radians. Then a function that turns by a quarter
+# is still summed to 1e-8.
+_FADE = 0.56
+# Roughness is what this power of sin(turn / 2) leaves: 1e-5 of a quarter turn a sample, 3% of a third.
+_FILTER = 32
+# Beyond this many spreads, a tail is a power law, and knots may be this far apart in log x.
+_CORE, _FAR_SPACING = 60.0, 0.2
+_TRACKED, _STENCIL = 16, 10
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """`values` (R, T) of laws with `mass` (R, 1), measured from `centre` (R, 1), at `t` (1, T) or (R, T).
+
+    The reference of each has the same mass, lies `offset` (R, 1) from the centre, and has the scale `width` (R, 1).
+    """
+
+    t: Tensor
+    values: Tensor
+    mass: Tensor
+    centre: Tensor
+    offset: Tensor
+    width: Tensor
+    is_cauchy: Tensor
+
+    @classmethod
+    def fitted(cls, t: Tensor, values: Tensor, mass: Tensor, guess: Tensor, is_cauchy: Tensor) -> "Spectra":
+        """Centred where the lowest frequency puts each law, which must be within its wavelength of `guess` (R, 1)."""
+        lowest = values[:, :1] * _wave(-t[:, :1] * guess) / mass
+        centre, decay = guess + lowest.angle() / t[:, :1], -lowest.abs().log()
+        width = torch.where(is_cauchy, decay.clamp(min=1e-10), (2 * decay).clamp(min=1e-10).sqrt()) / t[:, :1]
+        width = torch.maximum(width, torch.where(is_cauchy, 18.0, 6.0) / t[:, -1:])
+        return cls(t, values * _wave(-t * centre), mass, centre, torch.zeros_like(centre), width, is_cauchy)
+
+    def __getitem__(self, rows: Tensor) -> "Spectra":
+        own = (self.values, self.mass, self.centre, self.offset, self.width, self.is_cauchy)
+        return Spectra(self.t if len(self.t) == 1 else self.t[rows], *(x[rows] for x in own))
+
+    def recentred(self) -> "Spectra":
+        """Centred on the sharpest feature, such as the end of a support: where the phase's slope leads, as t grows."""
+        turns, steps = self.values[:, 1:] * self.values[:, :-1].conj(), self.t.diff(dim=1)
+        move = torch.zeros_like(self.centre)
+        for turn, step in zip(turns.split(_TRACKED, 1), steps.split(_TRACKED, 1)):
+            left = (turn * _wave(-step * move)).mul_(step)
+            weight = left.abs()
+            shift = (
+                left.sum(1, keepdim=True).angle() * weight.sum(1, keepdim=True) / (weight * step).sum(1, keepdim=True)
+            )
+            move += torch.where(turn.abs().amax(1, keepdim=True) > FLOOR**2, shift, 0.0)
+        values = self.values * _wave(-self.t * move)
+        return replace(self, values=values, centre=self.centre + move, offset=self.offset - move)
+
+    def gaps(self, is_centred: bool) -> Tensor:
+        """The real and imaginary parts (2, R, T) of the gap from the reference."""
+        scaled = self.t * self.width
+        reference = (
+            torch.where(self.is_cauchy, scaled, scaled * scaled / 2).clamp_(max=70).neg_().exp_().mul_(self.mass)
+        )
+        gaps = torch.view_as_real(self.values).permute(2, 0, 1).contiguous()
+        if is_centred:
+            gaps[0] -= reference
+            return gaps
+        phase = self.t * self.offset
+        return gaps.sub_(torch.stack([phase.cos(), phase.sin()]).mul_(reference))
+
+
+def _wave(phase: Tensor) -> Tensor:
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def roughness(gaps: Tensor, spacing: float) -> Tensor:
+    """What each frequency of `gaps` (2, R, T) may add to the CDF's error, by turning too fast: shape (R, T)."""
+    count = gaps.shape[2]
+    length = 32 * math.ceil((count + _FILTER) / 32)
+    turns = torch.arange(length // 2 + 1, dtype=F64, device=gaps.device) * (math.pi / length)
+    fast = torch.fft.irfft(torch.fft.rfft(gaps, length).mul_(turns.sin() ** _FILTER * (spacing / math.pi)), length)
+    return fast[:, :, :count].abs().sum(0)
+
+
+def resampled(gaps: Tensor, warp: Tensor) -> Tensor:
+    """`gaps` (2, R, T), known at the positions j warp[r], at the positions j."""
+    count = gaps.shape[2]
+    place = (torch.arange(count, device=gaps.device) / warp[:, None]).clamp_(max=count + _STENCIL // 2)
+    first = place.floor()
+    nodes = torch.arange(_STENCIL, dtype=F64, device=gaps.device) - (_STENCIL // 2 - 1)
+    apart = nodes[:, None] - nodes
+    weights = 1 / (apart + (apart == 0)).prod(1) / ((place - first + 1e-300)[:, :, None] - nodes)
+    index = (first.long()[:, :, None] + torch.arange(1, _STENCIL + 1, device=gaps.device)).flatten(1)
+    near = torch.nn.functional.pad(gaps, (_STENCIL // 2, _STENCIL + 1)).gather(2, index.expand(2, -1, -1))
+    return (near.unflatten(2, (count, _STENCIL)) * (weights / weights.sum(2, keepdim=True))).sum(3)
+
+
+def _table(spectra: Spectra, gaps: Tensor, t: Tensor, spacing: float, x: Tensor, slopes: bool) -> Tensor:
+    """The CDF, and the density if `slopes`, at -x reversed and at x, for `x` (N,) > 0: shape (1 or 2, R, 2 N)."""
+    real, imaginary = gaps
+    even, odd = (gaps.new_empty(1 + slopes, gaps.shape[1], len(x)) for _ in range(2))
+    for part in slices(len(x), len(t), 2 * tile_size(x.device)):
+        phase = t[:, None] * x[part]
+        weight = (phase * (spacing / _FADE)).sub_(math.pi / _FADE).clamp_(max=8).erfc_().mul_(spacing / (2 * math.pi))
+        cos, sin = phase.cos().mul_(weight), phase.sin_().mul_(weight)
+        even[0, :, part], odd[0, :, part] = -(imaginary @ cos), real @ sin
+        if slopes:
+            even[1, :, part], odd[1, :, part] = real @ cos.mul_(t[:, None]), imaginary @ sin.mul_(t[:, None])
+    out = torch.cat([(even - odd).flip(2), even + odd], 2).div_(spectra.mass)
+    z = (torch.cat([-x.flip(0), x]) - spectra.offset).div_(spectra.width)
+    for family, rows in ((CAUCHY, spectra.is_cauchy), (NORMAL, ~spectra.is_cauchy)):
+        if any_on_host(rows, otherwise=True):
+            near = z if family is CAUCHY else z.clamp(-12, 12)
+            out[0].addcmul_(family.cdf(near), rows)
+            if slopes:
+                out[1].addcmul_(family.pdf(near), rows / spectra.width)
+    return out
+
+
+def inverted(
+    spectra: Spectra, gaps: Tensor, base: float, spacing: float, core: float, powers: tuple[float, float], goal: float
+) -> tuple[Curve, Tensor]:
+    """The curves of `gaps` (2, R, T) at base exp(j spacing), and each one's interpolation error over what is allowed.
+
+    `core` is the largest spread, `powers` are as in `Curve.through`, and `goal` is the error allowed in the middle.
+    """
+    count = max(2, int((gaps.abs().amax((0, 1)) > FLOOR / 4).flip(0).cumsum(0).count_nonzero()))
+    top = max(base * math.exp(spacing * count), 6 / float(spectra.width.min()))
+    count = min(gaps.shape[2], count + round(0.25 / spacing))
+    gaps, t = gaps[:, :, :count], base * (torch.arange(count, dtype=F64, device=gaps.device) * spacing).exp()
+    floor = FLOOR / spectra.mass
+
+    farthest = 1e3 / base if min(powers) > 1 else 1e9 / base
+    probes = torch.arange(math.log(4 / top), math.log(farthest), 0.3, dtype=F64, device=t.device).exp()
+    lower, upper = _table(spectra, gaps, t, spacing, probes, False)[0].chunk(2, 1)
+    is_inside = (torch.maximum(lower.flip(1), 1 - upper) > floor).cummin(1).values
+    reach = float(probes[is_inside.sum(1).max().clamp(max=len(probes) - 1)])
+
+    # Knots follow the finest wave that counts at their distance from the centre.
+    unit, near = 1 / (top * spacing), min(reach, _CORE * core)
+    steps = torch.arange(math.ceil(math.asinh(near / unit) / spacing) + 2, dtype=F64, device=t.device)
+    x = unit * ((steps + 0.5) * spacing).sinh()
+    far = torch.arange(1, math.ceil(math.log(reach / near) / _FAR_SPACING) + 1, dtype=F64, device=t.device)
+    x = torch.cat([x, x[-1] * (far * _FAR_SPACING).exp()])
+    knots, (levels, slopes) = torch.cat([-x.flip(0), x]), _table(spectra, gaps, t, spacing, x, True)
+
+    # What the trapezoid rule misses of a piece's mass is its second derivative; the cubic's error follows the next.
+    widths = knots.diff()
+    bends = levels.diff(dim=1).addcmul_(slopes[:, :-1] + slopes[:, 1:], widths, value=-0.5).div_(widths**3)
+    errors = bends.diff(dim=1).abs_().mul_(torch.minimum(widths[:-1], widths[1:]) ** 3 / 32)
+    allowed = torch.minimum(levels, 1 - levels)[:, 1:-1].mul_(0.03).clamp_(2.5 * floor, goal / spectra.mass)
+    outside = torch.maximum(levels[:, 0], 1 - levels[:, -1]) / (5 * floor[:, 0])
+    curve = Curve.through(knots, spectra.centre[:, 0], levels, slopes, floor, powers)
+    return curve, torch.maximum(errors.div_(allowed).amax(1), outside)

@@ -1,0 +1,168 @@
+"""The Bellman step on characteristic functions: phi_s(t) = sum over edges of p phi_reward(t) phi_next(gamma t)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from ..._tensors import F64, block_size, mix, row_ids, slices, sparse, tile_size
+from ...model.edges import Edges
+
+COMPLEX = torch.complex128
+# Up to this many states, the steps' matrices are multiplied as a tree, without a loop over steps.
+_TREE_STATES = 6
+# Up to this many, fixed points are solved for all frequencies at once.
+_ELIMINATED_STATES = 40
+# Smaller factors would lead to denormal numbers, which are slow.
+_LEAST_LOG = -70.0
+
+
+class Transfer:
+    """A frequency is given by its position p: it is `base` exp(p), or `base` exp(p warp[s]) in row s."""
+
+    def __init__(self, edges: Edges, base: float, warp: Tensor | None = None) -> None:
+        self.states, self.base = edges.rows, base
+        # Edges that end lead to one more state, whose characteristic function is 1.
+        target = edges.target.masked_fill(edges.discount == 0, edges.rows)
+        self.size = edges.rows + bool((edges.discount == 0).any())
+        # Each distinct pair of next state and law is multiplied once, before the rows mix them.
+        pair, heads = row_ids(target)
+        if not edges.rewards.agree(heads[pair]) or (warp is not None and self.size > edges.rows):
+            pair, heads = row_ids(pair, edges.rewards.distinct[0], *([] if warp is None else [warp[edges.source]]))
+        self.target, self.laws, self.law = target[heads], edges.rewards[heads], None
+        self.warp = None if warp is None else warp[edges.source[heads], None]
+        if warp is None and len(heads) > _TREE_STATES and 2 * len(self.laws.distinct[1]) <= len(heads):
+            self.law, self.laws = self.laws.distinct
+        self.source, self.pair, self.prob = edges.source, pair, edges.prob
+        self.mixing = sparse(edges.source, pair, edges.prob, (edges.rows, len(heads)))
+        self.is_direct = torch.equal(self.target, torch.arange(self.size, device=edges.device))
+        self.is_looped = self.size > _TREE_STATES
+
+    def _logs(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        scaled = positions[:, None] if self.warp is None else positions[:, None] * self.warp
+        return self.laws.log_cf(scaled.exp().mul_(self.base))
+
+    def factors(self, positions: Tensor, is_envelope: bool = False) -> Tensor:
+        """Each pair's phi_reward, or its modulus, at `positions` (K, J): shape (K, P, J)."""
+        modulus, phase = self._logs(positions)
+        modulus = modulus.clamp_(min=_LEAST_LOG).exp_()
+        if is_envelope:
+            phase.zero_()
+        values = torch.complex(phase.cos().mul_(modulus), phase.sin_().mul_(modulus))
+        return values if self.law is None else values.index_select(1, self.law)
+
+    def run(self, phi: Tensor, positions: Tensor, is_envelope: bool = False) -> Tensor:
+        """Take a step from `phi` (S, J) at each of `positions` (R, K, J). Returns (R, S, J): phi after every K steps."""
+        if self.size > self.states:
+            phi = torch.cat([phi, torch.ones_like(phi[:1])])
+        return (self._looped if self.is_looped else self._as_tree)(phi, positions, is_envelope)
+
+    def _each_factor(self, positions: Tensor, is_envelope: bool) -> Iterator[Tensor]:
+        cost = len(self.target) * positions.shape[1]
+        for part in slices(len(positions), cost, tile_size(positions.device) // 2):
+            yield from self.factors(positions[part], is_envelope).unbind()
+
+    def _looped(self, phi: Tensor, positions: Tensor, is_envelope: bool) -> Tensor:
+        records, stride, lanes = positions.shape
+        phi, moved = phi.clone(memory_format=torch.contiguous_format), phi.new_empty(len(self.target), lanes)
+        out, own = phi.new_empty(records, self.states, lanes), phi[: self.states]
+        # The probabilities are real, so the product runs on real and imaginary parts side by side.
+        real_moved, real_own = (torch.view_as_real(x).flatten(1) for x in (moved, own))
+        for step, factor in enumerate(self._each_factor(positions.flatten(0, 1), is_envelope), 1):
+            if self.is_direct:
+                torch.mul(phi, factor, out=moved)
+            else:
+                torch.index_select(phi, 0, self.target, out=moved).mul_(factor)
+            mix(self.mixing, real_moved, real_own)
+            if step % stride == 0:
+                out[step // stride - 1] = own
+                real_own.add_(1e-100)  # stops a decay into denormal numbers
+        return out
+
+    def _dense(self, factors: Tensor) -> Tensor:
+        """The matrices (..., n, n) of steps with `factors` (..., P)."""
+        places = self.prob.new_zeros(len(self.target), self.size**2)
+        places.index_put_((self.pair, self.source * self.size + self.target[self.pair]), self.prob, accumulate=True)
+        matrices = (factors @ places.to(COMPLEX)).unflatten(-1, (self.size, self.size))
+        matrices[..., self.states :, self.states :] = 1
+        return matrices
+
+    def _as_tree(self, phi: Tensor, positions: Tensor, is_envelope: bool) -> Tensor:
+        def product(later: Tensor, earlier: Tensor) -> Tensor:
+            return later * earlier if self.size == 1 else later @ earlier
+
+        def reduced(positions: Tensor) -> Tensor:
+            records, stride, lanes = positions.shape
+            cost = records * stride * lanes * (self.size**2 + len(self.target))
+            if cost > tile_size(phi.device) and max(records, stride) > 1:
+                if records > 1:
+                    return torch.cat([reduced(half) for half in positions.chunk(2)])
+                earlier, later = positions.chunk(2, 1)
+                return product(reduced(later), reduced(earlier))
+            steps = self._dense(self.factors(positions.flatten(0, 1), is_envelope).mT).unflatten(0, (records, stride))
+            while (count := steps.shape[1]) > 1:
+                pairs = product(steps[:, 1::2], steps[:, : count - 1 : 2])
+                steps = torch.cat([pairs, steps[:, -1:]], 1) if count % 2 else pairs
+            return steps[:, 0]
+
+        total, reach = reduced(positions), 1
+        while reach < len(total):
+            total, reach = torch.cat([total[:reach], product(total[reach:], total[:-reach])]), 2 * reach
+        return (total * phi.T[:, None]).sum(-1).mT[:, : self.states]
+
+    def fixed_point(self, positions: Tensor, is_envelope: bool = False) -> Tensor:
+        """Without a discount: phi (S, J) at `positions` (J,), by a linear solve for each."""
+        parts = []
+        for part in slices(
+            len(positions), len(self.pair) + min(self.size, _ELIMINATED_STATES) ** 2, block_size(positions.device)
+        ):
+            modulus, phase = (x[0] if self.law is None else x[0, self.law] for x in self._logs(positions[None, part]))
+            logs = torch.complex(modulus.clamp(min=_LEAST_LOG), phase * (not is_envelope))[self.pair]
+            weights, target = logs.exp() * self.prob[:, None], self.target[self.pair]
+            is_end = (target == self.states)[:, None]
+            # What leaves a state is summed, since 1 - p phi would lose a rare end's digits.
+            terms = torch.stack([torch.where(is_end, 1, -logs.expm1()) * self.prob[:, None], weights * is_end])
+            leak, right = terms.new_zeros(2, self.states, terms.shape[2]).index_add_(1, self.source, terms)
+            moves = weights * ~(is_end | (target == self.source)[:, None])
+            solve = _eliminated if self.states <= _ELIMINATED_STATES else _factored
+            parts.append(solve(self.source, target.clamp(max=self.states - 1), moves, leak, right))
+        return torch.cat(parts, 1)
+
+
+def _eliminated(source: Tensor, target: Tensor, moves: Tensor, leak: Tensor, right: Tensor) -> Tensor:
+    """State elimination as in `model.systems`, for all frequencies at once."""
+    count = len(leak)
+    table = moves.new_zeros(count * count, moves.shape[1]).index_add_(0, source * count + target, moves)
+    table = torch.cat([table.view(count, count, -1), leak[:, None], right[:, None]], 1)
+    for state in range(count):
+        row = table[state, state + 1 :]
+        row /= row[:-1].sum(0)
+        table[state + 1 :, state + 1 :] += table[state + 1 :, state, None] * row
+    phi = table[:, -1].clone()
+    for state in range(count - 1, 0, -1):
+        phi[:state] += table[:state, state] * phi[state]
+    return phi
+
+
+def _factored(source: Tensor, target: Tensor, moves: Tensor, leak: Tensor, right: Tensor) -> Tensor:
+    """A sparse factorisation for each frequency, on the host."""
+    count, own = len(leak), torch.arange(len(leak), device=leak.device)
+    keys, entry = torch.cat([target * count + source, own * (count + 1)]).unique(return_inverse=True)
+    entries = torch.cat([-moves, leak.index_add(0, source, moves)])
+    values = moves.new_zeros(len(keys), moves.shape[1]).index_add_(0, entry, entries).T.contiguous().cpu().numpy()
+    starts = torch.searchsorted(keys, torch.arange(count + 1, device=keys.device) * count)
+    pattern, out = [x.cpu().numpy().astype(np.int32) for x in (keys % count, starts)], right.T.cpu().numpy().copy()
+    for column, data in zip(out, values):
+        if np.isfinite(data).all():
+            matrix = scipy.sparse.csc_array((data, *pattern), shape=(count, count))
+            column[:] = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve(column)
+        else:
+            column[:] = np.nan
+    return torch.from_numpy(out).to(leak.device).T
+
+
+def positions_from(first: int, count: int, spacing: float, device: torch.device) -> Tensor:
+    return torch.arange(first, first + count, dtype=F64, device=device) * spacing

@@ -1,0 +1,65 @@
+"""A policy as a table: the choice by step, by state, and by the budget that is left."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._tensors import F64
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Row t S + s has the entries from `starts[row]` on. The last one whose `floor` the budget reaches gives the `choice`.
+
+    The budget is (`target` - the discounted reward so far) / gamma^t. The last step's rows serve all later steps.
+    """
+
+    states: int
+    starts: Tensor
+    floor: Tensor
+    choice: Tensor
+    target: float = 0.0
+
+    @classmethod
+    def plain(cls, choices: Tensor) -> "Rules":
+        """From choices (T, S) that do not depend on the budget."""
+        starts = torch.arange(choices.numel() + 1, device=choices.device)
+        return cls(choices.shape[1], starts, torch.full_like(starts[1:], -math.inf, dtype=F64), choices.flatten())
+
+    @classmethod
+    def of_step(cls, states: int, state: Tensor, floor: Tensor, choice: Tensor) -> "Rules":
+        """From entries that are sorted by state, and then by floor. Every state needs one."""
+        is_first = state.diff(prepend=state[:1] - 1) != 0
+        kept = (is_first | (choice.diff(prepend=choice[:1]) != 0)).nonzero()[:, 0]
+        starts = torch.searchsorted(state[kept], torch.arange(states + 1, device=state.device))
+        return cls(states, starts, floor[kept].masked_fill(is_first[kept], -math.inf), choice[kept])
+
+    @classmethod
+    def of_table(cls, floors: Tensor, choices: Tensor) -> "Rules":
+        """For one step, from `choices` (S, N) that hold from the budgets `floors` (N,) on."""
+        state, column = (choices.diff(dim=1, prepend=choices[:, :1] - 1) != 0).nonzero().unbind(1)
+        return cls.of_step(len(choices), state, floors[column], choices[state, column])
+
+    @classmethod
+    def joined(cls, steps: Sequence["Rules"], target: float) -> "Rules":
+        counts = torch.cat([step.starts.diff() for step in steps])
+        floor, choice = torch.cat([step.floor for step in steps]), torch.cat([step.choice for step in steps])
+        return cls(steps[0].states, torch.nn.functional.pad(counts.cumsum(0), (1, 0)), floor, choice, target)
+
+    @property
+    def steps(self) -> int:
+        return (len(self.starts) - 1) // self.states
+
+    def budget(self, total: Tensor, step: int, gamma: float) -> Tensor:
+        return ((self.target - total) / max(gamma**step, 1e-300)).clamp_(-1e300, 1e300)
+
+    def choose(self, states: Tensor, step: int, totals: Tensor, gamma: float) -> Tensor:
+        """The choices (B, N) in `states` (B,) after the discounted `totals` (B, N)."""
+        rows = min(step, self.steps - 1) * self.states + states
+        first, stop = self.starts[rows, None], self.starts[rows + 1, None]
+        entries = first + torch.arange(int((stop - first).max()), device=rows.device)
+        floors = self.floor[entries.clamp(max=len(self.floor) - 1)].masked_fill_(entries >= stop, math.inf)
+        return self.choice[first + torch.searchsorted(floors, self.budget(totals, step, gamma), right=True) - 1]

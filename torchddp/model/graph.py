@@ -1,0 +1,52 @@
+"""What can reach what. The searches run in SciPy, on the host."""
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+import torch
+from torch import Tensor
+
+from .edges import Edges
+
+
+def _links(edges: Edges, through: Tensor | None) -> scipy.sparse.csr_array:
+    usable = (edges.discount > 0) & (edges.prob > 0)
+    usable = (usable if through is None else usable & through).cpu().numpy()
+    # SciPy before 1.15 searches only graphs with 32-bit indices.
+    source, target = (x.cpu().numpy()[usable].astype(np.int32) for x in (edges.source, edges.target))
+    return scipy.sparse.csr_array((np.ones(len(source)), (source, target)), shape=(edges.rows, edges.rows))
+
+
+def _search(edges: Edges, seeds: Tensor, through: Tensor | None, backward: bool) -> Tensor:
+    if int(seeds.sum()) in (0, edges.rows):
+        return seeds.clone()
+    links, indices = _links(edges, through), seeds.cpu().numpy().nonzero()[0]
+    links = links.T if backward else links
+    distance = scipy.sparse.csgraph.dijkstra(links, indices=indices, unweighted=True, min_only=True)
+    return torch.from_numpy(np.isfinite(distance)).to(seeds.device)
+
+
+def can_reach(edges: Edges, goal: Tensor, through: Tensor | None = None) -> Tensor:
+    """The states that can get to a state of `goal` (S,) along edges that go on, and that are in `through` (E,)."""
+    return _search(edges, goal, through, backward=True)
+
+
+def reached_from(edges: Edges, start: Tensor, through: Tensor | None = None) -> Tensor:
+    """The states of `start` (S,), and all that they can get to."""
+    return _search(edges, start, through, backward=False)
+
+
+def can_take(edges: Edges, marked: Tensor, through: Tensor | None = None) -> Tensor:
+    """The states from which an edge of `marked` (E,) may be taken some day."""
+    return can_reach(edges, edges.total(marked.to(edges.prob.dtype)) > 0, through)
+
+
+def never_ends(edges: Edges) -> Tensor:
+    """The states from which no edge that ends the return can be reached."""
+    return ~can_take(edges, edges.discount == 0)
+
+
+def components(edges: Edges, through: Tensor | None = None) -> Tensor:
+    """A number (S,) for each state's strongly connected component."""
+    labels = scipy.sparse.csgraph.connected_components(_links(edges, through), connection="strong")[1]
+    return torch.from_numpy(labels.astype(np.int64)).to(edges.device)

@@ -1,0 +1,95 @@
+"""The part of a model that a solve covers: what its start states can reach."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._labels import plain
+from .._tensors import brief, to_tensor
+from . import checks, graph
+from .edges import Edges
+
+#: The label of the one row that a start distribution gives.
+DRAWN = "start"
+
+
+@dataclass(frozen=True)
+class Start:
+    """The model's states `states` (K,); or one state that is drawn from them with `weights` (K,)."""
+
+    states: Tensor
+    weights: Tensor | None = None
+
+    @classmethod
+    def checked(cls, start: object, labels: Sequence[Hashable], device: torch.device) -> "Start":
+        """From a label, a list of labels, {label: probability}, or probabilities (S,)."""
+        index = {label: position for position, label in enumerate(labels)}
+
+        def find(label: object) -> int:
+            if not isinstance(label := plain(label), Hashable) or label not in index:
+                raise ValueError(f"start: no state is called {brief(label)}; the states are {brief(list(labels[:20]))}")
+            return index[label]
+
+        start = start.tolist() if isinstance(start, Tensor | np.ndarray) else start
+        if isinstance(start, Mapping):
+            return cls._drawn([find(label) for label in start], list(start.values()), labels, device)
+        is_list = isinstance(start, list | range | set) or (isinstance(start, tuple) and start not in index)
+        given = list(start) if is_list else [start]  # type: ignore[call-overload]
+        if not given:
+            raise ValueError("start is empty; name at least one state")
+        if is_list and len(given) == len(labels) and any(isinstance(x, float) for x in given):
+            is_labelled_so = any(isinstance(label, float) for label in labels) and all(x in index for x in given)
+            if not is_labelled_so:
+                return cls._drawn(list(range(len(labels))), given, labels, device)
+        if isinstance(start, tuple) and any(isinstance(label, tuple) for label in labels):
+            given = [start]
+        return cls(torch.tensor([find(label) for label in given], device=device))
+
+    @classmethod
+    def _drawn(cls, states: list[int], given: object, labels: Sequence[Hashable], device: torch.device) -> "Start":
+        weights = to_tensor(given, "the start distribution", device).detach()
+        weights = checks.check_probabilities(weights, lambda index: f"start, state {labels[states[index]]!r}")
+        checks.check_sums(weights.sum()[None], weights.new_ones(1, dtype=torch.bool), lambda _: "start")
+        return cls(torch.tensor(states, device=device)[weights > 0], weights[weights > 0] / weights.sum())
+
+    def labels(self, labels: Sequence[Hashable]) -> list[Hashable]:
+        return [DRAWN] if self.weights is not None else [labels[state] for state in self.states.tolist()]
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The states `kept` (ascending) become rows 0, 1, ... A drawn start is one more row, after them."""
+
+    kept: Tensor
+    start: Start
+
+    @classmethod
+    def of(cls, edges: Edges, start: Start) -> "Scope":
+        seeds = torch.zeros(edges.rows, dtype=torch.bool, device=edges.device).index_fill_(0, start.states, True)
+        # An edge of probability 0 still has a gradient, which depends on where it leads.
+        searched = replace(edges, prob=torch.ones_like(edges.prob)) if edges.requires_grad else edges
+        return cls(graph.reached_from(searched, seeds).nonzero()[:, 0], start)
+
+    @property
+    def shown(self) -> Tensor:
+        """The rows that the result reports."""
+        if self.start.weights is not None:
+            return self.kept.new_full((1,), len(self.kept))
+        return torch.searchsorted(self.kept, self.start.states)
+
+    @property
+    def origin(self) -> Tensor:
+        """A state of the model for each row."""
+        return self.kept if self.start.weights is None else torch.cat([self.kept, self.start.states[:1]])
+
+    def applied(self, edges: Edges) -> Edges:
+        part = edges.restricted(self.kept)
+        if self.start.weights is None:
+            return part
+        drawn = part.select(torch.searchsorted(self.kept, self.start.states))
+        prob = drawn.prob * self.start.weights[drawn.source]
+        drawn = replace(drawn, source=torch.full_like(drawn.source, part.rows), prob=prob)
+        return Edges.joined([replace(part, rows=part.rows + 1), drawn])

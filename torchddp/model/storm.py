@@ -1,0 +1,168 @@
+"""Models in PRISM's language, JANI and DRN, through stormpy."""
+
+import contextlib
+import os
+import re
+from collections.abc import Hashable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._extras import require
+from .._tensors import brief
+from .adapters import EdgeData, from_arrays
+
+SUFFIXES = (".prism", ".pm", ".nm", ".sm", ".ma", ".jani", ".drn")
+_REFUSED = {
+    "CTMC": "a continuous-time Markov chain (CTMC)",
+    "CTMDP": "a continuous-time MDP (CTMDP)",
+    "MA": "a continuous-time Markov automaton (MA)",
+    "PTA": "a continuous-time probabilistic timed automaton (PTA)",
+    "POMDP": "a partially observable MDP (POMDP)",
+    "SMG": "a stochastic game (SMG)",
+}
+
+
+@contextlib.contextmanager
+def _explained(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, require("stormpy.exceptions", "storm").StormError) as error:
+        raise ValueError(f"{what}: {' '.join(str(error).split())}") from None
+
+
+def _check_kind(kind: object, name: str) -> None:
+    if (short := str(kind).rpartition(".")[2]) not in ("DTMC", "MDP"):
+        raise ValueError(
+            f"{name} is {_REFUSED.get(short, short)}; only discrete-time, fully observed models (dtmc, mdp) are read"
+        )
+
+
+def _built(source: Any, goal: str | None, constants: str | Mapping[str, float] | None) -> tuple[Any, Any]:
+    """The sparse model, and the goal as a property."""
+    stormpy, name = require("stormpy", "storm"), "the model"
+    if isinstance(source, str | os.PathLike):
+        path, name = Path(source), os.fspath(source)
+        if path.suffix.lower() not in SUFFIXES:
+            raise ValueError(f"{name}: the name must end in one of {', '.join(SUFFIXES)}")
+        path.stat()
+        with _explained(f"Storm cannot read {name}"):
+            if path.suffix.lower() == ".drn":
+                options = stormpy.io.DirectEncodingParserOptions()
+                options.build_choice_labeling = b"@nr_choices" in path.read_bytes()[:4096]
+                source = stormpy.build_model_from_drn(path, options=options)
+            elif path.suffix.lower() == ".jani":
+                source = stormpy.parse_jani_model(path)[0]
+            else:
+                source = stormpy.parse_prism_program(path, prism_compatibility=True)
+    if not hasattr(source, "model_type"):
+        raise ValueError(f"expected a file's name or a stormpy model, not {brief(source)}")
+    _check_kind(source.model_type, name)
+    is_built = hasattr(source, "transition_matrix")
+    if constants and is_built:
+        raise ValueError(f"{name} is built already, so constants cannot change it; leave them out")
+    if not is_built:
+        with _explained(f"constants {constants!r}"):
+            source = stormpy.instantiate_constants(source, constants)[0] if constants else source
+        if missing := [constant.name for constant in source.constants if not constant.defined]:
+            raise ValueError(f'{name} has undefined constants; give them, as in constants="{"=..,".join(missing)}=.."')
+    with _explained(f"goal {goal!r} (a label needs its double quotes)"):
+        target = (
+            None
+            if goal is None
+            else stormpy.parse_property(f"P=? [F ({_quoted(goal, source)})]", None if is_built else source)
+        )
+    if is_built:
+        return source, target
+    # Given the property, Storm explores nothing beyond the goal.
+    options = stormpy.BuilderOptions([target] if target else None)
+    for setting in ("all_reward_models", "all_labels", "state_valuations", "choice_labels"):
+        getattr(options, f"set_build_{setting}")()
+    with _explained(f"Storm cannot build {name}"):
+        return stormpy.build_model(source, options=options), target
+
+
+def _quoted(goal: str, source: Any) -> str:
+    """A label's bare name stands for the label."""
+    is_label = (
+        source.labeling.contains_label if hasattr(source, "labeling") else getattr(source, "has_label", lambda _: False)
+    )
+    return f'"{goal}"' if re.fullmatch(r"\w+", goal) and is_label(goal) else goal
+
+
+def _rewards(model: Any, name: str | None, state: np.ndarray) -> np.ndarray:
+    """Of each choice, whose state is `state`."""
+    names = sorted(model.reward_models)
+    if name not in names and (name is not None or len(names) != 1):
+        if not names:
+            raise ValueError("the model has no rewards; add a rewards block")
+        raise ValueError(
+            f"{'say which reward is meant' if name is None else f'no reward is called {name!r}'}; use reward= with one of {names}"
+        )
+    structure, paid = model.reward_models[names[0] if name is None else name], np.zeros(len(state))
+    if structure.has_state_rewards:
+        paid += np.array(structure.state_rewards)[state]
+    return paid + np.array(structure.state_action_rewards) if structure.has_state_action_rewards else paid
+
+
+def _entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rows, columns and values."""
+    counts = [len(matrix.get_row(row)) for row in range(matrix.nr_rows)]
+    entries = np.array([(entry.column, entry.value) for entry in matrix]).reshape(-1, 2)
+    return np.repeat(np.arange(len(counts)), counts), entries[:, 0].astype(np.int64), entries[:, 1]
+
+
+def _state_labels(model: Any) -> list[Hashable]:
+    """Such as 'd=0 & s=3', with the variables in alphabetical order; or the states' numbers."""
+    if model.has_state_valuations():
+        valuations = model.state_valuations
+        variables = sorted(
+            (x for x in valuations.get_all_variables() if not x.has_rational_type()), key=lambda x: x.name
+        )
+        columns = [[f"{x.name}={str(value).lower()}" for value in valuations.get_values_states(x)] for x in variables]
+        if len(set(labels := [" & ".join(row) for row in zip(*columns)])) == model.nr_states:
+            return list(labels)
+    return list(range(model.nr_states))
+
+
+def _action_labels(model: Any, state: np.ndarray) -> list[Hashable]:
+    """For each choice its name, numbered where a state has it twice; or else its position in its state."""
+    names = [""] * len(state)
+    if model.has_choice_labeling() and model.is_nondeterministic_model:
+        for name in sorted(model.choice_labeling.get_labels()):
+            for choice in model.choice_labeling.get_choices(name):
+                names[choice] = f"{names[choice]}+{name}" if names[choice] else name
+    seen, labels = dict[tuple[int, str], int](), list[Hashable]()
+    for key in zip(state.tolist(), names):
+        count = seen[key] = seen.get(key, -1) + 1
+        labels.append(count if not key[1] else f"{key[1]} #{count + 1}" if count else key[1])
+    return labels
+
+
+def read(source: object, goal: str | None, reward: str | None, constants: str | Mapping[str, float] | None) -> EdgeData:
+    model, target = _built(source, goal, constants)
+    if model.supports_parameters or model.supports_uncertainty or model.is_exact:
+        raise ValueError("the model is parametric, exact or has intervals; build it with plain floating-point values")
+    count = model.nr_states
+    starts = model.nondeterministic_choice_indices if model.is_nondeterministic_model else np.arange(count + 1)
+    state, is_goal = np.repeat(np.arange(count), np.diff(starts)), np.zeros(count, dtype=bool)
+    if target is not None:
+        stormpy = require("stormpy", "storm")
+        with _explained(f"goal {goal!r}"):
+            found = stormpy.model_checking(
+                model, stormpy.developer.Property("goal", target.get_raw_formula().subformula.subformula, set())
+            )
+        is_goal[list(found.get_truth_values_vector())] = True
+    (choice, later, prob), labels = _entries(model.transition_matrix), _action_labels(model, state)
+    paid, structures = _rewards(model, reward, state)[choice], model.reward_models
+    structure = structures[reward if reward is not None else next(iter(structures))]
+    if structure.has_transition_rewards:
+        extra = {(row, column): value for row, column, value in zip(*_entries(structure.transition_rewards))}
+        paid += [extra.get(key, 0.0) for key in zip(choice, later)]
+    actions = {label: index for index, label in enumerate(dict.fromkeys(labels))}
+    action = np.array([actions[label] for label in labels])
+    data = from_arrays(state[choice], action[choice], later, prob, paid * ~is_goal[state[choice]], None, is_goal)
+    data.states, data.actions, data.origin = _state_labels(model), list(actions), lambda edge: ""
+    data.start = {data.states[first]: 1 / len(model.initial_states) for first in model.initial_states}
+    return data

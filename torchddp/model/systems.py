@@ -1,0 +1,179 @@
+"""Linear systems x = b + W x on an edge list, which stay exact where episodes end very rarely.
+
+The diagonal of I - W is built as the sum of all that leaves a state, never as 1 - p.
+"""
+
+import functools
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+from torch import Tensor
+
+from .._tensors import sparse
+from .edges import Edges
+
+# Up to these sizes a dense, then a sparse, factorisation is quick whatever the pattern. Above, it may fill in.
+_DENSE_STATES, _DIRECT_STATES = 128, 1500
+_KRYLOV_STEPS, _KRYLOV_ROUNDS = 1500, 4
+_RESIDUAL, _ROUGH = 1e-13, 1e-5
+# An ordinary solve loses a factor of the expected number of moves in precision. Above this many it is not used.
+_STIFF = 1e6
+
+Solver = Callable[[np.ndarray], np.ndarray]
+
+
+class System:
+    """I - W, where W has `weights` (E,) on the edges. Weights above the edges' probabilities are allowed."""
+
+    def __init__(self, edges: Edges, weights: Tensor) -> None:
+        self.edges, self.size = edges, edges.rows
+        self.moves = weights.masked_fill(edges.source == edges.target, 0.0)
+        terms = torch.stack([edges.prob, edges.prob - weights, self.moves])
+        total, leak, moving = terms.new_zeros(3, edges.rows).index_add_(1, edges.source, terms)
+        #: What each row loses. Rows of a part of a model lose the rest of their probability too.
+        self.leak = leak + torch.where(total < 1 - 1e-9, 1 - total, 0.0)
+        self.diagonal = self.leak + moving
+
+    def solve(self, right: Tensor, guess: Tensor | None = None) -> Tensor:
+        """`right` is (S,), or (S, N) for a direct solve."""
+        if self.size <= _DENSE_STATES and not self._is_stiff:
+            return torch.linalg.solve_ex(self._dense, right).result
+        is_iterative = self.size > _DIRECT_STATES and right.dim() == 1 and not self._is_stiff
+        x = self._krylov(right, guess) if is_iterative else None
+        return self.solve_directly(right) if x is None else x
+
+    def approach(self, right: Tensor, guess: Tensor | None) -> Tensor:
+        """A rough solution, for the early rounds of an outer iteration."""
+        if self.size <= _DENSE_STATES:
+            return self.solve(right)
+        x = torch.zeros_like(right) if guess is None else guess
+        residual = torch.addmv(right / self.diagonal - x, self._scaled_moves, x)
+        worst = float(residual.abs().max())
+        step = _bicgstab(self._scaled_moves, residual / worst, _ROUGH) if worst > 0 else residual
+        return self.solve(right, guess) if step is None else torch.add(x, step, alpha=worst)
+
+    def solve_directly(self, right: Tensor) -> Tensor:
+        """On the host, by a factorisation that is kept."""
+        solver = self._eliminated if self._is_stiff else self._factored
+        return torch.from_numpy(solver(right.cpu().numpy())).to(right.device)
+
+    @cached_property
+    def _is_stiff(self) -> bool:
+        is_leaky, gains = torch.stack([(self.leak * _STIFF >= self.diagonal).all(), (self.leak < 0).any()]).tolist()
+        if is_leaky or gains:
+            return False
+        moves = self._krylov(self.diagonal, None) if self.size > _DIRECT_STATES else None
+        if moves is None:
+            try:
+                moves = torch.from_numpy(self._factored(self.diagonal.cpu().numpy()))
+            except (np.linalg.LinAlgError, RuntimeError):
+                return True
+        return not bool(((moves > 0.5) & (moves < _STIFF)).all())
+
+    def _on_host(self) -> scipy.sparse.csr_array:
+        weights, source, target = (x.cpu().numpy() for x in (self.moves, self.edges.source, self.edges.target))
+        entries = weights, (source.astype(np.int32), target.astype(np.int32))
+        moves = scipy.sparse.csr_array(entries, shape=(self.size, self.size))
+        moves.eliminate_zeros()
+        return moves
+
+    @cached_property
+    def _factored(self) -> Solver:
+        if self.size <= _DENSE_STATES:
+            return functools.partial(np.linalg.solve, self._dense.cpu().numpy())
+        return scipy.sparse.linalg.splu(
+            (scipy.sparse.diags_array(self.diagonal.cpu().numpy()) - self._on_host()).tocsc()
+        ).solve
+
+    @cached_property
+    def _dense(self) -> Tensor:
+        return self.diagonal.diag().index_put_((self.edges.source, self.edges.target), -self.moves, accumulate=True)
+
+    @cached_property
+    def _eliminated(self) -> Solver:
+        """State elimination without a subtraction (Grassmann, Taksar and Heyman), an independent set at a time."""
+        moves, leak, rounds = self._on_host(), self.leak.cpu().numpy(), []
+        shuffle = np.random.default_rng(0)
+        while len(leak):
+            links = (moves + moves.T).tocoo()
+            rank = np.bincount(links.row, minlength=len(leak)) + shuffle.random(len(leak))
+            stays = np.zeros(len(leak), dtype=bool)
+            stays[links.row[rank[links.row] > rank[links.col]]] = True
+            gone, kept = np.flatnonzero(~stays), np.flatnonzero(stays)
+            onward, into = moves[gone][:, kept], moves[kept][:, gone]
+            inverse = scipy.sparse.diags_array(1 / (leak[gone] + onward.sum(1)), format="csr")
+            rounds.append((gone, kept, inverse, onward, into))
+            moves = moves[kept][:, kept] + into @ (inverse @ onward)
+            moves = (scipy.sparse.triu(moves, 1) + scipy.sparse.tril(moves, -1)).tocsr()
+            leak = leak[kept] + into @ (inverse @ leak[gone])
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            own = []
+            for gone, kept, inverse, _, into in rounds:
+                own.append(inverse @ right[gone])
+                right = right[kept] + into @ own[-1]
+            for (gone, kept, inverse, onward, _), part in zip(rounds[::-1], own[::-1]):
+                x = np.empty((len(gone) + len(kept), *right.shape[1:]))
+                x[kept], x[gone] = right, part + inverse @ (onward @ right)
+                right = x
+            return right
+
+        return solve
+
+    @cached_property
+    def _scaled_moves(self) -> Tensor:
+        edges = self.edges
+        return sparse(edges.source, edges.target, self.moves / self.diagonal[edges.source], (self.size, self.size))
+
+    def _krylov(self, right: Tensor, guess: Tensor | None) -> Tensor | None:
+        """On the device, restarted on the rows that are not yet solved on their own scale. None if it stalls."""
+        moves, right = self._scaled_moves, right / self.diagonal
+        x = torch.zeros_like(right) if guess is None else guess
+        for _ in range(_KRYLOV_ROUNDS + 1):
+            residual = torch.addmv(right - x, moves, x)
+            size = torch.addmv(right.abs() + x.abs(), moves, x.abs())
+            residual *= ~(residual.abs() <= 100 * _RESIDUAL * size)
+            worst, largest = torch.stack([residual.abs().max(), size.max()]).tolist()
+            if worst <= 1e-30 * largest:
+                return x
+            step = _bicgstab(moves, residual / worst, _RESIDUAL)
+            if step is None:
+                break
+            x = torch.add(x, step, alpha=worst)
+        return x if worst <= 100 * _RESIDUAL * largest else None
+
+
+def _bicgstab(moves: Tensor, right: Tensor, goal: float) -> Tensor | None:
+    """Van der Vorst's method for (I - moves) x = right, until the residual is below `goal`."""
+
+    def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+        return (top / bottom).nan_to_num_(0.0, 0.0, 0.0)
+
+    # A shadow residual without zeros or symmetry avoids the breakdowns that sparse right sides cause.
+    shadow = torch.arange(len(right), dtype=right.dtype, device=right.device).square_().mul_(0.618).sin_().add_(right)
+    x, residual, direction = torch.zeros_like(right), right.clone(), right.clone()
+    rho, check = shadow @ residual, 12
+    for count in range(1, _KRYLOV_STEPS):
+        moved = torch.addmv(direction, moves, direction, alpha=-1)
+        alpha = ratio(rho, shadow @ moved)
+        residual.addcmul_(moved, alpha, value=-1)
+        second = torch.addmv(residual, moves, residual, alpha=-1)
+        omega = ratio(second @ residual, second @ second)
+        x.addcmul_(direction, alpha).addcmul_(residual, omega)
+        residual.addcmul_(second, omega, value=-1)
+        if count == check:
+            left = float(residual.abs().max())
+            if not left > goal:
+                return x if left <= goal else None
+            # Aim the next look at where this rate ends, since each look waits for the device.
+            needed = count * (np.log(goal) / np.log(min(left, 0.5)) - 1)
+            check += int(min(max(needed, 3 + count / 16), count))
+        before, rho = rho, shadow @ residual
+        direction = torch.addcmul(
+            residual, direction.addcmul_(moved, omega, value=-1), ratio(rho * alpha, before * omega)
+        )
+    return None

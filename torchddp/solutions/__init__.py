@@ -1,0 +1,1 @@
+"""What a solve leaves: a law for each state, behind one small protocol."""

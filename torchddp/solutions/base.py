@@ -1,0 +1,103 @@
+"""The protocol of a solution."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._tensors import F64, block_size, slices
+from ..particles import ReturnDistribution
+from .spacing import Spacing
+
+
+class Solution(ABC):
+    """The laws of R states. Subclasses are dataclasses of tensors, numbers and other solutions, so files can hold them.
+
+    Arguments and results are float64 of shape (R, N). Methods may hold a few copies of the solution: use `read`.
+    """
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def device(self) -> torch.device: ...
+
+    @property
+    @abstractmethod
+    def width(self) -> int:
+        """The numbers held for each state."""
+
+    @abstractmethod
+    def __getitem__(self, rows: Tensor | slice) -> "Solution": ...
+
+    @abstractmethod
+    def cdf(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def quantiles(self, levels: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def lower_sums(self, levels: Tensor) -> Tensor:
+        """The integral of the quantile function from 0 to each level."""
+
+    @abstractmethod
+    def moments(self) -> Tensor:
+        """The mean and the variance: shape (R, 2)."""
+
+    @abstractmethod
+    def particles(self, spacing: Spacing) -> ReturnDistribution:
+        """With atoms kept, and the rest cut into the cells of `spacing`."""
+
+    def size(self, spacing: Spacing) -> int:
+        """How many `particles` a state has."""
+        return spacing.size
+
+    def compacted(self) -> "Solution":
+        """The same laws, without what they share with a larger solution."""
+        return self
+
+    def sf(self, x: Tensor) -> Tensor:
+        return 1 - self.cdf(x)
+
+    def upper_sums(self, shares: Tensor) -> Tensor:
+        """The integral of the quantile function over the highest `shares`."""
+        return self.lower_sums(torch.ones_like(shares[:, :1])) - self.lower_sums(1 - shares)
+
+    def density(self, x: Tensor, blur: Tensor) -> Tensor:
+        """Atoms are spread by `blur` (R, 1) to either side."""
+        return (self.cdf(x + blur) - self.cdf(x - blur)) / (2 * blur)
+
+
+def read(solution: Solution, function: Callable[..., Tensor], *tensors: Tensor, rows: Tensor | None = None) -> Tensor:
+    """`function(part, *tensors)` for blocks of `rows` (all by default), so that temporaries stay small."""
+    count = len(solution) if rows is None else len(rows)
+    cost = solution.width + 8 * max([0, *(tensor.shape[1] for tensor in tensors)])
+    parts = [
+        function(solution[part if rows is None else rows[part]], *(tensor[part] for tensor in tensors))
+        for part in (slices(count, cost, block_size(solution.device)) if count else [slice(0, 0)])
+    ]
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def all_particles(solution: Solution, spacing: Spacing, dtype: torch.dtype | None = F64) -> ReturnDistribution:
+    """`solution.particles`, built in blocks of rows. Without a `dtype`, particles keep their own."""
+    size = solution.size(spacing)
+    blocks = list(slices(len(solution), 4 * size, block_size(solution.device)))
+    if len(blocks) <= 1 or solution.width == size:
+        return solution.particles(spacing).to(dtype=dtype)
+    atoms, probs = (torch.empty(len(solution), size, dtype=dtype or F64, device=solution.device) for _ in range(2))
+    for rows in blocks:
+        part = padded(solution[rows].particles(spacing), size)
+        atoms[rows], probs[rows] = part.atoms, part.probs
+    return ReturnDistribution.unchecked(atoms, probs)
+
+
+def padded(particles: ReturnDistribution, size: int) -> ReturnDistribution:
+    """With copies of the last atom, of no weight, up to `size`."""
+    missing = size - particles.atoms.shape[1]
+    if not missing:
+        return particles
+    atoms = torch.cat([particles.atoms, particles.atoms[:, -1:].expand(-1, missing)], 1)
+    return ReturnDistribution.unchecked(atoms, torch.nn.functional.pad(particles.probs, (0, missing)))

@@ -1,0 +1,163 @@
+"""A solution that is a smooth CDF through a table."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..particles import ReturnDistribution
+from ..rewards.family import GAUSS_NODES, GAUSS_WEIGHTS
+from .base import Solution
+from .spacing import Spacing
+
+# Newton's method from the secant's root; more steps changed no quantile by 1e-10 of a cell.
+_NEWTON_STEPS = 5
+# Under tails this heavy, much of a mean lies beyond any table.
+_HEAVY = 8.0
+
+
+@dataclass(frozen=True)
+class Curve(Solution):
+    """A monotone cubic through `levels` and `slopes` (R, N) at `centre` (R, 1) + `knots` (N,).
+
+    The little mass beyond the first and the last level lies at `centre` + `ends` (R, 2).
+    """
+
+    knots: Tensor
+    centre: Tensor
+    levels: Tensor
+    slopes: Tensor
+    ends: Tensor
+
+    @classmethod
+    def through(
+        cls,
+        knots: Tensor,
+        centre: Tensor,
+        levels: Tensor,
+        slopes: Tensor,
+        floor: Tensor,
+        powers: tuple[float, float],
+    ) -> "Curve":
+        """From a computed CDF and density that are noise below the level `floor`, () or (R, 1).
+
+        `powers` are those of the heaviest lower and upper tail.
+        """
+        from_right = levels.flip(1).cummin(1).values.flip(1)
+        levels = torch.where(from_right < 0.5, from_right, levels.cummax(1).values).clamp_(floor, 1 - floor)
+        # Slopes of at most three secants keep each cubic monotone (Fritsch and Carlson).
+        limit = torch.nn.functional.pad(levels.diff(dim=1).mul_(3 / knots.diff()), (1, 1))
+        slopes = torch.minimum(slopes.clamp(min=0), torch.minimum(limit[:, :-1], limit[:, 1:]))
+        first = torch.searchsorted(levels, levels[:, :1].contiguous(), right=True) - 1
+        ends = knots[torch.cat([first, torch.searchsorted(levels, levels[:, -1:].contiguous())], 1)]
+        # A tail that falls like x^-p has its mean p / (p - 1) times as far out.
+        stretch = ends.new_tensor([2.0 if p <= 1 else 1 / (p - 1) for p in powers])
+        outward = ends.new_tensor([-1.0, 1.0])
+        return cls(knots, centre[:, None], levels, slopes, ends + outward * (ends * outward).clamp(min=0) * stretch)
+
+    def with_mean(self, mean: Tensor, powers: tuple[float, float]) -> "Curve":
+        """With `mean` (R,), where that is finite: by moving the end of a heavy tail out, or else by a shift."""
+        missing = (mean[:, None] - self.centre - self._offset_mean()).nan_to_num_(0.0, 0.0, 0.0)
+        outward, is_heavy = missing.new_tensor([-1.0, 1.0]), missing.new_tensor([p < _HEAVY for p in powers])
+        moved = (missing * outward).clamp_(min=0) * outward * is_heavy
+        centre = self.centre + missing - moved.sum(1, keepdim=True)
+        return replace(self, centre=centre, ends=self.ends + moved / self._end_masses())
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+    @property
+    def device(self) -> torch.device:
+        return self.levels.device
+
+    @property
+    def width(self) -> int:
+        return 2 * len(self.knots)
+
+    def __getitem__(self, rows: Tensor | slice) -> "Curve":
+        return Curve(self.knots, self.centre[rows], self.levels[rows], self.slopes[rows], self.ends[rows])
+
+    def _end_masses(self) -> Tensor:
+        return torch.stack([self.levels[:, 0], 1 - self.levels[:, -1]], 1)
+
+    def _piece(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+        """The left knot and the width of the pieces `index`, and their cubics a + b t + c t^2 + d t^3 on [0, 1]."""
+        after = index + 1
+        left, start = self.knots.take(index), self.levels.gather(1, index)
+        width, rise = self.knots.take(after) - left, self.levels.gather(1, after) - start
+        first, last = self.slopes.gather(1, index) * width, self.slopes.gather(1, after) * width
+        cubic = (first + last).sub_(rise, alpha=2)
+        return left, width, start, first, rise - first - cubic, cubic
+
+    def _at(self, offset: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
+        index = torch.searchsorted(self.knots, offset.contiguous()).sub_(1).clamp_(0, len(self.knots) - 2)
+        left, width, *cubic = self._piece(index)
+        return ((offset - left) / width).clamp_(0, 1), width, *cubic  # type: ignore[return-value]
+
+    def cdf(self, x: Tensor) -> Tensor:
+        offset = x - self.centre
+        t, _, a, b, c, d = self._at(offset)
+        inside = a + t * (b + t * (c + t * d))
+        return inside.masked_fill_(offset < self.ends[:, :1], 0.0).masked_fill_(offset >= self.ends[:, 1:], 1.0)
+
+    def density(self, x: Tensor, blur: Tensor) -> Tensor:
+        t, width, _, b, c, d = self._at(x - self.centre)
+        return ((b + t * (2 * c + 3 * t * d)) / width).clamp_(min=0)
+
+    def _invert(self, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The piece that holds each level, the offset of its quantile, and the integral of the offsets in that piece."""
+        inner = levels.clamp(self.levels[:, :1], self.levels[:, -1:])
+        index = torch.searchsorted(self.levels, inner.contiguous()).sub_(1).clamp_(0, len(self.knots) - 2)
+        left, width, a, b, c, d = self._piece(index)
+        goal = inner - a
+        t = (goal / (b + c + d)).nan_to_num_(0.0).clamp_(0, 1)
+        twice, thrice = 2 * c, 3 * d
+        for _ in range(_NEWTON_STEPS):
+            miss = torch.addcmul(b, t, torch.addcmul(c, t, d)).mul_(t).sub_(goal)
+            step = miss.div_(torch.addcmul(b, t, torch.addcmul(twice, t, thrice))).nan_to_num_(0.0, 0.0, 0.0)
+            # Halfway to an end at most, since the slope may vanish there.
+            t = (t - step).clamp_(t / 2, (t + 1) / 2)
+        offset = torch.addcmul(left, t, width)
+        within = offset * goal - width * t * t * (b / 2 + t * (c / 3 + t * d / 4))
+        offset = torch.where(levels <= self.levels[:, :1], self.ends[:, :1], offset)
+        return index, torch.where(levels > self.levels[:, -1:], self.ends[:, 1:], offset), within
+
+    def quantiles(self, levels: Tensor) -> Tensor:
+        return self._invert(levels.to(self.levels.dtype))[1] + self.centre
+
+    def _piece_sums(self) -> Tensor:
+        """The integral of the offset over each piece's mass: shape (R, N - 1)."""
+        widths = self.knots.diff()
+        sums = self.levels.diff(dim=1).mul_(self.knots[:-1] + widths / 2)
+        return sums.addcmul_(self.slopes.diff(dim=1), widths**2 / 12)
+
+    def _offset_mean(self) -> Tensor:
+        return self._piece_sums().sum(1, keepdim=True) + (self.ends * self._end_masses()).sum(1, keepdim=True)
+
+    def _offset_sums(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """The quantiles and the lower sums, both measured from the centre."""
+        index, offset, within = self._invert(levels)
+        whole = torch.nn.functional.pad(self._piece_sums(), (1, 0)).cumsum_(1).gather(1, index)
+        below, above = torch.minimum(levels, self.levels[:, :1]), (levels - self.levels[:, -1:]).clamp_(min=0)
+        return offset, (whole + within).addcmul_(below, self.ends[:, :1]).addcmul_(above, self.ends[:, 1:])
+
+    def lower_sums(self, levels: Tensor) -> Tensor:
+        return self._offset_sums(levels)[1].addcmul_(levels, self.centre)
+
+    def upper_sums(self, shares: Tensor) -> Tensor:
+        return (self._offset_mean() - self._offset_sums(1 - shares)[1]).addcmul_(shares, self.centre)
+
+    def moments(self) -> Tensor:
+        mean, widths, rise = self._offset_mean(), self.knots.diff(), self.levels.diff(dim=1)
+        variance = ((self.ends - mean) ** 2 * self._end_masses()).sum(1)
+        first, last = self.slopes[:, :-1] * widths, self.slopes[:, 1:] * widths
+        for t, weight in zip(GAUSS_NODES, GAUSS_WEIGHTS):
+            mass = 6 * t * (1 - t) * rise + (1 - t) * (1 - 3 * t) * first + t * (3 * t - 2) * last
+            variance += weight * (mass * (self.knots[:-1] + t * widths - mean) ** 2).sum(1)
+        return torch.stack([(mean + self.centre)[:, 0], variance], 1)
+
+    def particles(self, spacing: Spacing) -> ReturnDistribution:
+        bounds = spacing.bounds(self.device)
+        offsets, sums = self._offset_sums(bounds.expand(len(self), -1))
+        atoms = (sums.diff(dim=1) / bounds.diff()).clamp_(offsets[:, :-1], offsets[:, 1:]).cummax(1).values
+        return ReturnDistribution.unchecked(atoms + self.centre, bounds.diff().expand_as(atoms))

@@ -1,0 +1,72 @@
+"""A solution that is a list of outcomes."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import particles as kernels
+from .._tensors import F64
+from ..particles import ReturnDistribution
+from .base import Solution
+from .spacing import Spacing
+
+
+@dataclass(frozen=True)
+class Particles(Solution):
+    """Sorted `atoms` (R, M), or (M,) if the states share them, and their `probs` (R, M)."""
+
+    atoms: Tensor
+    probs: Tensor
+
+    @classmethod
+    def of(cls, particles: ReturnDistribution) -> "Particles":
+        shared = particles.shared_atoms
+        return cls(particles.atoms if shared is None else shared, particles.probs)
+
+    @classmethod
+    def points(cls, places: Tensor) -> "Particles":
+        return cls(places[:, None], torch.ones_like(places)[:, None])
+
+    def __len__(self) -> int:
+        return len(self.probs)
+
+    @property
+    def device(self) -> torch.device:
+        return self.probs.device
+
+    @property
+    def width(self) -> int:
+        return self.probs.shape[1]
+
+    @property
+    def lists(self) -> tuple[Tensor, Tensor]:
+        """The atoms and the weights, both (R, M)."""
+        return self.atoms.expand_as(self.probs), self.probs
+
+    def __getitem__(self, rows: Tensor | slice) -> "Particles":
+        return Particles(self.atoms if self.atoms.dim() == 1 else self.atoms[rows], self.probs[rows])
+
+    def cdf(self, x: Tensor) -> Tensor:
+        return kernels.mass_below(self.atoms, self.probs, x)
+
+    def sf(self, x: Tensor) -> Tensor:
+        return kernels.mass_above(self.atoms, self.probs, x)
+
+    def quantiles(self, levels: Tensor) -> Tensor:
+        return kernels.quantiles(*self.lists, levels).to(F64)
+
+    def lower_sums(self, levels: Tensor) -> Tensor:
+        return kernels.lower_sums(*self.lists, levels)
+
+    def upper_sums(self, shares: Tensor) -> Tensor:
+        return kernels.lower_sums(*(x.flip(1) for x in self.lists), shares)
+
+    def moments(self) -> Tensor:
+        return torch.stack([kernels.mean_of(*self.lists), kernels.variance_of(*self.lists)], 1)
+
+    def particles(self, spacing: Spacing) -> ReturnDistribution:
+        return ReturnDistribution.unchecked(self.atoms, self.probs)
+
+    def size(self, spacing: Spacing) -> int:
+        return self.width

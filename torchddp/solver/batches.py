@@ -1,0 +1,159 @@
+"""Solving several models as one: on a shared schedule for the paper's methods, and on one ladder for Auto."""
+
+import itertools
+import math
+import time
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._threads import threads_for
+from ..methods.auto import Auto
+from ..methods.base import Plan
+from ..methods.plan import COPIES, Tick
+from ..model.edges import Edges
+from ..model.simplify import simplified
+from ..particles import ReturnDistribution, pin_to_zero
+from ..solutions.spacing import ACCURACY, Spacing
+from ..strategies.base import Job, finished
+from ..strategies.ordered import SPECTRUM
+from ..strategies.parts import Whole, solve_in_parts
+from .advice import doubts
+from .arguments import Settings, Task
+from .automatic import from_parts
+from .driver import Outcome, Solver, StepRecord, drive
+from .evaluate import make_result, make_solver
+from .result import Result
+from .scheduled import Scheduled, from_particles
+
+#: A result, and what to warn about.
+Done = tuple[Result, list[str]]
+# The spectrum holds about this many bytes for each state. Above the second figure a model gains nothing from company.
+_SPECTRUM_BYTES, _LARGE_MODEL = 40_000, 2000
+
+
+def _side_by_side(tasks: Sequence[Task]) -> tuple[Edges, Tensor, list[slice]]:
+    """The edges, each state's task, and each task's states."""
+    edges, counts = Edges.union([task.edges for task in tasks]).merged(), [task.edges.rows for task in tasks]
+    rows = [slice(stop - count, stop) for stop, count in zip(itertools.accumulate(counts), counts)]
+    return edges, torch.repeat_interleave(edges.source.new_tensor(counts)), rows
+
+
+class Spectra:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+
+    def key(self, task: Task) -> Hashable:
+        """Tasks with one key can be solved together. None for a task that must be alone."""
+        gamma, rewards = task.mdp.gamma, task.edges.rewards
+        if self.settings.method.size is not None or self.settings.steps(gamma) is not None:
+            return None
+        if not 1e-3 < gamma < 1 or task.edges.rows > _LARGE_MODEL:
+            return None
+        # Atoms are solved by steps, which need one discount.
+        has_atoms = any(family.discrete for family in rewards.families) and bool((task.edges.discount == 0).any())
+        return rewards.families, gamma if has_atoms else math.floor(math.log2(-math.log(gamma)))
+
+    def bytes_a_state(self, tasks: Sequence[Task]) -> float:
+        return _SPECTRUM_BYTES
+
+    @torch.no_grad()
+    def solve(self, tasks: Sequence[Task]) -> list[Done | None]:
+        """None for a task with a state that the spectrum leaves."""
+        settings, started, method = self.settings, time.perf_counter(), self.settings.method
+        accuracy = (method.accuracy if isinstance(method, Auto) else None) or ACCURACY
+        with threads_for(8 * sum(len(task.edges) for task in tasks)):
+            edges, model, rows = _side_by_side(tasks)
+            gammas = [task.mdp.gamma for task in tasks]
+            problem, spacing = settings.problem(edges, None, gammas[0]), Spacing.enough_for(accuracy)
+            each = edges.prob.new_tensor(gammas)[model] if len(set(gammas)) > 1 else None
+            job = Job(simplified(edges), torch.ones_like(edges.idle), accuracy, options=settings.options, gammas=each)
+            if each is not None and bool((job.edges.discount == 0).any() & job.edges.rewards.flag("discrete").any()):
+                return [None] * len(tasks)
+            whole = finished(solve_in_parts(job, [SPECTRUM], keeps_last=False))
+            left = set(model[whole.error > accuracy].unique().tolist())
+            said = doubts(problem, method, None, problem.point_masses(0.0), model, tasks)
+            record = StepRecord(1, whole.solution.width, 0.0, (time.perf_counter() - started) / len(tasks))
+            done: list[Done | None] = [None] * len(tasks)
+            for index, (task, own) in enumerate(zip(tasks, rows)):
+                if index not in left:
+                    solution = whole.solution[own].compacted()
+                    part = Whole(
+                        solution, whole.error[own], whole.resolved[own], whole.stepped[own], solution, whole.names
+                    )
+                    outcome = Outcome(from_parts(task, problem, part, spacing, edges.idle[own], True), "spectrum", None)
+                    done[index] = make_result(task, settings, outcome, [record]), [said[index]] if index in said else []
+        return done
+
+
+class Schedules:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.lengths: dict[int, tuple[int, str | None]] = {}
+
+    def key(self, task: Task) -> Hashable:
+        method, gamma = self.settings.method, task.mdp.gamma
+        return (method.size or gamma, gamma == 1, task.initial and task.initial.size) if method.batches else None
+
+    @torch.no_grad()
+    def bytes_a_state(self, tasks: Sequence[Task]) -> float:
+        """Also finds each task's steps and shortfall."""
+        for task in tasks:
+            if self.settings.steps(task.mdp.gamma) is None or task is tasks[0]:
+                solver = make_solver(task, self.settings)
+                solver.check_fits()
+            assert isinstance(solver, Scheduled)
+            self.lengths[id(task)] = solver.total() or 0, solver.plan.shortfall
+        longest = max(self.lengths[id(task)][0] for task in tasks)
+        size = max(solver.plan.size(k) for k in {1, *range(longest, 0, -max(1, longest // 200))})
+        return COPIES * self.settings.dtype.itemsize * size
+
+    @torch.no_grad()
+    def solve(self, tasks: Sequence[Task]) -> list[Done | None]:
+        settings, gamma, (edges, model, rows) = self.settings, tasks[0].mdp.gamma, _side_by_side(tasks)
+        lengths, starts = [self.lengths[id(task)] for task in tasks], [task.initial for task in tasks if task.initial]
+        initial = _stacked(starts) if starts else None
+        problem, is_named = settings.problem(edges, initial, gamma), settings.horizon is not None
+        plan = Plan(problem, settings.method, gamma)
+        solver = Scheduled(replace(tasks[0], initial=initial), plan, is_named, max(steps for steps, _ in lengths))
+        ending, changes = dict[int, list[int]](), list[list[float]]()
+        for index, (steps, _) in enumerate(lengths):
+            ending.setdefault(steps, []).append(index)
+        done: list[Done | None] = [None] * len(tasks)
+
+        def harvest(_: Solver, tick: Tick | None = None) -> None:
+            if tick is not None:
+                largest = solver.change.new_full((len(tasks),), -math.inf)
+                changes.append(largest.scatter_reduce_(0, model, solver.change, "amax").tolist())
+            if members := ending.get(len(solver.history)):
+                said = doubts(
+                    problem, settings.method, plan.start(), pin_to_zero(solver.particles, edges.idle), model, tasks
+                )
+                for index in members:
+                    own, shortfall = rows[index], lengths[index][1]
+                    previous = solver.previous and _own_rows(solver.previous, own)
+                    solved = from_particles(
+                        tasks[index], problem, edges.idle[own], _own_rows(solver.particles, own), previous
+                    )
+                    solved.is_horizon = is_named
+                    history = [
+                        StepRecord(record.step, record.size, change[index], record.time / len(tasks))
+                        for record, change in zip(solver.history, changes)
+                    ]
+                    result = make_result(tasks[index], settings, Outcome(solved, plan.name, shortfall), history)
+                    done[index] = result, [message] if (message := shortfall or said.get(index)) else []
+
+        harvest(solver)
+        drive(solver, [harvest])
+        return done
+
+
+def _stacked(parts: list[ReturnDistribution]) -> ReturnDistribution:
+    return ReturnDistribution.unchecked(torch.cat([x.atoms for x in parts]), torch.cat([x.probs for x in parts]))
+
+
+def _own_rows(particles: ReturnDistribution, rows: slice) -> ReturnDistribution:
+    """A copy, so that one result does not keep the whole batch in memory."""
+    return ReturnDistribution.unchecked(particles.atoms[rows].clone(), particles.probs[rows].clone())

@@ -1,0 +1,1 @@
+"""Files of results and checkpoints, and their migrations. docs/files.md has the formats."""

@@ -1,0 +1,43 @@
+"""Reading format version 1, which held nothing but particles."""
+
+import torch
+from torch import Tensor
+
+from ..particles import ReturnDistribution, pin_to_zero
+from ..solutions.particles import Particles
+from ..solutions.spacing import ACCURACY, Spacing
+from ..strategies.base import Memory
+from .trees import Json
+
+
+def _particles(prefix: str, tensors: dict[str, Tensor]) -> Particles | None:
+    return Particles(tensors[f"{prefix}atoms"], tensors[f"{prefix}probs"]) if f"{prefix}probs" in tensors else None
+
+
+def state(header: Json, tensors: dict[str, Tensor]) -> Memory:
+    """A checkpoint's content, as a solver's state."""
+    particles = {"particles": _particles("", tensors), "previous": _particles("previous_", tensors)}
+    return {**header["stopping"], **particles, "chosen_size": header["plan"].get("chosen_size")}
+
+
+def content(header: Json, tensors: dict[str, Tensor]) -> Memory:
+    """A result's content, as version 2 has it."""
+    own, previous, idle = (
+        Particles(tensors["atoms"], tensors["probs"]),
+        _particles("previous_", tensors),
+        tensors["idle"],
+    )
+    settings = header["settings"]
+    has_steps = settings["iterations"] is not None and (settings["tol"] is None or header["gamma"] == 1)
+    return {
+        "scope": None,
+        "solution": Particles.of(pin_to_zero(ReturnDistribution.unchecked(*own.lists), idle)),
+        "idle": idle,
+        "stepped": torch.ones_like(idle),
+        "later": previous or own,
+        "steps": len(header["history"]) if has_steps else None,
+        "grid": tensors.get("grid"),
+        "bounds": {name[6:]: bound for name, bound in tensors.items() if name.startswith("bound_")},
+        "spacing": Spacing.enough_for(ACCURACY),
+        "resolved": None,
+    }

@@ -1,0 +1,116 @@
+"""What a strategy is given, and what it gives back."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..bellman.particles.step import KernelOptions
+from ..methods.plan import Tick
+from ..model.edges import Edges
+from ..particles import ReturnDistribution
+from ..solutions.base import Solution
+from ..solutions.spacing import ACCURACY
+
+T = TypeVar("T")
+#: Work that yields after each piece, when `Job.memory` is fit to be saved, and returns a T.
+Steps = Generator[Tick, None, T]
+#: Tensors, solutions, plain values, and lists and dicts of those: what a checkpoint can hold.
+Memory = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Job:
+    """A model of S states that holds all that they go on to."""
+
+    edges: Edges
+    #: The states (S,) whose laws are asked for.
+    wanted: Tensor
+    accuracy: float = ACCURACY
+    #: The number of rewards in the return, if not all.
+    horizon: int | None = None
+    #: The value after a horizon; without one, a guess at the answer.
+    initial: ReturnDistribution | None = None
+    #: The most particles a state at step k.
+    size: Callable[[int], int] | None = None
+    options: KernelOptions = field(default_factory=KernelOptions)
+    #: Each state's discount (S,), if the model is several models side by side.
+    gammas: Tensor | None = None
+    #: A solution that is right for the states that are not wanted.
+    known: Solution | None = None
+    #: A strategy keeps its progress here. After a resume it finds it as it was at the last tick.
+    memory: Memory = field(default_factory=dict)
+
+    def restricted(self, states: Tensor, wanted: Tensor, memory: Memory) -> "Job":
+        """On `states` (ascending indices), of which those in `wanted` (S,) are asked for."""
+        if len(states) == self.edges.rows:
+            return replace(self, wanted=wanted, memory=memory)
+        return replace(
+            self,
+            edges=self.edges.restricted(states),
+            wanted=wanted[states],
+            initial=self.initial and self.initial[states],
+            gammas=None if self.gammas is None else self.gammas[states],
+            known=None if self.known is None else self.known[states],
+            memory=memory,
+        )
+
+    def states(self) -> Tensor:
+        return torch.arange(self.edges.rows, device=self.edges.device)
+
+    def nowhere(self) -> Tensor:
+        return torch.zeros_like(self.wanted)
+
+
+def finished(steps: Steps[T]) -> T:
+    """The result of `steps`, with no pause between them."""
+    while True:
+        try:
+            next(steps)
+        except StopIteration as stop:
+            return stop.value
+
+
+def without_drafts(steps: Steps[T]) -> Steps[T]:
+    """For work on another model, whose drafts would be taken for the job's own."""
+    while True:
+        try:
+            tick = next(steps)
+        except StopIteration as stop:
+            return stop.value
+        yield tick._replace(draft=None)
+
+
+class Answer(NamedTuple):
+    """The laws of a job's S states."""
+
+    solution: Solution
+    #: The accuracy (S,) that each state reached, by the strategy's own estimate; inf where it has no answer.
+    error: Tensor
+    #: The level beyond which quantiles are not resolved; 0 for an exact answer.
+    resolved: float
+    #: What one more Bellman step turns into the same laws, if that step is a finer reading of them.
+    later: Solution | None = None
+
+
+class Strategy:
+    """One way to solve. A state whose estimated error is above the accuracy goes on to the next strategy."""
+
+    #: What `Result.strategy` reports.
+    name: str
+    #: True if it needs some rewards to be discrete.
+    is_for_discrete = False
+
+    def may_apply(self, job: Job) -> bool:
+        """A first look, which does not wait for the device."""
+        return not self.is_for_discrete or any(family.discrete for family, _ in job.edges.rewards.groups)
+
+    def applies(self, job: Job) -> Tensor:
+        """The states (S,) that it is worth trying on, judged by the graph and the rewards."""
+        raise NotImplementedError
+
+    def solve(self, job: Job) -> Steps[Answer | None]:
+        """None if it has no answer for any state."""
+        raise NotImplementedError

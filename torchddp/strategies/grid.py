@@ -1,0 +1,219 @@
+"""Fixed and finite rewards whose many sums blend into a smooth law: each CDF on one even grid that the states share.
+
+A step reads the next state's CDF at (x - reward) / gamma by linear interpolation. The grid is made four times finer
+until a state's CDF stops moving, in the middle and in both tails. A state is left to the next strategy if it may have a
+heavy atom, or if its outcomes may bunch on a lattice that is too fine for the grid to show.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._tensors import F64, block_size, by_rows, interpolate, mix, row_ids, slices, sparse, tile_size
+from ..methods.plan import Tick
+from ..model import graph, linear
+from ..model.edges import Edges
+from ..model.outline import MAX_STEPS, Outline
+from ..rewards.real_line import NORMAL
+from ..solutions.combined import stitched
+from ..solutions.curve import Curve
+from ..solutions.spacing import FARTHEST_LEVEL
+from .base import Answer, Job, Steps, Strategy
+from .kinds import heavy_atoms, only_listed
+
+_FIRST_SIZE, _GROWTH, _MAX_SIZE = 512, 4, 1 << 15
+# On fewer edges, particles are as quick, and never have to give up.
+_LEAST_EDGES = 4096
+_MAX_ELEMENTS, _MAX_WORK = 1 << 28, 2e10
+# The first grid runs until this share of the start is left, and each finer one until this share of the coarser.
+_FIRST_FADE, _LATER_FADE = 1e-3, 0.1
+# An atom moves by 0.29 of its mass between two grids, so they must agree to a quarter of the accuracy.
+_AGREEMENT, _TAIL_AGREEMENT, _FLOOR = 0.25, 0.1, 1e-10
+# Up to this many distinct rewards may share a lattice, on which sums bunch if the discount hardly spreads them.
+_FEW_REWARDS, _BUNCHING_GAMMA = 32, 0.98
+
+
+class Grid(Strategy):
+    name = "grid"
+    is_for_discrete = True
+
+    def applies(self, job: Job) -> Tensor:
+        listed = only_listed(job.edges) & job.wanted
+        if (
+            job.edges.rewards.listed_size < _LEAST_EDGES
+            or not bool(listed.any())
+            or (job.horizon is not None and job.initial is not None)
+        ):
+            return job.nowhere()
+        return listed & ~heavy_atoms(job.edges.listed, job.accuracy / 2, job.horizon, 256)[0]
+
+    def solve(self, job: Job) -> Steps[Answer | None]:
+        edges, memory = job.edges.listed.merged(), job.memory
+        outline = Outline(edges, job.horizon)
+        mean, spread = outline.bulk
+        if not memory:
+            low, high = outline.span(30.0, 0.0)
+            if not high > low:
+                return None
+            memory.update(knots=_knots(low, high, _FIRST_SIZE, edges), step=0, pieces=[], coarse=None)
+            memory.update(error=torch.full_like(mean, math.inf), table=None)
+        while True:
+            knots, coarse = memory["knots"], memory["coarse"]
+            steps = job.horizon or _steps(edges, _FIRST_FADE if coarse is None else _LATER_FADE)
+            step = _Step(edges, knots)
+            if steps >= MAX_STEPS or steps * len(knots) * step.work > _MAX_WORK:
+                break
+            if memory["table"] is None:
+                if job.horizon:
+                    memory["table"] = _point(knots, torch.zeros_like(mean))
+                elif coarse is None:
+                    memory["table"] = NORMAL.cdf((knots - mean[:, None]) / spread.clamp(min=1e-300)[:, None])
+                else:
+                    memory["table"] = _read(*coarse, knots)
+            while memory["step"] < steps:
+                table, count = memory["table"], min(steps - memory["step"], 8 + steps // 16)
+                for _ in range(count):
+                    before, table = table, step(table)
+                memory.update(table=table, step=memory["step"] + count)
+                yield Tick(len(knots), float(before.sub_(table).abs_().sum(1).max() * (knots[1] - knots[0])))
+            if not _next_level(job, edges, outline, steps):
+                break
+        if not memory["pieces"]:
+            return None
+        return Answer(stitched(edges.rows, memory["pieces"]), memory["error"], FARTHEST_LEVEL)
+
+
+def _steps(edges: Edges, fade: float) -> int:
+    """Until the discount leaves `fade`, or so few episodes still run that no tail notices."""
+    gamma = edges.gamma
+    limit = MAX_STEPS if gamma == 1 else min(MAX_STEPS, math.ceil(math.log(fade) / math.log(max(gamma, 1e-9))) + 24)
+    return linear.steps_to_fade(edges, 1e-9, FARTHEST_LEVEL / 100, limit)
+
+
+def _knots(low: float, high: float, size: int, edges: Edges) -> Tensor:
+    margin = 3 * (high - low) / size
+    return torch.linspace(low - margin, high + margin, size, dtype=F64, device=edges.device)
+
+
+def _point(knots: Tensor, places: Tensor) -> Tensor:
+    """The CDFs of point masses, spread over one cell so that their means are kept."""
+    return ((knots - places[:, None]) / (knots[1] - knots[0])).add_(0.5).clamp_(0, 1)
+
+
+def _read(knots: Tensor, table: Tensor, x: Tensor) -> Tensor:
+    """The CDFs `table` at `x` (N,)."""
+    place = interpolate(x[None], knots[None], torch.arange(len(knots), dtype=F64, device=x.device)[None])[0]
+    index = place.floor().clamp_(max=len(knots) - 2)
+    return by_rows(lambda part: torch.lerp(part[:, index.long()], part[:, index.long() + 1], place - index), table)
+
+
+class _Step:
+    def __init__(self, edges: Edges, knots: Tensor) -> None:
+        onward, ending = edges.where(edges.discount > 0), edges.where(edges.discount == 0)
+        pair, heads = row_ids(onward.rewards.loc, onward.target)
+        self.mixing = sparse(onward.source, pair, onward.prob, (edges.rows, len(heads)))
+        self.target, self.work = onward.target[heads], 2 * len(heads) + len(onward) / 4 + edges.rows
+        gamma, cell = max(edges.gamma, 1e-300), knots[1] - knots[0]
+        self.stretched = torch.arange(len(knots), dtype=F64, device=knots.device) / gamma
+        self.shift = ((knots[0] - onward.rewards.loc[heads]) / gamma - knots[0])[:, None] / cell
+        self.runs, self.held = list(self._runs(onward.rewards.loc[heads], len(knots))), None
+        lasts, kind = ending.rewards.loc.unique(return_inverse=True)
+        self.ending_rows, row = ending.source.unique(return_inverse=True)
+        self.ends = knots.new_zeros(len(self.ending_rows), len(knots))
+        for part in slices(len(lasts), len(knots), block_size(knots.device)):
+            some = (kind >= part.start) & (kind < part.stop)
+            shape = len(self.ending_rows), part.stop - part.start
+            self.ends += mix(
+                sparse(row[some], kind[some] - part.start, ending.prob[some], shape), _point(knots, lasts[part])
+            )
+
+    def _places(self, shift: Tensor) -> tuple[Tensor, Tensor]:
+        place = (self.stretched + shift).clamp_(0, len(self.stretched) - 1)
+        index = place.floor().clamp_(max=len(self.stretched) - 2)
+        return index.long(), place.sub_(index)
+
+    def _runs(self, rewards: Tensor, size: int) -> list[tuple[slice, tuple[Tensor, Tensor] | None]]:
+        """Tiles of pairs. Where the rewards are few, each tile has one, and its places are kept."""
+        counts, budget = rewards.unique_consecutive(return_counts=True)[1].tolist(), tile_size(rewards.device) // 2
+        if len(counts) > _FEW_REWARDS or len(rewards) * size <= budget:
+            is_kept = len(rewards) * size <= 16 * budget
+            return [
+                (part, self._places(self.shift[part]) if is_kept else None)
+                for part in slices(len(rewards), size, budget)
+            ]
+        runs: list[tuple[slice, tuple[Tensor, Tensor] | None]] = []
+        start = 0
+        for count in counts:
+            places = self._places(self.shift[start : start + 1])
+            runs += [(slice(start + part.start, start + part.stop), places) for part in slices(count, size, budget)]
+            start += count
+        return runs
+
+    def __call__(self, table: Tensor) -> Tensor:
+        if self.held is None:
+            self.held = table.new_empty(len(self.target), table.shape[1])
+        for part, places in self.runs:
+            later, (index, share) = table.index_select(0, self.target[part]), places or self._places(self.shift[part])
+            index = index.expand_as(later)
+            torch.lerp(later.gather(1, index), later[:, 1:].gather(1, index), share, out=self.held[part])
+        out = mix(self.mixing, self.held).index_add_(0, self.ending_rows, self.ends)
+        out[:, 0], out[:, -1] = 0, 1
+        return out
+
+
+def _next_level(job: Job, edges: Edges, outline: Outline, steps: int) -> bool:
+    """Keep the states that are resolved, and set up a finer grid. False if that is pointless."""
+    memory, is_open = job.memory, job.wanted & (job.memory["error"] > job.accuracy)
+    knots, table = memory["knots"], memory["table"]
+    if memory["coarse"] is not None:
+        error = by_rows(
+            lambda fine, coarse: _gap(fine, _read(memory["coarse"][0], coarse, knots), job), table, memory["coarse"][1]
+        )
+        error = torch.maximum(error, _hidden_mass(edges, knots, table, steps))
+        is_clipped = torch.maximum(
+            table[:, 1] * (knots[1] > outline.support[0]), (1 - table[:, -2]) * (knots[-2] < outline.support[1])
+        )
+        error.masked_fill_(graph.can_reach(edges, is_clipped > FARTHEST_LEVEL / 100), math.inf)
+        rows = (is_open & (error <= job.accuracy)).nonzero()[:, 0]
+        if len(rows):
+            memory["pieces"].append((rows, _curve(knots, table[rows], outline.moments.mean[rows])))
+            memory["error"][rows] = error[rows]
+        left = error[is_open & (error > job.accuracy)]
+        if not len(left) or float((left < _GROWTH**2 * job.accuracy).to(F64).mean()) < 0.25:
+            return False
+    size = _GROWTH * len(knots)
+    if size > _MAX_SIZE or size * edges.rows > _MAX_ELEMENTS:
+        return False
+    live = table[~edges.idle]
+    used = ((live.amax(0) > _FLOOR) & (live.amin(0) < 1 - _FLOOR)).nonzero()[:, 0]
+    low, high = (float(knots[0]), float(knots[-1])) if job.horizon or not len(used) else knots[used[[0, -1]]].tolist()
+    cell = float(knots[1] - knots[0])
+    memory.update(coarse=[knots, table], knots=_knots(low - cell, high + cell, size, edges), table=None, step=0)
+    return True
+
+
+def _gap(fine: Tensor, coarse: Tensor, job: Job) -> Tensor:
+    level = torch.minimum(fine, 1 - fine).clamp_(min=FARTHEST_LEVEL)
+    allowed = level.mul_(_TAIL_AGREEMENT).clamp_(max=_AGREEMENT * job.accuracy)
+    return (fine - coarse).abs_().div_(allowed).amax(1) * job.accuracy
+
+
+def _hidden_mass(edges: Edges, knots: Tensor, table: Tensor, steps: int) -> Tensor:
+    """Half the mass between two points of a lattice that interpolation would have blurred away; else 0."""
+    rewards, cell, gamma = edges.rewards.loc.unique(), float(knots[1] - knots[0]), edges.gamma
+    if gamma < _BUNCHING_GAMMA or not 1 < len(rewards) <= _FEW_REWARDS:
+        return table.new_zeros(len(table))
+    blur = cell * math.sqrt(min(steps, 1 / max(1 - gamma**2, 1e-300)) / 6)
+    return (
+        table.diff(dim=1).amax(1)
+        * (min(float(rewards.diff().min()), 2 * blur) / (2 * cell))
+        * (float(rewards.diff().min()) < 8 * blur)
+    )
+
+
+def _curve(knots: Tensor, table: Tensor, mean: Tensor) -> Curve:
+    slopes, light = torch.gradient(table, dim=1)[0] / (knots[1] - knots[0]), (math.inf, math.inf)
+    return Curve.through(knots, torch.zeros_like(mean), table, slopes, knots.new_tensor(_FLOOR), light).with_mean(
+        mean, light
+    )

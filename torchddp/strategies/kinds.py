@@ -1,0 +1,104 @@
+"""What kind of law a return has, as far as the graph and the rewards tell."""
+
+import math
+from collections.abc import Callable
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from .._tensors import F64, row_ids
+from ..model import graph
+from ..model.edges import Edges
+
+_MAX_DENOMINATOR, _MAX_DISTINCT, _NARROW = 1000, 1 << 16, 0.02
+
+
+def only_listed(edges: Edges) -> Tensor:
+    """The states (S,) that meet only rewards whose outcomes can be listed."""
+    if not any(family.discrete for family, _ in edges.rewards.groups) or not edges.is_listable:
+        return torch.zeros(edges.rows, dtype=torch.bool, device=edges.device)
+    return ~graph.can_take(edges, ~edges.rewards.flag("discrete"))
+
+
+def common_unit(values: Tensor) -> Fraction | None:
+    """The largest number that all `values` are multiples of, if there is a plain one."""
+    distinct = values.abs().unique().tolist()
+    if len(distinct) > _MAX_DISTINCT:
+        return None
+    fractions = []
+    for value in distinct:
+        fractions.append(Fraction(value).limit_denominator(_MAX_DENOMINATOR))
+        if abs(float(fractions[-1]) - value) > 1e-15 * value:
+            return None
+    denominator = math.lcm(*(fraction.denominator for fraction in fractions))
+    if denominator > _MAX_DENOMINATOR:
+        return None
+    return Fraction(math.gcd(*(int(fraction * denominator) for fraction in fractions)) or 1, denominator)
+
+
+def on_lattice(cells: Tensor, unit: Fraction) -> Tensor:
+    """`cells` times `unit`, rounded once, so that three tenths are 0.3. A device may not divide by a number exactly."""
+    return cells.to(F64) * unit.numerator / cells.new_tensor([unit.denominator], dtype=F64)
+
+
+def reward_unit(edges: Edges) -> float:
+    """The smallest nonzero fixed reward or interquartile range; 1 if there is none."""
+    rewards = edges.rewards
+    sizes = torch.where(rewards.flag("fixed"), rewards.loc.abs(), rewards.tail_quantiles(0.25).diff(dim=1)[:, 0])
+    sizes = torch.where((sizes == 0) & ~rewards.flag("fixed"), rewards.scale, sizes)
+    least = float(sizes.masked_fill(sizes <= 0, math.inf).min())
+    return least if least < math.inf else 1.0
+
+
+def _heaviest(edges: Edges, is_sharp: Tensor) -> Callable[[Tensor, float], Tensor]:
+    """One step of the probability (S,) of the likeliest sequence of sharp rewards, where an end counts as given.
+
+    Without a discount their order does not matter, so all sequences of one length count as one.
+    """
+    fixed = edges.where(is_sharp)
+    group, heads = row_ids(fixed.source, fixed.rewards.loc * (edges.gamma < 1))
+    ends, owner = fixed.discount == 0, fixed.source[heads]
+    # Whatever follows in a next state, only one of the rewards on the way there leads to a given total.
+    way, firsts = row_ids(fixed.source, fixed.target, ends)
+    likeliest = fixed.prob.new_zeros(len(firsts)).scatter_reduce_(0, way, fixed.prob, "amax")
+    ceiling = fixed.prob.new_zeros(edges.rows).index_add_(0, fixed.source[firsts], likeliest)
+
+    def step(later: Tensor, ending: float) -> Tensor:
+        sums = later.new_zeros(len(heads)).index_add_(
+            0, group, fixed.prob * torch.where(ends, ending, later[fixed.target])
+        )
+        return torch.zeros_like(later).scatter_reduce_(0, owner, sums, "amax").clamp_(max=ceiling)
+
+    return step
+
+
+def blending_steps(edges: Edges, share: float, limit: int) -> int:
+    """After how many steps no one sequence of fixed rewards carries `share` of a state's law, lumps and all."""
+    widths = edges.rewards.tail_quantiles(0.25).diff(dim=1)[:, 0]
+    usual = ((widths + edges.rewards.quantile(0.25).abs()) * (edges.prob > share)).max()
+    # Noise that is narrow beside the usual rewards evens out nothing.
+    heaviest, weight = _heaviest(edges, widths <= _NARROW * usual), edges.prob.new_ones(edges.rows)
+    for count in range(1, limit):
+        if float((weight := heaviest(weight, 0.0)).max()) <= share:
+            return count
+    return limit
+
+
+def heavy_atoms(edges: Edges, mass: float, horizon: int | None, limit: int) -> tuple[Tensor, int]:
+    """The states (S,) where one sequence of fixed rewards may have `mass`, and the longest such sequence."""
+    found, heaviest = (
+        torch.zeros(edges.rows, dtype=torch.bool, device=edges.device),
+        _heaviest(edges, edges.rewards.flag("fixed")),
+    )
+    weight, length = heaviest(torch.zeros_like(found, dtype=F64), 1.0), 0
+    while length < limit and bool((weight >= mass).any()):
+        found, weight, length = found | (weight >= mass), heaviest(weight, 0.0), length + 1
+    if horizon is None:
+        return found, length
+    weight = torch.ones_like(weight)
+    for _ in range(horizon):
+        weight = heaviest(weight, 0.0)
+        if not bool((weight >= mass).any()):
+            return found, length
+    return found | (weight >= mass), horizon

@@ -1,0 +1,134 @@
+"""Whole-number costs without a discount: the probability of each total follows from those of the lower totals.
+
+P(cost = k) is one sparse product with the levels below it, after a solve along the edges that cost nothing. Far enough
+out the tail is one geometric term, which ends the work long before the probability runs out. Exact to about 1e-7 of
+each tail probability.
+"""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from .._tensors import F64, sparse
+from ..methods.plan import Tick
+from ..model import linear
+from ..model.edges import Edges
+from ..model.systems import System
+from ..rewards.table import Rewards
+from ..solutions.base import Solution
+from ..solutions.combined import Mixed
+from ..solutions.geometric import Geometric
+from ..solutions.particles import Particles
+from .base import Answer, Job, Steps, Strategy
+from .kinds import common_unit, on_lattice, only_listed
+
+# Levels are added until this much is left, or until a geometric tail has the exact mean and variance to this share.
+_LEFT, _TAIL_ERROR = 1e-11, 2e-5
+_MAX_COST, _MAX_LEVELS, _MAX_ELEMENTS = 1 << 14, 1 << 19, 1 << 28
+_RELAXATIONS = 32
+
+
+class Levels(Strategy):
+    name = "integers"
+    is_for_discrete = True
+
+    def applies(self, job: Job) -> Tensor:
+        return only_listed(job.edges) if job.horizon is None and job.edges.gamma == 1 else job.nowhere()
+
+    def solve(self, job: Job) -> Steps[Answer | None]:
+        edges = job.edges.listed.merged()
+        if (unit := common_unit(edges.rewards.loc)) is None:
+            return None
+        cells = (edges.rewards.loc / float(unit)).round()
+        for sign in (1, -1) if bool((cells[edges.discount > 0] >= 0).all()) else (-1, 1):
+            if (least := _least_costs(edges, sign * cells)) is not None:
+                costs = sign * cells + edges.discount * least[edges.target] - least[edges.source]
+                shifted = replace(edges, rewards=Rewards.constant(costs))
+                found = None if float(costs.max()) > _MAX_COST else (yield from _climb(job, shifted))
+                if found is None:
+                    return None
+                return Answer(_solution(*found, least, sign, unit), torch.zeros_like(least), 0.0)
+        return None
+
+
+def _least_costs(edges: Edges, costs: Tensor) -> Tensor | None:
+    """Amounts (S,) to count each state's total from, so that no edge has a negative cost. None if a loop gains.
+
+    They need not be 0: a gambler's gains and losses all cancel against the change of capital.
+    """
+    least = costs[edges.discount == 0].min().expand(edges.rows)
+    for _ in range(_RELAXATIONS):
+        lower = torch.minimum(least, edges.extreme(costs + edges.discount * least[edges.target], largest=False))
+        if torch.equal(lower, least):
+            return lower
+        least = lower
+    return None
+
+
+def _climb(job: Job, edges: Edges) -> Steps[tuple[Tensor, Tensor, Tensor] | None]:
+    """The probabilities (K, S) of the totals below K, the mass beyond, and the rate at which that falls."""
+    states, cost, ends = edges.rows, edges.rewards.loc.long(), edges.discount == 0
+    paying, is_free = ~ends & (cost > 0), ~ends & (cost == 0)
+    depth, last = max(1, int((cost * paying).max())), int((cost * ends).max())
+    if (last + depth) * states > _MAX_ELEMENTS:
+        return None
+    # One product reads the last `depth` levels, which lie side by side in memory.
+    column = (depth - cost[paying]) * states + edges.target[paying]
+    onward = sparse(edges.source[paying], column, edges.prob[paying], (states, depth * states))
+    within = System(edges, edges.prob * is_free).solve_directly if bool(is_free.any()) else None
+    mean, variance = linear.return_moments(edges)
+    memory = job.memory
+    if not memory:
+        table = edges.prob.new_zeros(depth + last + 1, states)
+        table.index_put_((cost[ends] + depth, edges.source[ends]), edges.prob[ends], accumulate=True)
+        memory.update(table=table, count=0, sums=table.new_zeros(3, states))
+    while True:
+        table, count, (mass, first, second) = memory["table"], memory["count"], memory["sums"]
+        left = (1 - mass).clamp_(min=0)
+        if count > last:
+            excess = ((mean - first) / left - count).nan_to_num_(0.0, 0.0, 0.0).clamp_(min=1e-9)
+            hazard = 1 / (1 + excess)
+            # With its mean given, the tail must also have the right second moment and go on from the last level.
+            square = left * (excess * (1 + excess) + (count + excess) ** 2)
+            # Errors are judged on the tail's own scale, down to what the subtractions leave of it.
+            allowed = left * _TAIL_ERROR + _LEFT
+            is_right = (variance + mean**2 - second - square).abs() <= allowed * excess**2 + _LEFT * (
+                count + excess
+            ) ** 2
+            is_right &= (table[depth + count - 1] * excess - left).abs() <= allowed
+            if bool((is_right | (left <= _LEFT)).all()):
+                return table[depth : depth + count], left * (left > _LEFT), -(-hazard).log1p()
+        more = max(16, last + 1 - count, count // 6)
+        if count + more > _MAX_LEVELS or (count + more) * states > _MAX_ELEMENTS:
+            return None
+        if depth + count + more > len(table):
+            table = torch.nn.functional.pad(table, (0, 0, 0, count + more))
+        block = table[depth + count : depth + count + more]
+        windows = table.view(-1)[count * states :].unfold(0, depth * states, states)
+        for row, window in zip(block.unbind(), windows[:more].unbind()):
+            row.addmv_(onward, window)
+            if within:
+                row.copy_(within(row))
+        level = torch.arange(count, count + more, dtype=F64, device=edges.device)
+        sums = memory["sums"] + torch.stack([torch.ones_like(level), level, level * level]) @ block
+        memory.update(table=table, count=count + more, sums=sums)
+        yield Tick(count + more, float((1 - sums[0]).max().clamp(min=0)))
+
+
+def _solution(table: Tensor, left: Tensor, rate: Tensor, least: Tensor, sign: int, unit: Fraction) -> Solution:
+    count = len(table)
+    levels = (table.amax(1) > 0).nonzero()[:, 0] if bool(table.any()) else table.new_zeros(1, dtype=torch.long)
+    levels = levels if sign > 0 else levels.flip(0)
+    probs = table[levels].add_(torch.where(left >= 1, 1.0, 0.0))
+    probs = probs.div_(probs.sum(0)).T.contiguous()
+    origin = least[0] if bool((least == least[0]).all()) else least[:, None]
+    head = Particles(on_lattice(sign * (origin + levels), unit) + 0.0, probs)
+    if not bool(left.any()):
+        return head
+    left, rate = left[:, None], rate[:, None]
+    first = sign * (least[:, None] + count)
+    return Mixed(
+        head, Geometric(first, rate, sign, unit.numerator, unit.denominator, Geometric.length(rate, left)), left
+    )

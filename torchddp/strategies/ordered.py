@@ -1,0 +1,25 @@
+"""Auto's strategies, from the most special to the most general."""
+
+import torch
+
+from ..model.edges import Edges
+from ..particles import ReturnDistribution
+from .base import Job, Strategy, finished
+from .durations import Durations
+from .grid import Grid
+from .lattice import Lattice
+from .levels import Levels
+from .particles import General
+from .parts import Whole, solve_in_parts
+from .spectrum import Spectrum
+
+SPECTRUM = Spectrum(for_atoms=(Levels(), Lattice(), Durations(), Grid(), General()))
+STRATEGIES: tuple[Strategy, ...] = (Levels(), Lattice(), Durations(), SPECTRUM, Grid(), General())
+
+
+def solve_at_once(
+    edges: Edges, accuracy: float, horizon: int | None = None, final: ReturnDistribution | None = None
+) -> Whole:
+    """Every state of `edges`, for the analyses that need a solve of their own."""
+    job = Job(edges, torch.ones_like(edges.idle), accuracy, horizon, final)
+    return finished(solve_in_parts(job, STRATEGIES))

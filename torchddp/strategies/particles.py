@@ -1,0 +1,265 @@
+"""The general strategy: each state has its own particles, in cells that follow its quantiles, for any rewards.
+
+No cell holds more than the accuracy, or than an eighth of its level in a tail, and an outcome as heavy as a cell stays
+exact. Coarse steps forget the start; full ones then go on until the laws stop moving. The estimate of the error is the
+largest of the cells' size, the last movement, and any mass that a convolution left in one lump.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._memory import total_memory
+from .._tensors import F64, ROUNDING, by_rows, interpolate, whole_number
+from ..bellman.particles.general import GeneralStep
+from ..methods.plan import Tick
+from ..model import graph
+from ..model.edges import Edges
+from ..model.outline import MAX_STEPS, Outline
+from ..model.simplify import twins
+from ..particles import ReturnDistribution, cumulative, largest_change
+from ..solutions.base import Solution, all_particles, padded
+from ..solutions.combined import Stitched
+from ..solutions.particles import Particles
+from ..solutions.spacing import FARTHEST_LEVEL, Spacing
+from .base import Answer, Job, Steps, Strategy
+from .kinds import blending_steps, heavy_atoms, reward_unit
+
+#: The outcomes that a solve may sort in all, at about 0.1 microseconds each on a CPU core. A step counts for at least
+#: the second figure. A larger solve uses fewer particles, and says so.
+MAX_WORK, _STEP_WORK = 2.5e9, 8000
+# Coarse steps leave this share of a reward's unit of the start's error. Full ones go on at most until the second.
+_WARM, _EXACT = 1e-4, 1e-7
+_COARSEST, _SHORT_RUN, _COPIES = 24, 64, 6
+# With noise, coarse steps have this many times the accuracy, and at least the second figure of full ones follow.
+_COARSER, _LEAST_NOISY = 5, 4
+# Lumps count as evened out when one sequence of rewards carries at most this share of them.
+_BLENDED = 0.03
+# The movement is measured every so many steps, after a sideways shift of this share of what the promise allows.
+_LOOK, _SHIFT = 2, 0.02
+# In cells: the movement at which the laws count as settled (cutting the same law anew moves it by up to 0.75), and the
+# lump that is still within the accuracy.
+_SETTLED, _LUMP = 0.8, 1.8
+# Far out in a heavy tail that noise can reach the first figure. It shows by not falling for this many looks.
+_NOISE, _PLATEAU = 1.25, 3
+
+
+class General(Strategy):
+    name = "particles"
+
+    def applies(self, job: Job) -> Tensor:
+        return job.wanted
+
+    def solve(self, job: Job) -> Steps[Answer | None]:
+        return (yield from solve_by_particles(job))
+
+
+@dataclass(frozen=True)
+class _Model:
+    """What is left to solve of a job: one of each set of twin states, with solved states standing still."""
+
+    edges: Edges
+    #: Each of its rows as a state of the job, and each state of the job as a row.
+    states: Tensor
+    row: Tensor
+    frozen: Tensor
+
+    @classmethod
+    def of(cls, job: Job) -> "_Model":
+        edges, frozen = job.edges, job.nowhere() if job.known is None or job.horizon else ~job.wanted
+        edges = edges.where(~frozen[edges.source]).with_stops(frozen)
+        live = graph.reached_from(edges, job.wanted).nonzero()[:, 0]
+        edges = edges.restricted(live)
+        is_marked = frozen[live] | (job.horizon is not None and job.initial is not None)
+        # A checkpoint keeps the classes, since sums on a device may round otherwise in another run.
+        if "twins" not in job.memory:
+            job.memory["twins"] = list(twins(edges, (live + 1) * is_marked))
+        classes, heads = job.memory["twins"]
+        edges, row = edges.select(heads), torch.zeros_like(job.states())
+        row[live] = classes
+        return cls(replace(edges, target=classes[edges.target]), live[heads], row, frozen[live[heads]].nonzero()[:, 0])
+
+    def spread(self, particles: ReturnDistribution, row: Tensor | None = None) -> Solution:
+        row = self.row if row is None else row
+        return Stitched((Particles(particles.atoms, particles.probs),), torch.zeros_like(row), row)
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    """`warm` coarse steps; then between `least` and `most` full ones. The start's error halves in `halving` steps."""
+
+    warm: int
+    least: int
+    most: int
+    halving: float
+    is_discrete: bool
+    unit: float
+
+    @classmethod
+    def of(cls, job: Job, edges: Edges, outline: Outline) -> "_Schedule":
+        unit, fading, horizon = reward_unit(job.edges), Outline(edges), job.horizon
+        ratio = min(1.0, unit / max(float(outline.bulk[1].max()), 1e-300))
+        most = fading.steps_to_fade(max(1e-16, _EXACT * ratio / 10), horizon or MAX_STEPS)
+        most = horizon if horizon is not None and job.initial is not None else most
+        listed = edges.listed if edges.is_listable else edges
+        # An end does not help to forget a tail, which is made of the paths that do not end.
+        halving = math.inf if edges.gamma == 1 else max(1.0, math.log(0.5) / math.log(max(edges.gamma, 1e-9)))
+        # Full steps must lay every heavy atom, and even out the lumps of the coarse ones.
+        longest = heavy_atoms(listed, job.accuracy / 4, horizon, horizon or fading.steps_to_fade(1e-17))[1]
+        most = max(most, longest)
+        least = max(
+            longest, blending_steps(listed, _BLENDED, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most)) + 2
+        )
+        # In a short run every outcome may fit, and a coarse step would lose that.
+        is_listed = edges.is_discrete and longest > 0 and most <= _SHORT_RUN and len(listed) <= _SHORT_RUN
+        least = least if edges.is_discrete else max(least, _LEAST_NOISY)
+        if horizon is not None:
+            least = most if is_listed else min(most, least)
+            return cls(horizon - least, least, least, halving, edges.is_discrete, unit)
+        warm = most if edges.gamma == 1 else fading.steps_to_fade(max(1e-16, _WARM * ratio))
+        least = most if is_listed else least
+        return cls(max(0, warm - least), least, max(most, least), halving, edges.is_discrete, unit)
+
+    def spacing(self, k: int, full: Spacing) -> Spacing:
+        """The size follows the square root of the weight that a step's error still has at the end."""
+        if k > self.warm:
+            return full
+        # Merging keeps three moments, but a convolution only the mean, so it needs its tails as fine as ever.
+        coarse = full if self.is_discrete else Spacing.enough_for(min(0.25, _COARSER * full.accuracy))
+        size = full.size // 8 if self.is_discrete else coarse.size * full.size // Spacing.enough_for(full.accuracy).size
+        return coarse.resized(
+            max(min(_COARSEST // 3, full.size), size >> min(30, int((self.warm - k) / (2 * self.halving))))
+        )
+
+    def expected_steps(self) -> float:
+        """As full steps."""
+        return self.least + min(self.warm, 4 * self.halving) / (8 if self.is_discrete else 3)
+
+
+def solve_by_particles(job: Job, is_partial: bool = False) -> Steps[Answer]:
+    """With `is_partial`, rows of a horizon's edges may sum to less than 1, and the laws are those of the paths left."""
+    model, memory, outline = _Model.of(job), job.memory, Outline(job.edges, job.horizon, job.initial)
+    edges = model.edges
+    # States that nothing leads to are needed only in the last step.
+    inner = torch.zeros(edges.rows, dtype=torch.bool, device=edges.device)
+    inner[edges.target[edges.discount > 0]] = True
+    has_leaves = 0 < 2 * int(inner.sum()) <= edges.rows and job.horizon is None
+    inner = (inner | (not has_leaves)).nonzero()[:, 0]
+    core, place = edges.restricted(inner), torch.searchsorted(inner, model.row).clamp_(max=len(inner) - 1)
+    step, schedule = GeneralStep(core, job.options), _Schedule.of(job, core, outline)
+    needed = Spacing.enough_for(job.accuracy)
+    affordable = min(
+        MAX_WORK / (2 * step.work * max(1.0, schedule.expected_steps())),
+        total_memory(edges.device) / (32 * _COPIES * edges.rows),
+    )
+    cells = max(_COARSEST, min(needed.size, int(affordable)))
+    frozen = torch.searchsorted(inner, model.frozen)
+    known = None if job.known is None or not len(frozen) else job.known[model.states[model.frozen]]
+    fixed = None if known is None else all_particles(known, needed.resized(2 * cells))
+
+    def advance(step: GeneralStep, later: ReturnDistribution, k: int) -> tuple[ReturnDistribution, Tensor, Spacing]:
+        limit = None if job.size is None else whole_number(job.size(k), f"the size at step {k}")
+        full = cells if limit is None else max(1, limit // 2)
+        spacing = schedule.spacing(k, needed.resized(full))
+        limit = limit if k > schedule.warm else None
+        return *step(later, spacing, limit, k > schedule.warm, memory["mass"]), spacing
+
+    if "step" not in memory:
+        start = _start(job, outline, model.states[inner], step, needed.resized(cells))
+        mass = core.prob.new_ones(core.rows) if is_partial else None
+        memory.update(now=start, before=start, seen=start, step=0, work=0.0, mass=mass, is_done=False, looks=[])
+        memory.update(moved=core.prob.new_zeros(core.rows), lump=core.prob.new_zeros(core.rows), cells=cells)
+    while not memory["is_done"]:
+        k, before = memory["step"] + 1, _with_rows(memory["now"].particles(needed), frozen, fixed)
+        now, lump, spacing = advance(step, before, k)
+        if is_partial:
+            memory["mass"] = core.total(torch.where(core.discount > 0, memory["mass"][core.target], 1.0))
+        memory.update(now=Particles(now.atoms, now.probs), before=Particles(before.atoms, before.probs), step=k)
+        memory.update(lump=lump, cells=spacing.size, work=memory["work"] + max(_STEP_WORK, step.work * now.size))
+        _judge(job, schedule, spacing)
+        now = _with_rows(now, frozen, fixed)
+        draft = None if has_leaves else model.spread(now)
+        yield Tick(now.size, float(largest_change(before, now).max()), draft)
+
+    now, later, lump = memory["now"].particles(needed), memory["before"].particles(needed), memory["lump"]
+    moved = memory["moved"]
+    if has_leaves:
+        later = _with_rows(now, frozen, fixed)
+        step = GeneralStep(
+            replace(edges, target=torch.searchsorted(inner, edges.target).clamp_(max=len(inner) - 1)), job.options
+        )
+        now, lump, _ = advance(step, later, memory["step"] + 1)
+        moved = moved.max().expand(edges.rows)
+    now = step.tidied(now)
+    if job.horizon is None and not has_leaves:
+        later = _with_rows(now, frozen, fixed)
+    # Where no row ever came near the limit, nothing was merged, whatever the size.
+    is_exact = edges.is_discrete and fixed is None and not schedule.warm and now.size < memory["cells"]
+    coarseness = 0.0 if is_exact else needed.size / memory["cells"]
+    error = torch.maximum(moved / _SETTLED, lump / _LUMP).clamp_(min=1).mul_(max(coarseness, 1.0) * job.accuracy)
+    resolved = 0.0 if is_exact and (job.horizon or not bool(memory["moved"].any())) else FARTHEST_LEVEL
+    return Answer(model.spread(now), error[model.row], resolved, model.spread(later, place))
+
+
+def _start(job: Job, outline: Outline, states: Tensor, step: GeneralStep, spacing: Spacing) -> Particles:
+    centre = outline.bulk[0][states]
+    if job.initial is None:
+        return Particles.points(centre if job.horizon is None else torch.zeros_like(centre))
+    given = job.initial[states].to(dtype=F64)
+    # A guess is moved to the right place, which would otherwise take longest to find.
+    shift = 0.0 if job.horizon is not None else (centre - (given.median if outline.heavy else given.mean))[:, None]
+    return Particles(given.atoms + shift, given.probs.contiguous())
+
+
+def _with_rows(particles: ReturnDistribution, rows: Tensor, own: ReturnDistribution | None) -> ReturnDistribution:
+    if own is None:
+        return particles
+    particles, own = (padded(x, max(particles.size, own.size)) for x in (particles, own))
+    atoms, probs = particles.atoms.index_copy(0, rows, own.atoms), particles.probs.index_copy(0, rows, own.probs)
+    return ReturnDistribution.unchecked(atoms, probs)
+
+
+def _judge(job: Job, schedule: _Schedule, spacing: Spacing) -> None:
+    """Decide whether the step that was just taken is the last."""
+    memory = job.memory
+    full = memory["step"] - schedule.warm
+    if job.horizon is not None:
+        memory["is_done"] = memory["step"] >= job.horizon
+        return
+    is_spent = memory["work"] > 2 * MAX_WORK or memory["step"] >= MAX_STEPS
+    if full >= schedule.most and schedule.most < MAX_STEPS:
+        memory.update(is_done=True, moved=memory["moved"].clamp(max=_SETTLED))
+    elif is_spent and full < schedule.least:
+        memory.update(is_done=True, moved=torch.full_like(memory["moved"], math.inf))
+    elif full == schedule.least - 1:
+        memory["seen"] = memory["now"]
+    elif full >= schedule.least and ((full - schedule.least) % _LOOK == 0 or is_spent):
+        slack = _SHIFT * job.accuracy * schedule.unit
+        moved = by_rows(lambda *x: _movement(*x, spacing, slack), *memory["now"].lists, *memory["seen"].lists)
+        looks = memory["looks"] = [*memory["looks"], float(moved.max())]
+        if len(looks) > _PLATEAU and looks[-1] <= _NOISE and min(looks[-_PLATEAU:]) > 0.9 * min(looks[:-_PLATEAU]):
+            moved = moved.clamp(max=_SETTLED)
+        memory.update(seen=memory["now"], moved=moved, is_done=float(moved.max()) <= _SETTLED or is_spent)
+
+
+def _movement(
+    atoms: Tensor, probs: Tensor, old_atoms: Tensor, old_probs: Tensor, spacing: Spacing, slack: float
+) -> Tensor:
+    """The largest distance (R,) between two CDFs, in cells, after a sideways shift of `slack`."""
+
+    def cells(weights: Tensor) -> Tensor:
+        return spacing.cell(cumulative(weights).clamp_(FARTHEST_LEVEL / 4, 1 - FARTHEST_LEVEL / 4))
+
+    def ahead(x: Tensor, own: Tensor, y: Tensor, other: Tensor) -> Tensor:
+        x = x + (x.abs() * ROUNDING + slack)
+        stepwise = own[:, 1:] - other.gather(1, torch.searchsorted(y.contiguous(), x, right=True))
+        # Two lists of one law differ by up to a cell as step functions, and by far less through their middles.
+        wide = torch.cat([y[:, :1], y, y[:, -1:]], 1)
+        middles = torch.cat([other[:, :1], (other[:, :-1] + other[:, 1:]) / 2, other[:, -1:]], 1)
+        smooth = (own[:, :-1] + own[:, 1:]) / 2 - interpolate(x, wide, middles)
+        return torch.maximum(stepwise - 1.5, torch.minimum(smooth, stepwise)).amax(1)
+
+    new, old = cells(probs), cells(old_probs)
+    return torch.maximum(ahead(atoms, new, old_atoms, old), ahead(old_atoms, old, atoms, new)).clamp_(min=0)

@@ -1,0 +1,163 @@
+"""Smooth returns, through their characteristic functions, without iterating to a fixed point.
+
+On the frequencies t, t / gamma, t / gamma^2, ... each rung follows from the one below by one sparse product, so one pass
+up that ladder solves the model (`climb.py`). Paths that meet only discrete rewards never fade, so they are split off
+(`setup.py`) and solved by other strategies. A state counts as solved if its function has died out, and was sampled
+finely enough that no level down to 1e-6 can be off by 10%. A second, finer pass serves the states that only need that.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._tensors import F64, block_size, slices
+from ...bellman.spectrum import inversion
+from ...bellman.spectrum.inversion import Spectra
+from ...model import graph
+from ...solutions.base import Solution, all_particles
+from ...solutions.combined import Mixed, stitched
+from ...solutions.curve import Curve
+from ...solutions.particles import Particles
+from ...solutions.spacing import FARTHEST_LEVEL, Spacing
+from ..base import Answer, Job, Steps, Strategy, without_drafts
+from ..particles import solve_by_particles
+from ..parts import solve_in_parts
+from .climb import MAX_REFINEMENT, Climb
+from .setup import Setup, atomic_mass, with_cf
+
+# The CDF's error from too coarse a sampling may be this large anywhere.
+_ROUGHNESS = FARTHEST_LEVEL / 10
+# A state needs this much probability outside its atoms.
+_LEAST_MASS = 1e-5
+# The table's interpolation may use this share of the accuracy.
+_TABLE_SHARE = 0.03
+_PASSES, _MAX_REFINED_WORK = 3, 2e9
+
+
+class Spectrum(Strategy):
+    name = "spectrum"
+
+    def __init__(self, for_atoms: Sequence[Strategy]) -> None:
+        self.for_atoms = for_atoms
+
+    def applies(self, job: Job) -> Tensor:
+        if job.horizon is not None and job.initial is not None and job.initial.size > 1:
+            return job.nowhere()
+        edges = with_cf(job.edges)
+        return ~graph.can_take(edges, ~edges.rewards.has_cf) & (atomic_mass(edges, job.horizon) < 1 - _LEAST_MASS)
+
+    def solve(self, job: Job) -> Steps[Answer | None]:
+        setup, memory = Setup(job), job.memory
+        if not memory:
+            error = torch.full_like(setup.mass, math.inf)
+            memory.update(passes=0, refinement=1.0, open=job.wanted, error=error, curves=[], climb={}, atoms={})
+        while memory["passes"] < _PASSES and bool(memory["open"].any()):
+            climb = Climb(setup, memory["refinement"], memory["open"], memory["climb"])
+            if not climb.is_feasible or (memory["passes"] and climb.work > _MAX_REFINED_WORK):
+                break
+            faded = yield from climb.run()
+            needs = torch.full_like(setup.mass, math.inf)
+            for rows in _blocks(setup, faded.nonzero()[:, 0], climb.count):
+                needs[rows] = _invert(job, setup, climb, rows)
+            is_open = (memory["error"] > job.accuracy) & (needs * memory["refinement"] <= MAX_REFINEMENT)
+            refinement = memory["refinement"] * float((needs * is_open).nan_to_num(0.0).max())
+            memory.update(passes=memory["passes"] + 1, refinement=refinement, open=is_open, climb={})
+        if not memory["curves"]:
+            return None
+        return (yield from self._with_atoms(job, setup))
+
+    def _with_atoms(self, job: Job, setup: Setup) -> Steps[Answer]:
+        error, pieces = job.memory["error"], list[tuple[Tensor, Solution]]()
+        has_atoms = ((error <= job.accuracy) & (setup.mass < 1))[setup.atomic_states]
+        if bool(has_atoms.any()):
+            atoms, rough = yield from without_drafts(self._atoms(job, setup, has_atoms))
+            states = setup.atomic_states[has_atoms]
+            error = error.index_copy(0, states, torch.maximum(error[states], rough * (1 - setup.mass[states])))
+        for rows, curve in job.memory["curves"]:
+            curve, mass = replace(curve, centre=curve.centre + setup.offset[rows, None]), setup.mass[rows]
+            is_mixed = mass < 1
+            if not bool(is_mixed.any()):
+                pieces.append((rows, curve.with_mean(setup.mean[rows], setup.powers)))
+                continue
+            pure, mixed, mass = rows[~is_mixed], rows[is_mixed], mass[is_mixed]
+            own = atoms[torch.searchsorted(states, mixed)]
+            rest = curve[is_mixed].with_mean(
+                (setup.mean[mixed] - (1 - mass) * own.moments()[:, 0]) / mass, setup.powers
+            )
+            pieces += [(pure, curve[~is_mixed].with_mean(setup.mean[pure], setup.powers))] if len(pure) else []
+            pieces.append((mixed, Mixed(own, rest, mass[:, None])))
+        return Answer(stitched(job.edges.rows, pieces), error, FARTHEST_LEVEL)
+
+    def _atoms(self, job: Job, setup: Setup, wanted: Tensor) -> Steps[tuple[Particles, Tensor]]:
+        """The law of the paths that meet only discrete rewards, for the `wanted` of `setup.atomic_states`."""
+        states = setup.atomic_states
+        # The rarer these paths, the less exact their law need be.
+        accuracy = min(0.02, 0.9 * job.accuracy / float((1 - setup.mass[states]).max()))
+        initial = job.initial[states] if job.initial and job.horizon else None
+        own = Job(
+            setup.atomic_edges, wanted, accuracy, job.horizon, initial, None, job.options, memory=job.memory["atoms"]
+        )
+        if job.horizon is None:
+            solution, error, *_ = yield from solve_in_parts(
+                replace(own, wanted=torch.ones_like(wanted)), self.for_atoms
+            )
+        else:
+            solution, error, *_ = yield from solve_by_particles(own, is_partial=True)
+        found = all_particles(solution[wanted.nonzero()[:, 0]], Spacing.enough_for(accuracy))
+        return Particles(found.atoms, found.probs), error[wanted]
+
+
+def _blocks(setup: Setup, rows: Tensor, count: int) -> list[Tensor]:
+    """Runs of states that share a table. It spans their scales, so widely different ones are kept apart."""
+    if not len(rows):
+        return []
+    scale = ((setup.spread[rows] / setup.spread[rows].max()).log10() / 2).trunc()
+    groups = [rows] if not bool(scale.any()) else [rows[scale == value] for value in scale.unique().tolist()]
+    return [group[part] for group in groups for part in slices(len(group), count, block_size(rows.device) // 2)]
+
+
+def _invert(job: Job, setup: Setup, climb: Climb, rows: Tensor) -> Tensor:
+    """Keep the curves of the `rows` that are resolved. Returns how much finer a sampling each of the others needs."""
+    columns = (x[rows, None] for x in (setup.mass, setup.centre, setup.cauchy > 0))
+    spectra = Spectra.fitted(climb.frequencies(rows), climb.values(rows), *columns)
+    gaps = spectra.gaps(is_centred=True)
+    rough = inversion.roughness(gaps, climb.spacing)
+    total, needs = rough.sum(1), torch.full_like(rough[:, 0], 2.0)
+    again = (~(total <= _ROUGHNESS)).nonzero()[:, 0]
+    if len(again):
+        other = spectra[again].recentred()
+        other_gaps = other.gaps(is_centred=False)
+        other_rough = inversion.roughness(other_gaps, climb.spacing)
+        first, second = (_needs(x, other.values, climb.spacing) for x in (rough[again], other_rough))
+        needs[again], is_better = torch.minimum(first, second).clamp(min=2), second < first
+        moved = again[is_better]
+        gaps[:, moved], total[moved] = other_gaps[:, is_better], other_rough[is_better].sum(1)
+        spectra.centre[moved], spectra.offset[moved] = other.centre[is_better], other.offset[is_better]
+        smooth = (total <= _ROUGHNESS).nonzero()[:, 0]
+        spectra, gaps, total, rows = spectra[smooth], gaps[:, smooth], total[smooth], rows[smooth]
+    if len(rows):
+        gaps = gaps if setup.warp is None else inversion.resampled(gaps, setup.warp[rows])
+        core = float(setup.spread[rows].max()) if climb.refinement == 1 else math.inf
+        goal = _TABLE_SHARE * job.accuracy
+        curve, coarseness = inversion.inverted(spectra, gaps, climb.base, climb.spacing, core, setup.powers, goal)
+        error = torch.maximum(coarseness * job.accuracy, total.clamp(min=inversion.FLOOR))
+        _keep(job, rows, curve, error)
+    return needs
+
+
+def _keep(job: Job, rows: Tensor, curve: Curve, error: Tensor) -> None:
+    good = (error <= job.accuracy).nonzero()[:, 0]
+    if len(good):
+        job.memory["curves"].append((rows[good], curve if len(good) == len(rows) else curve[good]))
+        job.memory["error"][rows[good]] = error[good]
+
+
+def _needs(rough: Tensor, values: Tensor, spacing: float) -> Tensor:
+    """Waves turn faster in proportion to the frequency, so: the last frequency that counts over the first rough one."""
+    smooth = (rough.cumsum(1) <= _ROUGHNESS).sum(1)
+    loud = (values.abs() > 4 * _ROUGHNESS).flip(1).cumsum(1).count_nonzero(1)
+    needs = 1.15 * ((loud - smooth).clamp(min=0).to(F64) * spacing).exp()
+    return needs.masked_fill_(smooth == rough.shape[1], 1.0).masked_fill_(values.isnan().any(1), math.inf)

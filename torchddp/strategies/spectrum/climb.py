@@ -1,0 +1,179 @@
+"""One pass from the lowest frequency upwards, until every state's characteristic function has died out."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._tensors import F64
+from ...bellman.spectrum.transfer import COMPLEX, Transfer, positions_from
+from ...methods.plan import Tick
+from ...model import linear
+from ..base import Memory, Steps
+from .setup import Setup
+
+# Frequencies lie at most this far apart in log t. A Normal law's function then turns slowly enough for 1e-9.
+_SPACING = 0.052
+#: How many times finer a later pass may be.
+MAX_REFINEMENT = 24.0
+# A function has died out below the first figure. Stretches below the second are not stored.
+_QUIET, _NOTHING = 3e-8, 1e-11
+# A Normal law's function dies out at this many over its spread. No pass goes past the second figure.
+_NORMAL_END, _LAST = 6.0, 1e10
+# Rungs a pass may take: in a loop, and in a tree of products.
+_MAX_RUNGS = {True: 3e6, False: 3e8}
+_BLOCK_WORK, _WINDOW = 1 << 22, 48
+
+
+class Climb:
+    """With a discount, `lanes` ladders are interleaved and every `stride`-th rung is kept.
+
+    With a horizon each frequency takes that many steps instead, and without either it takes a linear solve.
+    """
+
+    def __init__(self, setup: Setup, refinement: float, wanted: Tensor, memory: Memory) -> None:
+        self.setup, self.refinement, self.wanted, self.memory = setup, refinement, wanted, memory
+        edges, spacing = setup.edges, _SPACING / refinement
+        self.rung = -math.log(max(setup.gamma, 1e-30))
+        self.steps, self.lanes, self.stride = setup.horizon, 1, 1
+        if self.steps is None and self.rung > 0 and setup.warp is None and not spacing / 200 < self.rung < 8:
+            # A tiny discount, or one so near 1 that episodes end long before it acts, is a horizon in all but name.
+            limit = 64 if self.rung >= 8 else min(10_000, int(spacing / self.rung / 4))
+            steps = linear.steps_to_fade(edges, 0.3 if self.rung >= 8 else 1e-9, 1e-12, limit)
+            self.steps = steps if steps < limit else None
+        self.is_ladder = self.steps is None and self.rung > 0
+        if self.is_ladder:
+            self.lanes, self.stride = math.ceil(self.rung / spacing), max(1, int(spacing / self.rung))
+            spacing = self.rung * self.stride / self.lanes
+        self.spacing, self.base = spacing, setup.lowest * math.exp(-spacing * (self.lanes - 1))
+        self.is_feasible = self.base > 0
+        if self.is_feasible:
+            self.transfer = Transfer(edges, self.base, None if setup.warp is None else setup.warp[setup.own])
+            narrowest, widest = torch.stack(setup.spread[wanted].aminmax()).tolist()
+            self.expected, self.last = (self._index(t) for t in (_NORMAL_END / widest, _LAST / narrowest))
+            # A linear solve takes about as long as this many steps.
+            self.cost = (len(edges) + edges.rows) * (self.stride if self.is_ladder else self.steps or 30)
+            self.work = self.cost * (self.expected + 3 / spacing)
+            self.is_feasible = self.stride * self.expected / self.lanes <= _MAX_RUNGS[self.transfer.is_looped]
+
+    def _index(self, t: float) -> int:
+        slowest = 1.0 if self.setup.warp is None else float(self.setup.warp.min())
+        return math.ceil(math.log(t / self.base) / (self.spacing * slowest))
+
+    @property
+    def count(self) -> int:
+        return self.memory["count"]
+
+    def frequencies(self, rows: Tensor, first: int = 0, count: int | None = None) -> Tensor:
+        """Shape (R, T), or (1, T) where the rows share them."""
+        positions = positions_from(first, count or self.count, self.spacing, rows.device)[None]
+        return self.base * (positions if self.setup.warp is None else positions * self.setup.warp[rows, None]).exp()
+
+    def values(self, rows: Tensor, first: int = 0) -> Tensor:
+        """The functions (R, T) of the continuous parts of `rows` (ascending), from the frequency `first` on."""
+        parts, end = [], 0
+        for kept, block in self.memory["blocks"]:
+            start, end = end, end + block.shape[1]
+            if end > first:
+                block = block[:, max(0, first - start) :]
+                if kept is None:
+                    parts.append(block[rows])
+                elif not len(kept):
+                    parts.append(block.new_zeros(len(rows), block.shape[1]))
+                else:
+                    place = torch.searchsorted(kept, rows).clamp_(max=len(kept) - 1)
+                    parts.append(torch.where((kept[place] == rows)[:, None], block[place], 0))
+        return torch.cat(parts, 1)
+
+    def run(self) -> Steps[Tensor]:
+        """Returns the wanted states (S,) whose functions died out."""
+        memory, setup = self.memory, self.setup
+        if not memory:
+            memory.update(blocks=[], count=0, phi=None, stretch=0.3, loud=self.wanted, is_done=False)
+            memory["deadline"] = torch.full_like(setup.own[: setup.count], self.last)
+            if self.is_ladder:
+                memory["phi"] = setup.start_values(self.frequencies(setup.own, 0, self.lanes))
+                self._store(memory["phi"])
+        while not memory["is_done"]:
+            if self.count < self.expected:
+                wanted = min(self.expected - self.count, max(_BLOCK_WORK // self.cost, self.expected // 8))
+            else:
+                wanted, memory["stretch"] = memory["stretch"] / self.spacing, min(2.0, 1.6 * memory["stretch"])
+            phi = self._advance(math.ceil(max(4, wanted) / self.lanes))
+            level = self._store(phi)
+            if self.count >= self.expected:
+                self._judge(phi, level)
+            yield Tick(self.count, float((level * self.wanted).nan_to_num(1.0).max()))
+        return self.wanted & ~memory["loud"]
+
+    def _advance(self, records: int) -> Tensor:
+        """All rows' functions at the next `records` times `lanes` frequencies."""
+        device = self.wanted.device
+        if not self.is_ladder:
+            return self._directly(self.count, records, False)
+        first = (self.count // self.lanes - 1) * self.stride + 1
+        rungs = positions_from(first, records * self.stride, self.rung, device).view(records, self.stride, 1)
+        found = self.transfer.run(self.memory["phi"], rungs + positions_from(0, self.lanes, self.spacing, device))
+        self.memory["phi"] = found[-1].clone()
+        return found.transpose(0, 1).flatten(1)
+
+    def _directly(self, first: int, count: int, is_envelope: bool) -> Tensor:
+        setup, positions = self.setup, positions_from(first, count, self.spacing, self.wanted.device)
+        if self.steps is None:
+            return self.transfer.fixed_point(positions, is_envelope)
+        phi = torch.ones(setup.edges.rows, count, dtype=COMPLEX, device=positions.device)
+        if setup.final is not None and not is_envelope:
+            phi = (1j * setup.final[setup.own, None] * (self.base * setup.gamma**self.steps * positions.exp())).exp()
+        depth = positions_from(0, self.steps, self.rung, positions.device).flip(0)
+        return self.transfer.run(phi, (positions - depth[:, None]).clamp_(min=-600)[None], is_envelope)[0]
+
+    def _continuous(self, phi: Tensor) -> Tensor:
+        setup = self.setup
+        if len(phi) == setup.count:
+            return phi
+        return phi[: setup.count].index_add(0, setup.atomic_states, phi[setup.count :] * -setup.weight[:, None])
+
+    def _size(self, values: Tensor) -> Tensor:
+        """The largest modulus (S,) over the last whole rung, and at least three frequencies."""
+        return values[:, -max(3, self.lanes) :].abs().amax(1)
+
+    def _store(self, phi: Tensor) -> Tensor:
+        values, kept = self._continuous(phi), None
+        level = self._size(values)
+        if self.count >= self.expected or self.refinement > 1:
+            kept = (self.wanted & ~(torch.view_as_real(values).abs().amax((1, 2)) <= _NOTHING)).nonzero()[:, 0]
+        self.memory["blocks"].append((kept, values if kept is None else values[kept]))
+        self.memory["count"] += values.shape[1]
+        return level
+
+    def _judge(self, phi: Tensor, level: Tensor) -> None:
+        memory = self.memory
+        loud = self.wanted & ~(level <= _QUIET)
+        rows = (loud & (memory["deadline"] == self.last)).nonzero()[:, 0]
+        if len(rows):
+            # Waves in the modulus mean detail in two places, which no choice of centre slows down. They get faster as
+            # the frequency grows, so from here a finer pass could follow them only so far.
+            power = self.values(rows, self.count - _WINDOW).abs() ** 2
+            is_wavy = ~(power.diff(n=16, dim=1).abs().amax(1) <= 2**16 * 1e-6 * power.amax(1).sqrt())
+            reach = math.log(MAX_REFINEMENT / self.refinement) + 0.5
+            memory["deadline"][rows] = torch.where(is_wavy, self.count + math.ceil(reach / self.spacing), self.last)
+        has_time = (self.count < memory["deadline"]) & ~level.isnan()
+        if is_done := not bool((loud & has_time).any()):
+            loud |= self.wanted & ~(self._revival(phi, level) <= 2 * _QUIET)
+            is_done = not bool((loud & has_time).any())
+        memory.update(loud=loud, is_done=is_done)
+
+    def _revival(self, phi: Tensor, level: Tensor) -> Tensor:
+        """How large (S,) a function that is quiet now may become again, as that of nearly whole numbers does at 2 pi."""
+        setup, transfer = self.setup, self.transfer
+        if not self.is_ladder:
+            return self._size(self._continuous(self._directly(self.count - 3, 3, True)))
+        # A rung is an average of the one below, so it can only be woken by an edge that ends, an atom or a loud state.
+        edges, positions = setup.edges, positions_from(self.count - 3, 3, self.spacing, level.device)
+        if len(phi) == transfer.size == setup.count and bool((level <= _QUIET).all()):
+            return level
+        sizes = transfer.factors(positions[None], True)[0].real.amax(1)[transfer.pair]
+        goes_on, later = edges.discount > 0, setup.own[edges.target]
+        atoms = torch.where(goes_on, 1 - setup.mass[later], 1.0) * ~edges.rewards.flag("discrete")
+        threat = sizes * (atoms + torch.where(goes_on, level[later], 0.0)).to(F64)
+        return edges.total(threat)[: setup.count]
