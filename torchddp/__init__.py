@@ -28,6 +28,7 @@ _HOMES = {
     "rewards.law": ("Law", "empirical", "finite"),
     "solver.evaluate": ("evaluate",),
     "solver.many": ("evaluate_many",),
+    "solver.sampler": ("exact_sample",),
     "solver.result": ("Result", "load"),
 }
 
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from .solver.evaluate import evaluate
     from .solver.many import evaluate_many
     from .solver.result import Result, load
+    from .solver.sampler import exact_sample
 
 __all__ = [
     "ADP",
@@ -77,6 +79,7 @@ __all__ = [
     "epsilon_greedy",
     "evaluate",
     "evaluate_many",
+    "exact_sample",
     "finite",
     "gallery",
     "law",

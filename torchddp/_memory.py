@@ -8,7 +8,8 @@ from typing import TypeVar
 
 import torch
 
-A, B = TypeVar("A"), TypeVar("B")
+A = TypeVar("A")
+B = TypeVar("B")
 #: How many processes share the machine's memory. The workers of a sweep are told through the environment.
 SHARERS = "TORCHDDP_WORKERS"
 

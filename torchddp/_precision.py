@@ -19,7 +19,7 @@ def full_precision() -> Iterator[None]:
                 stack.callback(torch.set_autocast_enabled, device, True)
         if hasattr(torch.backends, "fp32_precision"):
             # Since torch 2.9 these are the settings, and the older calls only write to them.
-            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+            for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
                 if (before := backend.fp32_precision) not in ("ieee", "none"):
                     backend.fp32_precision = "ieee"
                     stack.callback(setattr, backend, "fp32_precision", before)

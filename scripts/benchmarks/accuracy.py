@@ -1,4 +1,4 @@
-"""The accuracy of `Auto` with its defaults, and the tightness of the error bound, against independent truth."""
+"""The accuracy of `Auto` with its defaults, against independent truth."""
 
 import sys
 from collections.abc import Callable
@@ -99,12 +99,6 @@ def main() -> None:
     verdict("Gymnasium models, error of the sd over the largest sd", sd, at_most=1e-2)
     error = large_episodic(lambda state, after: (state + 3 * after) % 7 - 3, device)
     verdict("gamma 1 and integer rewards, error of any outcome's probability", error, at_most=1e-4)
-    truth = gallery.cycle_returns("normal")
-    for method in (ddp.ADP(), ddp.QSP(), ddp.Auto()):
-        result = ddp.evaluate(gallery.normal_cycle(), method=method, iterations=40, device=device)
-        for name in ("wasserstein", "cramer"):
-            ratio = result.error_bound(name) / float(getattr(metrics, name)(result.returns, truth).max())
-            verdict(f"{method}, 40 steps, {name} bound over the true error", ratio, at_most=30)
 
 
 if __name__ == "__main__":

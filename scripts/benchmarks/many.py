@@ -1,4 +1,4 @@
-"""`evaluate_many` against a loop over `evaluate`: 256 three-state models, QSP(size=32), 30 steps."""
+"""`evaluate_many` against a loop over `evaluate`, on 256 three-state models with different rewards and discounts."""
 
 import torch
 from common import arguments, begin, timed, verdict
@@ -16,12 +16,14 @@ def main() -> None:
         ddp.MDP(cycle, Normal(3 * torch.randn(3), 0.5 + torch.rand(3)), gamma)
         for gamma in torch.linspace(0.3, 0.8, 256)
     ]
-    method = ddp.QSP(size=32)
-    loop, singly = timed(lambda: [ddp.evaluate(mdp, None, method, iterations=30, device=device) for mdp in mdps], 3)
-    batch, together = timed(lambda: ddp.evaluate_many(mdps, None, method, iterations=30, device=device), 5)
-    gap = max(float(ddp.metrics.wasserstein(a.returns, b.returns).max()) for a, b in zip(singly, together))
-    print(f"     loop {loop:.2f} s, batched {batch:.3f} s; the answers differ by at most {gap:.0e} (Wasserstein)")
-    verdict("the loop's time over the batch's", loop / batch, at_least=10)
+    for options, target in (({}, 5), ({"method": ddp.QSP(size=32), "iterations": 30}, 10)):
+        loop, singly = timed(lambda: [ddp.evaluate(mdp, device=device, **options) for mdp in mdps], 2)  # noqa: B023
+        batch, together = timed(lambda: ddp.evaluate_many(mdps, device=device, **options), 3)  # noqa: B023
+        gap = max(float(ddp.metrics.wasserstein(a.returns, b.returns).max()) for a, b in zip(singly, together))
+        print(
+            f"     {options or 'the default'}: loop {loop:.2f} s, batched {batch:.3f} s; they differ by {gap:.0e} (Wasserstein)"
+        )
+        verdict("the loop's time over the batch's", loop / batch, at_least=target)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ def solve(states: int, dtype: str, device: str, readings: bool) -> None:
         for read in (
             lambda: (returns.mean, returns.stddev, returns.median, returns.cvar(0.05)),
             lambda: result.smoothed.cdf(x),
-            result.action_returns,
+            result.action_returns if states <= 100_000 else int,
         ):
             figures.append(timed(read)[0])
         figures.append(peak_gigabytes())
@@ -33,7 +33,7 @@ def measure(states: int, dtype: str, device: str) -> list[float]:
     figures = [float(word) for word in subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.split()]
     edges, seconds, size, steps, baseline, peak, summaries, smoothed, actions, last_peak = figures
     print(
-        f"{states:>9,} states, {dtype}: {seconds:7.2f} s ({seconds / edges * 1e6:.0f} us an edge), {size:.0f} atoms, "
+        f"{states:>9,} states, {dtype}: {seconds:7.2f} s ({seconds / edges * 1e6:.0f} us an edge), {size:.0f} frequencies, "
         f"{steps:.0f} steps, {peak:.2f} GB ({(peak - baseline) / edges * 1e6:.1f} kB an edge)\n"
         f"          summaries {summaries:.1f} s, "
         f".smoothed at 2 points {smoothed:.1f} s, action_returns() {actions:.1f} s, {last_peak:.2f} GB with them",
@@ -53,7 +53,7 @@ def main() -> None:
     for states in (1_000, 10_000, 100_000):
         measure(states, "float64", options.device)
     if options.million:
-        verdict("a million states in float32, GB", measure(1_000_000, "float32", options.device)[-1], at_most=16)
+        verdict("a million states, GB", measure(1_000_000, "float64", options.device)[5], at_most=8)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import numpy as np
 import oracle
 import pytest
 import scipy.integrate
+import scipy.interpolate
 import scipy.stats as st
 import torch
 from families import CONTINUOUS
@@ -66,10 +67,12 @@ def test_mixed_models_against_the_oracle(seed):
     laws = [oracle.normal(1.0, 0.5), oracle.gamma(3.0, 1.0), oracle.laplace(-2.0, 1.0), oracle.student(4.0, 0.0, 1.0)]
     rows = oracle.random_rows(rng, 3, lambda: laws[rng.integers(4)], done=0.15)
     x = np.linspace(-25, 35, 1501)
-    truth = oracle.cdf(rows, 0.6, x, 30)
+    # The bounds are within 0.1% of the errors, so those must be integrated more finely than that.
+    spline, x = scipy.interpolate.CubicSpline(x, oracle.cdf(rows, 0.6, x, 30)), np.linspace(-25, 35, 600_001)
+    truth = spline(x)
     for method, steps in ((ddp.QSP(20), 3), (ddp.CDP(40), 20), (ddp.Auto(100), None)):
         result = ddp.evaluate(oracle.build(rows, 0.6), method=method, iterations=steps)
-        gap = np.abs(result.returns.cdf(x[:, None]).numpy() - truth)
+        gap = np.abs(ddp.ReturnDistribution(result.returns.atoms, result.returns.probs).cdf(x[:, None]).numpy() - truth)
         errors = (
             scipy.integrate.trapezoid(gap, x, axis=0),
             scipy.integrate.trapezoid(gap**2, x, axis=0) ** 0.5,
@@ -87,9 +90,9 @@ def test_tight_on_the_papers_model(method):
         assert 1 <= result.error_bound(name) / getattr(metrics, name)(result.returns, truth).max() <= 10
 
 
-def test_shared_grids_and_episodes():
+def test_high_discounts_and_episodes():
     result = ddp.evaluate(gallery.normal_cycle(0.99))
-    assert result.strategy == "shared grid"
+    assert result.strategy == "spectrum"
     assert_bounded(result, gallery.cycle_returns("normal", 0.99))
     episodes = ddp.MDP.from_table([(0, 0, 0, 0.8, st.expon()), (0, 0, 0, 0.2, st.expon(), True)], 1)
     assert_bounded(ddp.evaluate(episodes), st.expon(scale=5))
@@ -109,7 +112,7 @@ def test_horizons():
 
 
 @rough
-def test_the_accumulated_bound_wins_after_one_coarse_step():
+def test_the_bound_is_not_amplified_after_one_coarse_step():
     method = ddp.QDP(lambda k: 4 if k == 12 else 300)
     result = ddp.evaluate(gallery.coin_toss(), method=method, iterations=12)
     assert 0.125 <= result.error_bound() < 0.15

@@ -80,7 +80,7 @@ def test_no_family_is_left_out():
         ("1e999", "too large"),
         ("2026-01-03", "not a number"),
         ("03-Jan", "not a number"),
-        ("(5)", "not a number"),
+        ("(-5)", "not a number"),
         ("10³", "not a number"),
         ("", "empty"),
     ],

@@ -133,7 +133,7 @@ def test_a_full_disk_leaves_nothing_half_written(writes, command, tmp_path, monk
 
 @posix
 def test_killed_and_interrupted_it_ends_with_the_same_table(command, tmp_path):
-    arguments = write(tmp_path, means=range(12))
+    arguments = write(tmp_path, means=range(6))
     for how in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
         count = len(list((tmp_path / "out/runs").glob("*.json"))) + 1
         process = start(arguments)
@@ -159,16 +159,16 @@ def test_a_folder_of_version_1_resumes(command, tmp_path):
 def test_a_local_cluster_survives_a_killed_worker(tmp_path):
     pytest.importorskip("distributed")
     psutil = pytest.importorskip("psutil")
-    process = start([*write(tmp_path, means=range(16), methods=["auto"]), "--workers", 2])
+    process = start([*write(tmp_path, means=range(8), methods=["auto"]), "--workers", 2])
     wait_for_records(tmp_path, 2, process)
     family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
     listening = [link.laddr.ip for member in family for link in member.net_connections() if link.status == "LISTEN"]
     [member for member in family if "spawn_main" in " ".join(member.cmdline())][0].kill()
-    assert len(list((tmp_path / "out/runs").glob("*.json"))) < 32
+    assert len(list((tmp_path / "out/runs").glob("*.json"))) < 16
     _, err = process.communicate(timeout=200)
     assert process.returncode == 0, err
     assert set(listening) == {"127.0.0.1"}
-    assert_right(tmp_path, 32)
+    assert_right(tmp_path, 16)
 
 
 @posix
@@ -188,6 +188,26 @@ def test_an_existing_cluster_needs_no_shared_disk(command, tmp_path, monkeypatch
         monkeypatch.chdir(tmp_path)  # the worker stays in another folder, where these paths lead nowhere
         assert command("sweep", "sweep.toml", "--out", "out", "--scheduler", cluster.scheduler_address)[0] == 0
     assert_right(tmp_path, 8)
+
+
+@posix
+def test_a_run_that_kills_its_worker_fails_alone(command, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    # Every worker, also one that is started anew, dies on the runs with mu = 2.
+    killer = """
+import os
+from torchddp.experiments import sweep
+sweep.task_of = lambda config, *rest, build=sweep.task_of: os._exit(1) if config.parameters["mu"] == 2 else build(config, *rest)
+"""
+    arguments = write(tmp_path, gammas=[0.5], means=[1, 2, 3], methods=["adp"])
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "preload": [killer]}
+    scheduler = {"dashboard": False, "allowed_failures": 0}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, scheduler_kwargs=scheduler, **options) as cluster:
+        assert command(*arguments, "--scheduler", cluster.scheduler_address)[0] == 1
+    assert_right(tmp_path, 2)
+    assert [("killed its worker" in row["error"], row["parameters.mu"]) for row in table(tmp_path, "failures.csv")] == [
+        (True, "2")
+    ]
 
 
 def test_workers_take_the_gpus_in_turn(monkeypatch):

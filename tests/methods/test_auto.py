@@ -48,7 +48,7 @@ def test_random_models_against_the_oracle(laws, limit, states, gamma, rng):
 def test_a_law_on_every_edge_uses_spectra(dtype, rng):
     rows = oracle.random_rows(rng, 200, lambda: oracle.normal(rng.uniform(-3, 3), rng.uniform(0.3, 2)), done=0.02)
     result = ddp.evaluate(oracle.build(rows, 0.9), dtype=dtype)
-    assert result.strategy == "shared grid" and result._grid.diff().std() < 1e-9
+    assert result.strategy == "spectrum"
     assert oracle.smoothed_error(result, rows, 0.9, 20, range(6)) < 5e-4
 
 
@@ -82,15 +82,15 @@ def test_the_papers_cauchy_model_at_the_papers_size():
     assert metrics.kolmogorov(returns, truth).max() < 3e-4 and metrics.cramer(returns, truth).max() < 4e-3
 
 
-def test_per_state_atoms_hold_a_heavy_tail_under_a_high_discount():
+def test_few_atoms_hold_a_heavy_tail_under_a_high_discount():
     result = ddp.evaluate(loop(st.cauchy(), 0.98), method=ddp.Auto(400))
-    assert result.strategy == "quantiles" and metrics.kolmogorov(result.returns, st.cauchy(scale=50)) < 8e-3
+    assert metrics.kolmogorov(result.returns, st.cauchy(scale=50)) < 8e-3
 
 
-def test_a_heavy_tailed_law_on_every_edge_is_binned(rng):
+def test_a_heavy_tailed_law_on_every_edge(rng):
     rows = oracle.random_rows(rng, 400, lambda: oracle.student(3.0, rng.uniform(-5, 2), rng.uniform(0.5, 2)))
     result = ddp.evaluate(oracle.build(rows, 0.8))
-    assert result.strategy == "shared grid" and oracle.smoothed_error(result, rows, 0.8, 10, range(6)) < 1e-3
+    assert result.strategy == "spectrum" and oracle.smoothed_error(result, rows, 0.8, 10, range(6)) < 1e-3
 
 
 def test_a_count_too_wide_to_list():
@@ -107,7 +107,7 @@ def test_tails_without_a_cramer_distance():
 
 def test_the_coin_toss_is_uniform():
     result = ddp.evaluate(gallery.coin_toss())
-    assert result.strategy == "outcomes" and metrics.kolmogorov(result.returns, st.uniform(0, 2)) < 1e-3
+    assert result.strategy == "particles" and metrics.kolmogorov(result.returns, st.uniform(0, 2)) < 1e-3
 
 
 def test_few_outcomes_are_kept_exactly():
@@ -148,18 +148,18 @@ def test_dense_finite_rewards_and_long_samples(rng):
 
 
 @rough
-def test_given_steps_count_from_zero_also_on_a_shared_grid():
+def test_given_steps_count_from_zero_also_in_a_large_model():
     mdp = cycle(Normal(1.0, 1.0), 0.9, states=1500)
     result = ddp.evaluate(mdp, iterations=20)
     exact = st.norm(sum(0.9**t for t in range(21)), sum(0.81**t for t in range(21)) ** 0.5)
-    assert result.strategy == "shared grid" and metrics.kolmogorov(result.smoothed[7], exact) < 1e-4
+    assert result.strategy == "spectrum" and metrics.kolmogorov(result.smoothed[7], exact) < 1e-4
 
 
-def test_terminal_states_are_exact_on_a_shared_grid():
+def test_terminal_states_are_exact_in_a_large_model():
     mdp = gallery.grid_world(20, goal=True)
     result = ddp.evaluate(mdp, "uniform")
     mean, variance = ddp.moments(mdp, "uniform")
-    assert result.strategy == "shared grid" and result.returns[-1].prob(0.0) == 1
+    assert result.strategy == "spectrum" and result.returns[-1].prob(0.0) == 1
     close(result.returns.mean, mean, atol=1e-3)
     close(result.returns.stddev, variance.sqrt(), atol=2e-2)
 
@@ -170,7 +170,7 @@ def test_terminal_states_are_exact_on_a_shared_grid():
         (gallery.cauchy_cycle(), {"method": ddp.ADP(50)}, "heavy-tailed"),
         (gallery.normal_cycle(), {"method": ddp.CDP(50, -1, 1)}, "the mean is .* low= and high="),
         (gallery.normal_cycle(), {"method": ddp.QSP(4)}, "raise size="),
-        (gallery.normal_cycle(), {"iterations": 3}, "raise iterations="),
+        (gallery.normal_cycle(), {"iterations": 3, "method": ddp.QSP()}, "raise iterations="),
         (loop(Normal(1e6, 1.0), 0.5), {"dtype": torch.float32}, "float64"),
     ],
 )

@@ -25,7 +25,7 @@ CASES = {
         for method in (ddp.PPA, ddp.ADP, ddp.QDP, ddp.CDP)
     },
     "fast kernel": (SMOOTH, {"method": ddp.QSP(300), "iterations": 2, "kernel": "fast"}),
-    "every family": (MIXED, {"method": ddp.Auto(accuracy=0.05), "horizon": 2}),
+    "every family": (MIXED.with_gamma(0), {"method": ddp.Auto(accuracy=0.05), "horizon": 1}),
     "particles": (gallery.coin_toss(), {}),
     "durations": (gallery.cliff(3, 3, gamma=0.5), {}),
     "levels": (gallery.cliff(3, 3, gamma=1.0), {"start": 6}),

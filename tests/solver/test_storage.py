@@ -84,7 +84,7 @@ def test_any_damage_gives_a_clear_error_or_none_at_all(tmp_path, rng):
 
 def test_newer_files_and_pickles_are_refused(tmp_path):
     arrays = dict(np.load(ROOT / "tests/data/result_v1.npz"))
-    header = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 2})
+    header = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 3})
     np.savez(tmp_path / "newer.npz", **arrays | {"header": np.frombuffer(header.encode(), np.uint8)})
     np.savez(tmp_path / "pickled.npz", **arrays | {"probs": np.array([{}])})
     with pytest.raises(ValueError, match="newer torchddp"):
@@ -160,3 +160,31 @@ def test_a_checkpoint_of_version_1_resumes(tmp_path):
     path.write_bytes((ROOT / "tests/data/checkpoint_v1.npz").read_bytes())
     resumed, whole = (ddp.evaluate(mdp, method=ddp.QSP(), iterations=15, checkpoint=file) for file in (path, None))
     close(resumed.returns.atoms, whole.returns.atoms, atol=1e-9)
+
+
+V1 = {
+    "shared_grid": (gallery.normal_cycle(0.99), {}),
+    "quantiles": (gallery.normal_cycle(0.5), {"method": ddp.Auto(200)}),
+    "outcomes": (gallery.coin_toss(), {"method": ddp.Auto(300)}),
+    "integers": (gallery.cliff(2, 3, gamma=1.0), {"iterations": 12}),
+}
+
+
+@pytest.mark.parametrize("name", V1)
+def test_results_of_version_1_give_the_numbers_that_they_gave(name, tmp_path):
+    expected = json.loads((ROOT / "tests/data/v1/readings.json").read_text())[name]
+    ddp.load(ROOT / f"tests/data/v1/result_{name}.npz").save(tmp_path / "again")
+    for result in map(ddp.load, (ROOT / f"tests/data/v1/result_{name}.npz", tmp_path / "again")):
+        close(result.returns.cdf(expected["x"]), expected["cdf"])
+        close(result.returns.cvar(0.05), expected["cvar"])
+        close(result.smoothed.cdf(expected["x"]), expected["smoothed"])
+        close(result.smoothed.icdf(0.5), expected["median"], atol=1e-9)
+        close(result.action_returns().mean, expected["actions"], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", V1)
+def test_checkpoints_of_strategies_that_are_gone_resume(name, tmp_path):
+    (mdp, options), path = V1[name], tmp_path / "state"
+    path.write_bytes((ROOT / f"tests/data/v1/checkpoint_{name}.npz").read_bytes())
+    resumed, whole = (ddp.evaluate(mdp, "uniform", **options, checkpoint=file) for file in (path, None))
+    assert resumed.converged and ddp.metrics.wasserstein(resumed.returns, whole.returns).max() < 0.01

@@ -73,6 +73,10 @@ class Solved:
             )
         return self.mdp
 
+    @property
+    def final_law(self) -> ReturnDistribution | None:
+        return None if self.final is None else self.final.particles(self.reading.spacing)
+
     @cached_property
     def edges(self) -> Edges:
         edges = policy_edges(self.model, self.policy, checked=True, has_final=self.final is not None).to(self.device)

@@ -21,8 +21,8 @@ def best_budget(goal: Goal, budgets: Tensor, losses: Tensor, is_exact: bool) -> 
     With `is_exact` no return lies between two budgets. Otherwise the losses are linear there.
     """
     if isinstance(goal, CVaR):
-        value, index = (budgets - losses / goal.alpha).max(0)
-        return float(value), float(budgets[index])
+        value, best = (budgets - losses / goal.alpha).max(0)
+        return float(value), float(budgets[best])
     if isinstance(goal, Quantile):
         index = int((losses < goal.alpha * (1 - 1e-10)).cumprod(0).sum())
         if is_exact or index == 0:

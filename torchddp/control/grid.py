@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._memory import total_memory
-from .._tensors import F64
 from .._threads import threads_for
+from ..model.ceiling import ceiling
 from ..model.outline import MAX_STEPS
 from ..particles import ReturnDistribution
 from ..risk import CVaR, Threshold
@@ -54,9 +54,9 @@ class Search:
         low, high = min(marks), max(marks)
         margin = 0.1 * (high - low) + arena.scale
         self.has_ceiling = arena.horizon is None and not isinstance(goal, CVaR)
-        self.ceilings = {chance: self._ceiling(chance) for chance in _CHANCES * self.has_ceiling}
-        if (ceiling := self.ceilings.get(_CHANCES[6], math.inf)) < math.inf:
-            high = max(high, min(ceiling, high + 6 * (high - low)))
+        self.ceilings = {chance: ceiling(edges, chance, arena.scale) for chance in _CHANCES * self.has_ceiling}
+        if (top := self.ceilings.get(_CHANCES[6], math.inf)) < math.inf:
+            high = max(high, min(top, high + 6 * (high - low)))
         size, unit = max(_FIRST_SIZES[0], min(_FIRST_SIZES[1], _FIRST_WORK // len(edges))), lattice_unit(arena)
         cell = unit or (high - low + 2 * margin) / size
         first = math.floor((low - margin) / cell) - 1
@@ -65,28 +65,6 @@ class Search:
         )
         self.losses: Tensor | None = None
         self.steps, self.sure = arena.horizon or 1, 0.0
-
-    def _ceiling(self, chance: float) -> float:
-        """No policy's return is above this, but with probability `chance`."""
-        edges, gamma = self.arena.choices.edges, self.arena.gamma
-        if gamma == 1:
-            # Chernoff's bound, for each t at which exp(t times the reward so far) is a supermartingale.
-            t, (law, laws) = (
-                torch.logspace(-4, 4, 33, dtype=F64, device=self.device) / self.arena.scale,
-                edges.rewards.distinct,
-            )
-            logs, goes_on = laws.log_mgf(t)[law], edges.discount[:, None] > 0
-            tops = (logs.masked_fill(goes_on, 0.0).amax(0).clamp(min=0) - math.log(chance)) / t
-            return float(tops.masked_fill(((logs > 0) & goes_on).any(0), math.inf).min())
-        # A union bound over the steps.
-        ratio = max(gamma, 1e-3) ** min(1.0, edges.rewards.tail_power / 2)
-        # Runs of steps share the level of their last one.
-        stride = max(1, math.ceil(0.25 / -math.log(ratio)))
-        runs = torch.arange(math.ceil(60 / (stride * -math.log(ratio))), dtype=F64, device=self.device)
-        levels = (chance * (1 - ratio) * ratio ** (stride * (runs + 1))).clamp_(min=1e-300)
-        tops = edges.rewards.distinct[1].quantiles(levels, upper=True).amax(0)
-        weights = gamma ** (stride * runs) * (1 - gamma**stride) / (1 - gamma)
-        return float(weights @ (tops.clamp(min=0) if bool((edges.discount == 0).any()) else tops))
 
     def _closed(self, losses: Tensor, step: int) -> Tensor:
         """Make the continuations on both sides true bounds."""

@@ -90,7 +90,7 @@ class Source:
     data: bytes
     encoding: str | None = None
     sheet: str | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
+    columns: Mapping[Any, str] = field(default_factory=dict)
 
     def table(self, required: Sequence[str], optional: Sequence[str], notify: Notify, unwanted: str = "") -> Table:
         """Of a workbook's sheets, the one that has the `required` columns, and not the column `unwanted`."""

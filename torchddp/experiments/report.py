@@ -81,7 +81,7 @@ def _mark_missing_moments(result: Result, columns: dict[str, Tensor]) -> list[st
     """Under heavy tails the particles' moments mean little, so the true ones take their place."""
     solved = result.solved
     steps = solved.steps if solved.is_horizon or result.gamma == 1 else None
-    outline = Outline(solved.edges, steps, solved.final and solved.final.particles(solved.reading.spacing))
+    outline = Outline(solved.edges, steps, solved.final_law)
     if not outline.heavy:
         return []
     mean, variance = (moment[solved.shown] for moment in outline.moments)

@@ -4,6 +4,7 @@ import difflib
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._tensors import brief, to_tensor
 from ..model.adapters import LawList
 from ..rewards.discrete import CONSTANT
 from ..rewards.family import Family, reflect
-from ..rewards.law import Law, Part
+from ..rewards.law import Law
 from ..rewards.named import NAMED
 from ..rewards.table import Rewards
 from .numbers import parse_number, tidy
@@ -254,11 +255,7 @@ class _Parser:
                 "write clip(law, low, high), clip(law, high=9), min(law, 9) or max(law, 0), with numbers as limits"
             )
         parts = [
-            Part(
-                t.family,
-                *(to_tensor(x, "a reward") for x in (t.weight, t.loc, t.scale)),
-                tuple(to_tensor(x, "a reward") for x in t.shapes),
-            )
+            replace(Law.of_family(t.family, t.loc, t.scale, *t.shapes).parts[0], weight=to_tensor(t.weight, "a weight"))
             for t in _terms(value)
         ]
         return [

@@ -83,7 +83,8 @@ def _cases() -> Iterator[Case]:
         horizon=24,
     )
     # Draws from 8192 even values add up nearly like uniform laws.
-    draws = MDP.from_edges(*[np.zeros(8192)] * 3, np.full(8192, 1 / 8192), (np.arange(8192) + 0.5) / 8192 * math.pi, 1)
+    zeros = np.zeros(8192)
+    draws = MDP.from_edges(zeros, zeros, zeros, zeros + 1 / 8192, (np.arange(8192) + 0.5) / 8192 * math.pi, 1)
     yield _cdf_case(
         "8192 outcomes, 4 steps", "grid", draws, (1 + 2 * levels) * math.pi, _irwin_hall(1 + 2 * levels, 4), horizon=4
     )

@@ -27,14 +27,33 @@ _MARKS = (
 )
 _SYNONYMS = {
     "from": "state", "fromstate": "state", "to": "nextstate", "tostate": "nextstate", "next": "nextstate",
-    "idstatefrom": "state", "statefrom": "state", "source": "state", "sourcestate": "state", "src": "state", "s": "state",
-    "origin": "state", "currentstate": "state", "idstate": "state", "stateid": "state", "idstateto": "nextstate",
-    "stateto": "nextstate", "target": "nextstate", "targetstate": "nextstate", "destination": "nextstate",
-    "dst": "nextstate", "successor": "nextstate", "snext": "nextstate", "newstate": "nextstate", "idaction": "action",
-    "actionid": "action", "a": "action", "decision": "action", "r": "reward", "payoff": "reward", "rewards": "reward",
-    "transitionprobability": "probability", "pr": "probability", "chance": "probability",
     "p": "probability", "prob": "probability", "terminated": "done", "terminal": "done",
 }  # fmt: skip
+# These may as well head a column of notes, so they count only where no other heading has their meaning.
+_WEAK_SYNONYMS = {
+    **dict.fromkeys(
+        (
+            "idstatefrom",
+            "statefrom",
+            "source",
+            "sourcestate",
+            "src",
+            "s",
+            "origin",
+            "currentstate",
+            "idstate",
+            "stateid",
+        ),
+        "state",
+    ),
+    **dict.fromkeys(
+        ("idstateto", "stateto", "target", "targetstate", "destination", "dst", "successor", "snext", "newstate"),
+        "nextstate",
+    ),
+    **dict.fromkeys(("idaction", "actionid", "a", "decision"), "action"),
+    **dict.fromkeys(("r", "payoff", "rewards"), "reward"),
+    **dict.fromkeys(("transitionprobability", "pr", "chance"), "probability"),
+}
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sums?|summe|gesamt\w*|somme|suma|Σ)\W*", re.IGNORECASE)
 #: Tells the user of a guess that was made.
 Notify = Callable[[str], None]
@@ -90,19 +109,17 @@ def _bare(cell: str) -> str:
 
 
 def _keys(cells: Sequence[str], names: Mapping[str, str]) -> list[str]:
-    """What each heading means. `names` has the user's own headings. Another name counts only if the usual is missing."""
+    """What each heading means. `names` has the user's own headings."""
     own = {_bare(heading): _bare(column) for column, heading in names.items()}
     # A unit may follow, as in "reward (EUR)". A per cent sign may not, since it changes the numbers.
     keys = [
         _bare(cell if "%" in cell or _bare(cell) in own else re.sub(r"(?<=\w)\s*[(\[].*[)\]]\s*$", "", cell))
         for cell in cells
     ]
-    keys = [own.get(key, f"other {key}" if key in own.values() else key) for key in keys]
-    strong = {_SYNONYMS.get(key, key) for key in keys if len(key) > 1}
-    taken = [
-        key not in _SYNONYMS or _SYNONYMS[key] in keys or (len(key) == 1 and _SYNONYMS[key] in strong) for key in keys
+    keys = [
+        own.get(key) or _SYNONYMS.get(key, key) + " (other)" * (_SYNONYMS.get(key, key) in own.values()) for key in keys
     ]
-    return [key if is_taken else _SYNONYMS[key] for key, is_taken in zip(keys, taken)]
+    return [key if _WEAK_SYNONYMS.get(key) in keys else _WEAK_SYNONYMS.get(key, key) for key in keys]
 
 
 def _reader(text: str, delimiter: str) -> Any:
@@ -175,8 +192,9 @@ def read_table(
     table = Table(name, delimiter, columns, lines)
     while lines and (row := _not_data(table)) is not None:
         notify(f"{table.place(row)} is read as {'totals' if row else 'units'}, and left out")
-        for column in (lines, *columns.values()):
-            del column[row]
+        del lines[row]
+        for cells in columns.values():
+            del cells[row]
     if not lines:
         raise ValueError(f"{name} has a header but no rows")
     return table

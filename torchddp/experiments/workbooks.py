@@ -52,5 +52,5 @@ def sheets(data: bytes, name: str, wanted: str | None) -> Iterator[tuple[str, st
             yield sheet, text.getvalue()
     except (calamine.CalamineError, zipfile.BadZipFile, NotImplementedError, RuntimeError) as error:
         raise ValueError(
-            f"{name} is not a workbook that can be read ({error}); save it as .xlsx without a password, or as CSV"
+            f"{name} is not a workbook that can be read ({error}); save it as CSV, or as .xlsx without a password"
         ) from None

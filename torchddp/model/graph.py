@@ -11,9 +11,9 @@ from .edges import Edges
 
 def _links(edges: Edges, through: Tensor | None) -> scipy.sparse.csr_array:
     usable = (edges.discount > 0) & (edges.prob > 0)
-    usable = (usable if through is None else usable & through).cpu().numpy()
+    used = (usable if through is None else usable & through).cpu().numpy()
     # SciPy before 1.15 searches only graphs with 32-bit indices.
-    source, target = (x.cpu().numpy()[usable].astype(np.int32) for x in (edges.source, edges.target))
+    source, target = (x.cpu().numpy()[used].astype(np.int32) for x in (edges.source, edges.target))
     return scipy.sparse.csr_array((np.ones(len(source)), (source, target)), shape=(edges.rows, edges.rows))
 
 

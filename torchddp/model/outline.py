@@ -25,7 +25,9 @@ class Outline:
     @cached_property
     def moments(self) -> linear.Moments:
         final = self.final and self.final.to(dtype=F64)
-        return linear.return_moments(self.edges, self.horizon, final and linear.Moments(final.mean, final.variance))
+        return linear.return_moments(
+            self.edges, self.horizon, linear.Moments(final.mean, final.variance) if final else None
+        )
 
     @cached_property
     def quartiles(self) -> Tensor:
@@ -49,7 +51,7 @@ class Outline:
         edges, (lower, median, upper) = self.edges, self.quartiles.unbind(1)
         typical = torch.where(torch.minimum(*edges.rewards.tails) >= 2, edges.rewards.mean, median)
         typical = typical.clamp(2 * lower - median - (upper - median), upper + (upper - lower))
-        onward, last = edges.prob * edges.discount, self.final and self.final.median.to(F64)
+        onward, last = edges.prob * edges.discount, self.final.median.to(F64) if self.final else None
         centre = linear.accumulate(edges, onward, edges.total(typical), self.horizon, last)
         miss = (upper - lower) / 2 + (typical + edges.discount * centre[edges.target] - centre[edges.source]).abs()
         # Spreads add like those of stable laws: plainly for Cauchy tails, in squares where there is a variance.

@@ -1,6 +1,6 @@
 """The part of a model that a solve covers: what its start states can reach."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,7 +37,7 @@ class Start:
         if isinstance(start, Mapping):
             return cls._drawn([find(label) for label in start], list(start.values()), labels, device)
         is_list = isinstance(start, list | range | set) or (isinstance(start, tuple) and start not in index)
-        given = list(start) if is_list else [start]  # type: ignore[call-overload]
+        given = list(start) if is_list and isinstance(start, Iterable) else [start]
         if not given:
             raise ValueError("start is empty; name at least one state")
         if is_list and len(given) == len(labels) and any(isinstance(x, float) for x in given):

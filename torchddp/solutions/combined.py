@@ -122,7 +122,7 @@ class Stitched(Solution):
         """A copy that holds only its own rows of the parts."""
         return stitched(len(self), [(here, part.compacted()) for here, part in self._pieces()])
 
-    def _each(self, function: Callable[..., Tensor], width: int, *tensors: Tensor) -> Tensor:
+    def _each(self, function: Callable[[Solution], Callable[..., Tensor]], width: int, *tensors: Tensor) -> Tensor:
         out = torch.empty(len(self), width, dtype=F64, device=self.device)
         for here, part in self._pieces():
             out[here] = function(part)(*(tensor[here] for tensor in tensors))

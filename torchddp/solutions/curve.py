@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._tensors import any_on_host
 from ..particles import ReturnDistribution
 from ..rewards.family import GAUSS_NODES, GAUSS_WEIGHTS
 from .base import Solution
@@ -43,8 +44,10 @@ class Curve(Solution):
 
         `powers` are those of the heaviest lower and upper tail.
         """
-        from_right = levels.flip(1).cummin(1).values.flip(1)
-        levels = torch.where(from_right < 0.5, from_right, levels.cummax(1).values).clamp_(floor, 1 - floor)
+        levels = levels.clamp(floor, 1 - floor)
+        if any_on_host(levels[:, 1:] < levels[:, :-1], otherwise=True):
+            from_right = levels.flip(1).cummin(1).values.flip(1)
+            levels = torch.where(from_right < 0.5, from_right, levels.cummax(1).values)
         # Slopes of at most three secants keep each cubic monotone (Fritsch and Carlson).
         limit = torch.nn.functional.pad(levels.diff(dim=1).mul_(3 / knots.diff()), (1, 1))
         slopes = torch.minimum(slopes.clamp(min=0), torch.minimum(limit[:, :-1], limit[:, 1:]))

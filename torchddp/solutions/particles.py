@@ -60,7 +60,7 @@ class Particles(Solution):
         return kernels.lower_sums(*self.lists, levels)
 
     def upper_sums(self, shares: Tensor) -> Tensor:
-        return kernels.lower_sums(*(x.flip(1) for x in self.lists), shares)
+        return kernels.lower_sums(self.lists[0].flip(1), self.probs.flip(1), shares)
 
     def moments(self) -> Tensor:
         return torch.stack([kernels.mean_of(*self.lists), kernels.variance_of(*self.lists)], 1)

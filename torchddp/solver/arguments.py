@@ -100,6 +100,7 @@ class Task:
     edges: Edges
     initial: ReturnDistribution | None
     scope: Scope | None
+    needs_grad: bool
 
     @classmethod
     def checked(cls, mdp: object, policy: object, initial: object, settings: Settings, start: object = None) -> "Task":
@@ -119,18 +120,16 @@ class Task:
                     "with no steps, the return from a start distribution is initial.mix(weights); use that"
                 )
         if steps is None:
-            check_ends(mdp, edges, scope and scope.origin)
+            check_ends(mdp, edges, scope.origin if scope else None)
         if torch.is_grad_enabled() and (names := edges.rewards.opaque_to_grad):
             raise ValueError(
                 f"the parameters of {names[0]} require grad, but only built-in families can be differentiated; "
                 "detach them, or build the law from built-in ones by shifting, scaling and mixing"
             )
-        return cls(mdp, table, edges, given, scope)
-
-    @property
-    def needs_grad(self) -> bool:
-        start = self.initial is not None and (self.initial.atoms.requires_grad or self.initial.probs.requires_grad)
-        return torch.is_grad_enabled() and (self.edges.requires_grad or start)
+        has_grad = edges.requires_grad or (
+            given is not None and (given.atoms.requires_grad or given.probs.requires_grad)
+        )
+        return cls(mdp, table, edges, given, scope, torch.is_grad_enabled() and has_grad)
 
     def label(self, row: int) -> Hashable:
         if self.scope is None:

@@ -48,7 +48,7 @@ def from_parts(
         whole.stepped,
         whole.later,
         problem.horizon,
-        final=final and Particles(final.atoms, final.probs),
+        final=Particles(final.atoms, final.probs) if final else None,
         strategies=tuple(whole.names or ["constant"]) if is_met else (),
         options=problem.options,
     )

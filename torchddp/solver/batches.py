@@ -106,6 +106,7 @@ class Schedules:
                 solver.check_fits()
             assert isinstance(solver, Scheduled)
             self.lengths[id(task)] = solver.total() or 0, solver.plan.shortfall
+        assert isinstance(solver, Scheduled)
         longest = max(self.lengths[id(task)][0] for task in tasks)
         size = max(solver.plan.size(k) for k in {1, *range(longest, 0, -max(1, longest // 200))})
         return COPIES * self.settings.dtype.itemsize * size

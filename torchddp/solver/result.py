@@ -157,4 +157,5 @@ def load(path: str | os.PathLike[str], device: object = None) -> Result:
         ValueError: if the file is damaged, or comes from a newer release.
     """
     facts, solved = files.read(path, resolve_device(device, CPU))
-    return Result(**facts | {"history": [StepRecord(*record) for record in facts["history"]]}, solved=solved)
+    facts["history"] = [StepRecord(*record) for record in facts["history"]]
+    return Result(**facts, solved=solved)

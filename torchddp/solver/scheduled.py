@@ -50,7 +50,7 @@ def from_particles(
         torch.full_like(idle, not (problem.is_horizon and previous is None)),
         Particles.of(previous or particles),
         problem.horizon,
-        final=final and Particles(final.atoms.detach(), final.probs.detach()),
+        final=Particles(final.atoms.detach(), final.probs.detach()) if final else None,
         options=problem.options,
     )
 

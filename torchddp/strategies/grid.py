@@ -70,7 +70,7 @@ class Grid(Strategy):
                 elif coarse is None:
                     memory["table"] = NORMAL.cdf((knots - mean[:, None]) / spread.clamp(min=1e-300)[:, None])
                 else:
-                    memory["table"] = _read(*coarse, knots)
+                    memory["table"] = _read(coarse[0], coarse[1], knots)
             while memory["step"] < steps:
                 table, count = memory["table"], min(steps - memory["step"], 8 + steps // 16)
                 for _ in range(count):
@@ -117,7 +117,7 @@ class _Step:
         gamma, cell = max(edges.gamma, 1e-300), knots[1] - knots[0]
         self.stretched = torch.arange(len(knots), dtype=F64, device=knots.device) / gamma
         self.shift = ((knots[0] - onward.rewards.loc[heads]) / gamma - knots[0])[:, None] / cell
-        self.runs, self.held = list(self._runs(onward.rewards.loc[heads], len(knots))), None
+        self.runs, self.held = list(self._runs(onward.rewards.loc[heads], len(knots))), knots[:0]
         lasts, kind = ending.rewards.loc.unique(return_inverse=True)
         self.ending_rows, row = ending.source.unique(return_inverse=True)
         self.ends = knots.new_zeros(len(self.ending_rows), len(knots))
@@ -151,7 +151,7 @@ class _Step:
         return runs
 
     def __call__(self, table: Tensor) -> Tensor:
-        if self.held is None:
+        if not self.held.numel():
             self.held = table.new_empty(len(self.target), table.shape[1])
         for part, places in self.runs:
             later, (index, share) = table.index_select(0, self.target[part]), places or self._places(self.shift[part])

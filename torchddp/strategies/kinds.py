@@ -73,16 +73,16 @@ def _heaviest(edges: Edges, is_sharp: Tensor) -> Callable[[Tensor, float], Tenso
     return step
 
 
-def blending_steps(edges: Edges, share: float, limit: int) -> int:
-    """After how many steps no one sequence of fixed rewards carries `share` of a state's law, lumps and all."""
+def blending(edges: Edges, share: float, limit: int) -> list[float]:
+    """How much of a law's lumps one sequence of fixed rewards carries through 0, 1, ... steps, until that is `share`."""
     widths = edges.rewards.tail_quantiles(0.25).diff(dim=1)[:, 0]
     usual = ((widths + edges.rewards.quantile(0.25).abs()) * (edges.prob > share)).max()
     # Noise that is narrow beside the usual rewards evens out nothing.
     heaviest, weight = _heaviest(edges, widths <= _NARROW * usual), edges.prob.new_ones(edges.rows)
-    for count in range(1, limit):
-        if float((weight := heaviest(weight, 0.0)).max()) <= share:
-            return count
-    return limit
+    carried = [1.0]
+    while carried[-1] > share and len(carried) < limit:
+        carried.append(float((weight := heaviest(weight, 0.0)).max()))
+    return carried
 
 
 def heavy_atoms(edges: Edges, mass: float, horizon: int | None, limit: int) -> tuple[Tensor, int]:

@@ -5,6 +5,7 @@ exact. Coarse steps forget the start; full ones then go on until the laws stop m
 largest of the cells' size, the last movement, and any mass that a convolution left in one lump.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -25,23 +26,27 @@ from ..solutions.combined import Stitched
 from ..solutions.particles import Particles
 from ..solutions.spacing import FARTHEST_LEVEL, Spacing
 from .base import Answer, Job, Steps, Strategy
-from .kinds import blending_steps, heavy_atoms, reward_unit
+from .kinds import blending, heavy_atoms, reward_unit
 
 #: The outcomes that a solve may sort in all, at about 0.1 microseconds each on a CPU core. A step counts for at least
 #: the second figure. A larger solve uses fewer particles, and says so.
-MAX_WORK, _STEP_WORK = 2.5e9, 8000
+MAX_WORK, _STEP_WORK = 1e9, 8000
 # Coarse steps leave this share of a reward's unit of the start's error. Full ones go on at most until the second.
 _WARM, _EXACT = 1e-4, 1e-7
+# Where lumps even out, a start with the right mean leaves an error of second order, so this much may remain.
+_WARM_BLENDED = 3e-3
 _COARSEST, _SHORT_RUN, _COPIES = 24, 64, 6
-# With noise, coarse steps have this many times the accuracy, and at least the second figure of full ones follow.
-_COARSER, _LEAST_NOISY = 5, 4
+# With noise, at least this many full steps are taken.
+_LEAST_NOISY = 4
 # Lumps count as evened out when one sequence of rewards carries at most this share of them.
 _BLENDED = 0.03
+# Coarse steps have this many doublings of the accuracy. Few paths in a tail are longer than the second figure.
+_DROP, _TAIL_STEPS = 3, 10
 # The movement is measured every so many steps, after a sideways shift of this share of what the promise allows.
 _LOOK, _SHIFT = 2, 0.02
-# In cells: the movement at which the laws count as settled (cutting the same law anew moves it by up to 0.75), and the
+# In cells: the movement at which the laws count as settled (cutting the same law anew moves it by up to about 1), and the
 # lump that is still within the accuracy.
-_SETTLED, _LUMP = 0.8, 1.8
+_SETTLED, _LUMP = 1.05, 1.8
 # Far out in a heavy tail that noise can reach the first figure. It shows by not falling for this many looks.
 _NOISE, _PLATEAU = 1.25, 3
 
@@ -94,6 +99,8 @@ class _Schedule:
     least: int
     most: int
     halving: float
+    #: The doublings of the accuracy in the last coarse steps, last first.
+    ramp: tuple[int, ...]
     is_discrete: bool
     unit: float
 
@@ -106,36 +113,40 @@ class _Schedule:
         listed = edges.listed if edges.is_listable else edges
         # An end does not help to forget a tail, which is made of the paths that do not end.
         halving = math.inf if edges.gamma == 1 else max(1.0, math.log(0.5) / math.log(max(edges.gamma, 1e-9)))
-        # Full steps must lay every heavy atom, and even out the lumps of the coarse ones.
         longest = heavy_atoms(listed, job.accuracy / 4, horizon, horizon or fading.steps_to_fade(1e-17))[1]
-        most = max(most, longest)
-        least = max(
-            longest, blending_steps(listed, _BLENDED, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most)) + 2
-        )
+        most, is_discrete = max(most, longest), edges.is_discrete
+        # A step may be as much coarser as the steps after it even out its lumps.
+        carried = blending(listed, _BLENDED, max(longest, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most)))
+        drops = [min(_DROP, int(-math.log2(max(weight, 1e-9)))) for weight in carried]
+        least = max(2, drops.count(0)) if is_discrete else max(len(drops) + 1, _LEAST_NOISY)
+        ramp = tuple(drop for drop in drops[least:] if drop < _DROP)
         # In a short run every outcome may fit, and a coarse step would lose that.
-        is_listed = edges.is_discrete and longest > 0 and most <= _SHORT_RUN and len(listed) <= _SHORT_RUN
-        least = least if edges.is_discrete else max(least, _LEAST_NOISY)
+        if is_discrete and longest > 0 and most <= _SHORT_RUN and len(listed) <= _SHORT_RUN:
+            least = most
         if horizon is not None:
-            least = most if is_listed else min(most, least)
-            return cls(horizon - least, least, least, halving, edges.is_discrete, unit)
-        warm = most if edges.gamma == 1 else fading.steps_to_fade(max(1e-16, _WARM * ratio))
-        least = most if is_listed else least
-        return cls(max(0, warm - least), least, max(most, least), halving, edges.is_discrete, unit)
+            return cls(horizon - min(most, least), min(most, least), min(most, least), halving, ramp, is_discrete, unit)
+        level = _WARM if outline.heavy or carried[-1] > _BLENDED else _WARM_BLENDED
+        warm = most if edges.gamma == 1 else max(longest, fading.steps_to_fade(max(1e-16, level * ratio)))
+        return cls(max(0, warm - least), least, max(most, least), halving, ramp, is_discrete, unit)
 
     def spacing(self, k: int, full: Spacing) -> Spacing:
-        """The size follows the square root of the weight that a step's error still has at the end."""
+        """The size falls with the weight that a step's error still has at the end."""
         if k > self.warm:
             return full
-        # Merging keeps three moments, but a convolution only the mean, so it needs its tails as fine as ever.
-        coarse = full if self.is_discrete else Spacing.enough_for(min(0.25, _COARSER * full.accuracy))
-        size = full.size // 8 if self.is_discrete else coarse.size * full.size // Spacing.enough_for(full.accuracy).size
-        return coarse.resized(
-            max(min(_COARSEST // 3, full.size), size >> min(30, int((self.warm - k) / (2 * self.halving))))
-        )
+        left = self.warm - k - len(self.ramp)
+        # A tail is made of few paths, which even out little, so it stays fine for longer than the middle.
+        coarse = Spacing.enough_for(min(0.25, full.accuracy * 2 ** (self.ramp[self.warm - k] if left < 0 else _DROP)))
+        size = coarse.size * full.size // Spacing.enough_for(full.accuracy).size
+        # Merging keeps three moments, but a convolution only the mean, so its errors take longer to forget.
+        halvings = left / (min(self.halving, _TAIL_STEPS) if self.is_discrete else 2 * self.halving)
+        if self.is_discrete and halvings > _DROP:
+            halvings = _DROP + (left - _DROP * min(self.halving, _TAIL_STEPS)) / (2 * self.halving)
+        return coarse.resized(max(min(_COARSEST // 3, full.size), size >> max(0, min(30, int(halvings)))))
 
     def expected_steps(self) -> float:
         """As full steps."""
-        return self.least + min(self.warm, 4 * self.halving) / (8 if self.is_discrete else 3)
+        coarse = min(self.warm, 4 * self.halving) / (12 if self.is_discrete else 3)
+        return self.least + len(self.ramp) / 2 + coarse
 
 
 def solve_by_particles(job: Job, is_partial: bool = False) -> Steps[Answer]:
@@ -237,7 +248,9 @@ def _judge(job: Job, schedule: _Schedule, spacing: Spacing) -> None:
         memory["seen"] = memory["now"]
     elif full >= schedule.least and ((full - schedule.least) % _LOOK == 0 or is_spent):
         slack = _SHIFT * job.accuracy * schedule.unit
-        moved = by_rows(lambda *x: _movement(*x, spacing, slack), *memory["now"].lists, *memory["seen"].lists)
+        moved = by_rows(
+            functools.partial(_movement, spacing=spacing, slack=slack), *memory["now"].lists, *memory["seen"].lists
+        )
         looks = memory["looks"] = [*memory["looks"], float(moved.max())]
         if len(looks) > _PLATEAU and looks[-1] <= _NOISE and min(looks[-_PLATEAU:]) > 0.9 * min(looks[:-_PLATEAU]):
             moved = moved.clamp(max=_SETTLED)

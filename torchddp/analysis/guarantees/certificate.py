@@ -80,7 +80,7 @@ def _forgetting(edges: Edges, particles: ReturnDistribution, step: Gaps) -> tupl
     """`Gaps.level` and `Gaps.shift` from the truth: n steps add n residuals, and forget both starts."""
     goes_on, gamma, blur = edges.prob * (edges.discount > 0), edges.gamma, float(step.shift.max())
     if gamma == 1:
-        count = linear.steps_to_fade(edges, 1.0, _FORGOTTEN, MAX_STEPS)
+        count: float = linear.steps_to_fade(edges, 1.0, _FORGOTTEN, MAX_STEPS)
         if count == MAX_STEPS:  # by Markov's inequality, a path runs this long with probability below 1 / e
             longest = float(amplified(edges, torch.ones_like(step.level)).max())
             count = math.ceil(math.e * longest + 1) * math.ceil(-math.log(_FORGOTTEN))

@@ -24,6 +24,8 @@ FIRST_WORK, _MAX_WORK = 2e5, 3e8
 _LEAST_SIZE, _LEAST_HORIZON_SIZE, _MAX_SIZE = 512, 128, 1 << 22
 # An edge of fixed reward costs this share of a Normal one. Listed outcomes are kept whole up to the second figure's work.
 _FIXED_COST, _EXACT_WORK = 0.3, 3e7
+# From this rank on, a solve is no finer: a table has reached its noise, and particles their limit on work.
+_LAST_SOLVE = 8
 # Without a mean the bounds are of first order, and start from more particles.
 _FIRST_SIZES, _COPIES = {True: 1 << 12, False: 1 << 16}, 12
 
@@ -45,8 +47,7 @@ def certificate(solved: Solved, steps: int | None, rank: int = 0) -> Certificate
             if steps is None:
                 known = of_fixed_point(solved.endless_edges, _particles(solved, size, rank), rank)
             else:
-                final = solved.final and solved.final.particles(solved.reading.spacing)
-                known = of_horizon(edges, steps, final, Spacing(ACCURACY, size // 2), rank)
+                known = of_horizon(edges, steps, solved.final_law, Spacing(ACCURACY, size // 2), rank)
         solved.certificates[steps] = known
     return known
 
@@ -86,10 +87,12 @@ def _size(edges: Edges, steps: int | None, rank: int) -> int:
 
 def _particles(solved: Solved, size: int, rank: int) -> ReturnDistribution:
     """From the result's own solution if that is Auto's, and can be read more finely; else from a solve by Auto."""
-    edges, solution, accuracy = solved.endless_edges, solved.solution, ACCURACY / 2**rank
-    is_coarse = accuracy < solved.reading.spacing.accuracy and {"particles", "grid"} & set(solved.strategies)
+    edges, solution, accuracy = solved.endless_edges, solved.solution, ACCURACY / 2 ** min(rank, _LAST_SOLVE)
+    is_coarse = accuracy < solved.reading.spacing.accuracy and {"particles", "grid", "spectrum"} & set(
+        solved.strategies
+    )
     if solved.steps is not None or not solved.strategies or is_coarse:
-        solution = solve_at_once(edges, accuracy if is_coarse or edges.is_discrete else ACCURACY).solution
+        solution = solve_at_once(edges, accuracy).solution
     spacing = _Cosine(ACCURACY, size)
     if solution.size(spacing) <= max(2 * size, _EXACT_WORK * 2**rank / _work(edges)):
         return pin_to_zero(all_particles(solution, spacing), edges.idle)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import F64, block_size, merged_runs
+from ..._threads import side_by_side
 from ...bellman.particles import fast
 from ...bellman.particles.step import BellmanStep
 from ...model.edges import Edges
@@ -37,9 +38,14 @@ class Gaps(NamedTuple):
 
 def residual(edges: Edges, current: ReturnDistribution, previous: ReturnDistribution, law_error: Tensor) -> Gaps:
     """Between `current` and the step of `previous`. `law_error` (S,) is the mean `kernel_error` of each row."""
-    out = edges.prob.new_empty(len(Gaps._fields), edges.rows)
-    for rows, part, states in edges.blocks(4 * current.size + previous.size, 4 * block_size(edges.device)):
-        out[:, rows] = torch.stack(_block(BellmanStep(part, previous[states]), current[rows], law_error[rows]))
+
+    def block(piece: tuple[slice, Edges, Tensor]) -> Tensor:
+        rows, part, states = piece
+        return torch.stack(_block(BellmanStep(part, previous[states]), current[rows], law_error[rows]))
+
+    out = torch.cat(
+        side_by_side(block, edges.blocks(4 * current.size + previous.size, block_size(edges.device)), edges.device), 1
+    )
     is_zero = edges.idle & ((current.atoms == 0) | (current.probs == 0)).all(1)
     return Gaps(*out.nan_to_num_(math.inf, math.inf).masked_fill_(is_zero, 0.0))
 

@@ -8,7 +8,8 @@ particle's rank among those within a reward's width of it: a lone particle just 
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, block_size, interpolate, slices
+from ..._tensors import F64, interpolate, slices, tile_size
+from ..._threads import side_by_side
 from ...model.edges import Edges
 from ...particles import ReturnDistribution, cumulative, masses
 from ...solutions.base import padded
@@ -49,10 +50,15 @@ class Convolution:
 
     def __call__(self, later: ReturnDistribution, spacing: Spacing, refines: bool) -> tuple[ReturnDistribution, Tensor]:
         """The particles (E, N), and for each edge the most cells of `spacing` that one of them stands for."""
-        edges, parts = self.edges, []
-        for part in slices(len(edges), later.size + spacing.size, block_size(edges.device) // 4):
+        edges = self.edges
+
+        def block(part: slice) -> tuple[ReturnDistribution, Tensor]:
             some = edges if part.stop - part.start == len(edges) else edges.select(self._rows(part))
-            parts.append(self._block(part, BellmanStep(some, later, self.options), spacing, refines))
+            return self._block(part, BellmanStep(some, later, self.options), spacing, refines)
+
+        parts = side_by_side(
+            block, slices(len(edges), later.size + spacing.size, tile_size(edges.device)), edges.device
+        )
         size = max(found.size for found, _ in parts)
         wide = [padded(found, size) for found, _ in parts]
         joined = ReturnDistribution.unchecked(torch.cat([x.atoms for x in wide]), torch.cat([x.probs for x in wide]))

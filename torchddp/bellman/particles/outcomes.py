@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, ROUNDING, any_on_host, block_size, merged_runs, slices
+from ..._tensors import F64, ROUNDING, any_on_host, merged_runs, slices, tile_size
+from ..._threads import side_by_side
 from ...model.edges import Edges
 from ...particles import ReturnDistribution
 from ...solutions.base import padded
@@ -46,20 +47,25 @@ class Outcomes:
 
         `prob` (E,) stands in for the edges' own. `more` has further outcomes and weights (rows, N).
         """
-        edges, parts = self.edges, []
-        prob = edges.prob if prob is None else prob
+        edges, tiles = self.edges, list[tuple[Tensor, Tensor, Tensor]]()
+        shares = edges.prob if prob is None else prob
         for rows, index, is_real in self.groups:
             cost = index.shape[1] * later.size + (more[0].shape[1] if more else 0)
-            for part in slices(len(rows), cost, block_size(edges.device) // 8):
-                edge, here = index[part], rows[part]
-                target = edges.target[edge]
-                values = torch.addcmul(edges.rewards.loc[edge, None], later.atoms[target], edges.discount[edge, None])
-                weights = later.probs[target] * (prob[edge] * is_real[part])[:, :, None]
-                values, weights = values.flatten(1), weights.flatten(1)
-                if more:
-                    values, weights = torch.cat([values, more[0][here]], 1), torch.cat([weights, more[1][here]], 1)
-                values, order = merged_runs(values)
-                parts.append((here, ReturnDistribution.unchecked(*reducer(values, weights.gather(1, order)))))
+            tiles += [
+                (rows[part], index[part], is_real[part]) for part in slices(len(rows), cost, tile_size(edges.device))
+            ]
+
+        def reduce(tile: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, ReturnDistribution]:
+            (here, edge, is_real), target = tile, edges.target[tile[1]]
+            values = torch.addcmul(edges.rewards.loc[edge, None], later.atoms[target], edges.discount[edge, None])
+            values, weights = values.flatten(1), (later.probs[target] * (shares[edge] * is_real)[:, :, None]).flatten(1)
+            if more:
+                values, weights = torch.cat([values, more[0][here]], 1), torch.cat([weights, more[1][here]], 1)
+            values, order = merged_runs(values)
+            return here, ReturnDistribution.unchecked(*reducer(values, weights.gather(1, order)))
+
+        is_large = len(edges) * later.size > tile_size(edges.device)
+        parts = side_by_side(reduce, tiles, edges.device) if is_large else [reduce(tile) for tile in tiles]
         if len(parts) == 1:
             return parts[0][1].to(dtype=later.dtype)
         size = max(part.size for _, part in parts)

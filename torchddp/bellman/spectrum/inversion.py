@@ -25,6 +25,8 @@ _FADE = 0.56
 _FILTER = 32
 # Beyond this many spreads, a tail is a power law, and knots may be this far apart in log x.
 _CORE, _FAR_SPACING = 60.0, 0.2
+# For a smaller goal than this, the knots are closer together than the frequencies.
+_USUAL_GOAL = 2.9e-5
 _TRACKED, _STENCIL = 16, 10
 
 
@@ -126,7 +128,7 @@ def _table(spectra: Spectra, gaps: Tensor, t: Tensor, spacing: float, x: Tensor,
     for family, rows in ((CAUCHY, spectra.is_cauchy), (NORMAL, ~spectra.is_cauchy)):
         if any_on_host(rows, otherwise=True):
             near = z if family is CAUCHY else z.clamp(-12, 12)
-            out[0].addcmul_(family.cdf(near), rows)
+            out[0].addcmul_(family.cdf_(near.clone()), rows.to(F64))
             if slopes:
                 out[1].addcmul_(family.pdf(near), rows / spectra.width)
     return out
@@ -153,10 +155,12 @@ def inverted(
 
     # Knots follow the finest wave that counts at their distance from the centre.
     unit, near = 1 / (top * spacing), min(reach, _CORE * core)
-    steps = torch.arange(math.ceil(math.asinh(near / unit) / spacing) + 2, dtype=F64, device=t.device)
-    x = unit * ((steps + 0.5) * spacing).sinh()
-    far = torch.arange(1, math.ceil(math.log(reach / near) / _FAR_SPACING) + 1, dtype=F64, device=t.device)
-    x = torch.cat([x, x[-1] * (far * _FAR_SPACING).exp()])
+    closer = min(1.0, max(0.125, math.sqrt(goal / _USUAL_GOAL)))
+    step, far_step = closer * spacing, closer * _FAR_SPACING
+    steps = torch.arange(math.ceil(math.asinh(near / unit) / step) + 2, dtype=F64, device=t.device)
+    x = unit * ((steps + 0.5) * step).sinh()
+    far = torch.arange(1, math.ceil(math.log(reach / near) / far_step) + 1, dtype=F64, device=t.device)
+    x = torch.cat([x, x[-1] * (far * far_step).exp()])
     knots, (levels, slopes) = torch.cat([-x.flip(0), x]), _table(spectra, gaps, t, spacing, x, True)
 
     # What the trapezoid rule misses of a piece's mass is its second derivative; the cubic's error follows the next.

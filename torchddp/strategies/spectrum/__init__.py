@@ -6,6 +6,7 @@ up that ladder solves the model (`climb.py`). Paths that meet only discrete rewa
 finely enough that no level down to 1e-6 can be off by 10%. A second, finer pass serves the states that only need that.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,7 +14,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, block_size, slices
+from ..._tensors import F64, slices, tile_size
+from ..._threads import side_by_side
 from ...bellman.spectrum import inversion
 from ...bellman.spectrum.inversion import Spectra
 from ...model import graph
@@ -35,6 +37,10 @@ _LEAST_MASS = 1e-5
 # The table's interpolation may use this share of the accuracy.
 _TABLE_SHARE = 0.03
 _PASSES, _MAX_REFINED_WORK = 3, 2e9
+# Above this many frequencies, a block has as many states as ever, since each block works out its own waves.
+_LONG = 1024
+# In a model of this many states, particles are so much slower that any state is worth the finest pass.
+_LARGE = 200
 
 
 class Spectrum(Strategy):
@@ -60,10 +66,16 @@ class Spectrum(Strategy):
                 break
             faded = yield from climb.run()
             needs = torch.full_like(setup.mass, math.inf)
-            for rows in _blocks(setup, faded.nonzero()[:, 0], climb.count):
-                needs[rows] = _invert(job, setup, climb, rows)
-            is_open = (memory["error"] > job.accuracy) & (needs * memory["refinement"] <= MAX_REFINEMENT)
-            refinement = memory["refinement"] * float((needs * is_open).nan_to_num(0.0).max())
+            blocks = _blocks(setup, faded.nonzero()[:, 0], climb.count)
+            for rows, (own, found) in zip(
+                blocks, side_by_side(functools.partial(_invert, job, setup, climb), blocks, faded.device)
+            ):
+                needs[rows] = own
+                if found is not None:
+                    _keep(job, *found)
+            hope = MAX_REFINEMENT / memory["refinement"] * (100 if setup.count >= _LARGE else 1)
+            is_open = (memory["error"] > job.accuracy) & (needs <= hope) & (memory["refinement"] < MAX_REFINEMENT)
+            refinement = min(MAX_REFINEMENT, memory["refinement"] * float((needs * is_open).nan_to_num(0.0).max()))
             memory.update(passes=memory["passes"] + 1, refinement=refinement, open=is_open, climb={})
         if not memory["curves"]:
             return None
@@ -116,11 +128,11 @@ def _blocks(setup: Setup, rows: Tensor, count: int) -> list[Tensor]:
         return []
     scale = ((setup.spread[rows] / setup.spread[rows].max()).log10() / 2).trunc()
     groups = [rows] if not bool(scale.any()) else [rows[scale == value] for value in scale.unique().tolist()]
-    return [group[part] for group in groups for part in slices(len(group), count, block_size(rows.device) // 2)]
+    return [group[part] for group in groups for part in slices(len(group), min(count, _LONG), tile_size(rows.device))]
 
 
-def _invert(job: Job, setup: Setup, climb: Climb, rows: Tensor) -> Tensor:
-    """Keep the curves of the `rows` that are resolved. Returns how much finer a sampling each of the others needs."""
+def _invert(job: Job, setup: Setup, climb: Climb, rows: Tensor) -> tuple[Tensor, tuple[Tensor, Curve, Tensor] | None]:
+    """How much finer a sampling each of `rows` needs; and those that need none, with their curves and errors."""
     columns = (x[rows, None] for x in (setup.mass, setup.centre, setup.cauchy > 0))
     spectra = Spectra.fitted(climb.frequencies(rows), climb.values(rows), *columns)
     gaps = spectra.gaps(is_centred=True)
@@ -144,8 +156,8 @@ def _invert(job: Job, setup: Setup, climb: Climb, rows: Tensor) -> Tensor:
         goal = _TABLE_SHARE * job.accuracy
         curve, coarseness = inversion.inverted(spectra, gaps, climb.base, climb.spacing, core, setup.powers, goal)
         error = torch.maximum(coarseness * job.accuracy, total.clamp(min=inversion.FLOOR))
-        _keep(job, rows, curve, error)
-    return needs
+        return needs, (rows, curve, error)
+    return needs, None
 
 
 def _keep(job: Job, rows: Tensor, curve: Curve, error: Tensor) -> None:
@@ -159,5 +171,6 @@ def _needs(rough: Tensor, values: Tensor, spacing: float) -> Tensor:
     """Waves turn faster in proportion to the frequency, so: the last frequency that counts over the first rough one."""
     smooth = (rough.cumsum(1) <= _ROUGHNESS).sum(1)
     loud = (values.abs() > 4 * _ROUGHNESS).flip(1).cumsum(1).count_nonzero(1)
+    loud = torch.minimum(loud, (rough.flip(1).cumsum(1) > _ROUGHNESS / 4).count_nonzero(1))
     needs = 1.15 * ((loud - smooth).clamp(min=0).to(F64) * spacing).exp()
     return needs.masked_fill_(smooth == rough.shape[1], 1.0).masked_fill_(values.isnan().any(1), math.inf)

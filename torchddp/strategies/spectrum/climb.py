@@ -23,6 +23,7 @@ _NORMAL_END, _LAST = 6.0, 1e10
 # Rungs a pass may take: in a loop, and in a tree of products.
 _MAX_RUNGS = {True: 3e6, False: 3e8}
 _BLOCK_WORK, _WINDOW = 1 << 22, 48
+_FACTORED_STATES, _SHORT_EPISODE = 300, 600
 
 
 class Climb:
@@ -41,6 +42,10 @@ class Climb:
             limit = 64 if self.rung >= 8 else min(10_000, int(spacing / self.rung / 4))
             steps = linear.steps_to_fade(edges, 0.3 if self.rung >= 8 else 1e-9, 1e-12, limit)
             self.steps = steps if steps < limit else None
+        if self.steps is None and self.rung == 0 and edges.rows > _FACTORED_STATES:
+            # Short episodes are quicker to step through than a large model is to factor at every frequency.
+            steps = linear.steps_to_fade(edges, 1.0, 1e-11, _SHORT_EPISODE)
+            self.steps = steps if steps < _SHORT_EPISODE else None
         self.is_ladder = self.steps is None and self.rung > 0
         if self.is_ladder:
             self.lanes, self.stride = math.ceil(self.rung / spacing), max(1, int(spacing / self.rung))
@@ -153,8 +158,10 @@ class Climb:
         if len(rows):
             # Waves in the modulus mean detail in two places, which no choice of centre slows down. They get faster as
             # the frequency grows, so from here a finer pass could follow them only so far.
-            power = self.values(rows, self.count - _WINDOW).abs() ** 2
-            is_wavy = ~(power.diff(n=16, dim=1).abs().amax(1) <= 2**16 * 1e-6 * power.amax(1).sqrt())
+            power = torch.view_as_real(self.values(rows, self.count - _WINDOW)).square_()
+            power = power[:, :, 0] + power[:, :, 1]
+            differences = torch.eye(power.shape[1], dtype=F64, device=power.device).diff(n=16, dim=1)
+            is_wavy = ~((power @ differences).abs().amax(1) <= 2**16 * 1e-6 * power.amax(1).sqrt())
             reach = math.log(MAX_REFINEMENT / self.refinement) + 0.5
             memory["deadline"][rows] = torch.where(is_wavy, self.count + math.ceil(reach / self.spacing), self.last)
         has_time = (self.count < memory["deadline"]) & ~level.isnan()

@@ -135,7 +135,9 @@ def _start_laws(outline: Outline) -> Tensor:
     onward, cauchy = edges.prob * edges.discount, torch.zeros_like(mean)
     if rewards.tail_power <= 1:
         paid = edges.total(torch.where(rewards.mean.isfinite(), rewards.mean, rewards.loc))
-        mean = linear.accumulate(edges, onward, paid, outline.horizon, outline.final and outline.final.mean.to(F64))
+        mean = linear.accumulate(
+            edges, onward, paid, outline.horizon, outline.final.mean.to(F64) if outline.final else None
+        )
         cauchy = linear.accumulate(edges, onward, edges.total(_cauchy_scales(edges)), outline.horizon).clamp(min=0)
         cauchy *= variance.isinf()
     return torch.stack([mean, variance.nan_to_num(0.0, 0.0), cauchy])

@@ -1,0 +1,37 @@
+"""Running a benchmark's own case under the last release, in a process of its own."""
+
+import functools
+import io
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+from pathlib import Path
+
+RELEASE = "840bbbc"
+ROOT = Path(__file__).parents[2]
+
+
+@functools.cache
+def _checkout() -> tempfile.TemporaryDirectory:
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.run(["git", "archive", RELEASE, "torchddp"], cwd=ROOT, check=True, capture_output=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder.name, filter="data")
+    return folder
+
+
+def seconds(script: str, *arguments: str, limit: float) -> str:
+    """What `script --seconds ARGUMENTS` prints under the release, or that it took more than `limit` seconds."""
+    command, environment = (
+        [sys.executable, script, "--seconds", *arguments],
+        os.environ | {"PYTHONPATH": _checkout().name},
+    )
+    try:
+        done = subprocess.run(
+            command, env=environment, check=True, stdout=subprocess.PIPE, text=True, timeout=limit + 5
+        )
+    except subprocess.TimeoutExpired:
+        return f"over {limit:g} s"
+    return f"{float(done.stdout):.3g} s"
