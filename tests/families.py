@@ -30,9 +30,6 @@ CONTINUOUS = {
     "lognormal": (td.LogNormal(d(0.5), d(0.8)), st.lognorm(0.8, scale=math.exp(0.5))),
     "weibull": (td.Weibull(d(2.0), d(0.7)), st.weibull_min(0.7, scale=2)),
     "pareto": (td.Pareto(d(2.0), d(2.5)), st.pareto(2.5, scale=2)),
-    "generalized pareto": (td.GeneralizedPareto(d(1.0), d(2.0), d(0.3)), st.genpareto(0.3, 1, 2)),
-    "bounded generalized pareto": (td.GeneralizedPareto(d(1.0), d(2.0), d(-0.4)), st.genpareto(-0.4, 1, 2)),
-    "generalized pareto at 0": (td.GeneralizedPareto(d(1.0), d(2.0), d(0.0)), st.expon(1, 2)),
     "half normal": (td.HalfNormal(d(2.0)), st.halfnorm(scale=2)),
     "half cauchy": (td.HalfCauchy(d(2.0)), st.halfcauchy(scale=2)),
     "beta": (td.Beta(d(0.6), d(3.0)), st.beta(0.6, 3)),
@@ -48,6 +45,12 @@ CONTINUOUS = {
     "scipy without a twin": (st.skewnorm(3, 1, 2), st.skewnorm(3, 1, 2)),
     "scipy with a kink": (st.triang(0.3, -1, 4), st.triang(0.3, -1, 4)),
 }
+if hasattr(td, "GeneralizedPareto"):  # from torch 2.8
+    CONTINUOUS |= {
+        "generalized pareto": (td.GeneralizedPareto(d(1.0), d(2.0), d(0.3)), st.genpareto(0.3, 1, 2)),
+        "bounded generalized pareto": (td.GeneralizedPareto(d(1.0), d(2.0), d(-0.4)), st.genpareto(-0.4, 1, 2)),
+        "generalized pareto at 0": (td.GeneralizedPareto(d(1.0), d(2.0), d(0.0)), st.expon(1, 2)),
+    }
 DISCRETE = {
     "bernoulli": (td.Bernoulli(d(0.3)), st.bernoulli(0.3)),
     "binomial": (td.Binomial(12, d(0.3)), st.binom(12, 0.3)),

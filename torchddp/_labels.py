@@ -29,7 +29,7 @@ def position_of(labels: Sequence[Hashable] | None, label: Any) -> int:
 
 
 def by_position(labels: Sequence[Hashable] | None, index: Any, axes: int) -> tuple[Any, ...]:
-    """`index` into a batch of `axes` axes, as a tuple. A key that is also the label of another state is warned about."""
+    """`index` into a batch of `axes` axes, as a tuple. Warns of a key that is also the label of another state."""
     parts = index if isinstance(index, tuple) else (index,)
     if parts and isinstance(parts[0], str):
         return position_of(labels, parts[0]), *parts[1:]
@@ -41,13 +41,15 @@ def by_position(labels: Sequence[Hashable] | None, index: Any, axes: int) -> tup
         if len(parts) > axes:
             raise IndexError(f"{index!r} is the label of a state, but [...] takes positions; use .at({index!r})")
         note(
-            f"[{str(index)[1:-1]}] is read as positions, but {index!r} is also a state's label; for that use .at({index!r})"
+            f"[{str(index)[1:-1]}] is read as positions, but {index!r} is also a state's label; for "
+            f"that use .at({index!r})"
         )
     moved = [k for k in keys if type(k) is int and not (0 <= k < len(labels) and labels[k] == k)]
     if moved and (key := next(iter(set(moved).intersection(labels)), None)) is not None:
         if key >= len(labels):
             raise IndexError(f"{key} is the label of a state, but [...] takes positions; use .at({key})")
         note(
-            f"[{key}] is the state at position {key}, whose label is {labels[key]!r}; for the label {key} use .at({key})"
+            f"[{key}] is the state at position {key}, whose label is {labels[key]!r}; for the label "
+            f"{key} use .at({key})"
         )
     return parts

@@ -153,7 +153,7 @@ def ragged(starts: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def merged_runs(values: Tensor) -> tuple[Tensor, Tensor]:
-    """`values.sort` along rows (B, N) that are a few ascending runs. NumPy merges runs, four times as fast as a sort."""
+    """`values.sort` along rows (B, N) that are a few ascending runs. NumPy merges runs, four times as fast."""
     if values.device.type != "cpu":
         return values.sort(dim=1, stable=True)
     order = torch.from_numpy(values.numpy().argsort(1, kind="stable"))

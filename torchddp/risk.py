@@ -1,4 +1,4 @@
-"""Objectives for `torchddp.optimize`. Each is maximised; with `minimize=True` they speak of costs, and are minimised."""
+"""Objectives for `torchddp.optimize`. Each is maximised; with `minimize=True` they are of costs, and minimised."""
 
 import math
 from dataclasses import dataclass

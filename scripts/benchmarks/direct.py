@@ -53,7 +53,7 @@ def toy(name: str, gamma: float) -> ddp.MDP:
 
 
 def ruin(size: int = 700, stakes: int = 350) -> ddp.MDP:
-    """Each round wins or loses a random stake, until ruin or the goal: `size` times `stakes` pairs of reward and state."""
+    """Rounds win or lose a random stake, until ruin or the goal: `size` times `stakes` pairs of reward and state."""
     money, stake, way = (index.ravel() for index in np.indices((size - 1, stakes, 2)))
     after = np.clip(money + 1 + (stake + 1) * (2 * way - 1), 0, size)
     prob = np.where(way, 0.48, 0.52) / stakes
@@ -136,7 +136,8 @@ def rung(options: object) -> None:
         memory = torch.zeros(12 * len(edges) + 48 * edges.rows, dtype=torch.uint8, device=options.device)
         reading = timed(partial(torch.clone, memory), 200)[0]
         print(
-            f"     a rung on {edges.rows} states takes {seconds * 1e6:.0f} us, {seconds / reading:.1f} passes over its edges and states"
+            f"     a rung on {edges.rows} states takes {seconds * 1e6:.0f} us, "
+            f"{seconds / reading:.1f} passes over its edges and states"
         )
 
 

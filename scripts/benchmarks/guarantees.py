@@ -25,7 +25,8 @@ def main() -> None:
         result, sd = ddp.evaluate(mdp, "uniform", device=device), ddp.moments(mdp, "uniform").variance.sqrt()
         seconds, interval = timed(lambda: result.cvar_interval(0.05))  # noqa: B023
         print(
-            f"     48x48, {'a law a cell' if distinct else 'three laws'}, gamma {gamma}: the proof takes {seconds:.1f} s"
+            f"     48x48, {'a law a cell' if distinct else 'three laws'}, gamma {gamma}: the proof "
+            f"takes {seconds:.1f} s"
         )
         verdict("cvar_interval(0.05), in standard deviations", widest(interval, sd), at_most=0.02)
         verdict(

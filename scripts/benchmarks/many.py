@@ -21,7 +21,8 @@ def main() -> None:
         batch, together = timed(lambda: ddp.evaluate_many(mdps, device=device, **options), 3)  # noqa: B023
         gap = max(float(ddp.metrics.wasserstein(a.returns, b.returns).max()) for a, b in zip(singly, together))
         print(
-            f"     {options or 'the default'}: loop {loop:.2f} s, batched {batch:.3f} s; they differ by {gap:.0e} (Wasserstein)"
+            f"     {options or 'the default'}: loop {loop:.2f} s, batched {batch:.3f} s; they "
+            f"differ by {gap:.0e} (Wasserstein)"
         )
         verdict("the loop's time over the batch's", loop / batch, at_least=target)
 

@@ -33,7 +33,8 @@ def measure(states: int, dtype: str, device: str) -> list[float]:
     figures = [float(word) for word in subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.split()]
     edges, seconds, size, steps, baseline, peak, summaries, smoothed, actions, last_peak = figures
     print(
-        f"{states:>9,} states, {dtype}: {seconds:7.2f} s ({seconds / edges * 1e6:.0f} us an edge), {size:.0f} frequencies, "
+        f"{states:>9,} states, {dtype}: {seconds:7.2f} s ({seconds / edges * 1e6:.0f} us an edge), "
+        f"{size:.0f} frequencies, "
         f"{steps:.0f} steps, {peak:.2f} GB ({(peak - baseline) / edges * 1e6:.1f} kB an edge)\n"
         f"          summaries {summaries:.1f} s, "
         f".smoothed at 2 points {smoothed:.1f} s, action_returns() {actions:.1f} s, {last_peak:.2f} GB with them",

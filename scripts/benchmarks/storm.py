@@ -10,7 +10,7 @@ from common import arguments, begin, timed, verdict
 import torchddp as ddp
 
 FILES = Path(stormpy.examples.files.testfile_dir)
-# The file, its constants, the goal and the reward. In an MDP, Storm's quantile is the best one, and ours that of a policy.
+# The file, its constants, the goal and the reward. In an MDP, Storm's quantile is the best; ours is a policy's.
 CASES = [
     ("dtmc/die.pm", "", '"done"', "coin_flips"),
     ("dtmc/leader-3-5.pm", "", '"elected"', "num_rounds"),

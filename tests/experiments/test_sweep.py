@@ -197,7 +197,8 @@ def test_a_run_that_kills_its_worker_fails_alone(command, tmp_path):
     killer = """
 import os
 from torchddp.experiments import sweep
-sweep.task_of = lambda config, *rest, build=sweep.task_of: os._exit(1) if config.parameters["mu"] == 2 else build(config, *rest)
+build = sweep.task_of
+sweep.task_of = lambda config, *rest: os._exit(1) if config.parameters["mu"] == 2 else build(config, *rest)
 """
     arguments = write(tmp_path, gammas=[0.5], means=[1, 2, 3], methods=["adp"])
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "preload": [killer]}

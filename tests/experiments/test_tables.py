@@ -70,7 +70,8 @@ def test_a_workbook_with_a_model_and_a_policy(book, command):
     assert mean_of(command, book, "--sheet", "Cheap", "--policy", book, "--decimal", ",") == pytest.approx(2.468)
     assert "['Model', 'Cheap']; choose one" in command("run", book, "--gamma", 1)[2]
     assert "its sheets are" in command("run", book, "--gamma", 1, "--sheet", "Other")[2]
-    config = '[model]\ncsv = "book.xlsx"\ngamma = 1\n[policy]\nfile = "book.xlsx"\n[sweep]\n"model.sheet" = ["Model", "Cheap"]\n'
+    config = '[model]\ncsv = "book.xlsx"\ngamma = 1\n[policy]\nfile = "book.xlsx"\n'
+    config += '[sweep]\n"model.sheet" = ["Model", "Cheap"]\n'
     (book.parent / "sweep.toml").write_text(config)
     assert command("sweep", book.parent / "sweep.toml", "--out", book.parent / "out")[0] == 0
 

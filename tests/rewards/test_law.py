@@ -64,7 +64,8 @@ def test_von_mises_is_tabulated():
 
 @pytest.mark.parametrize(
     ("source", "truth"),
-    [(TorchLogistic(), st.logistic), (ScalarExponential(), st.expon), (st.Normal(mu=1, sigma=2), st.norm(1, 2))],
+    [(TorchLogistic(), st.logistic), (ScalarExponential(), st.expon)]
+    + ([(st.Normal(mu=1, sigma=2), st.norm(1, 2))] if hasattr(st, "Normal") else []),  # from SciPy 1.15
 )
 def test_any_object_with_cdf_and_icdf(source, truth):
     law = ddp.law(source)

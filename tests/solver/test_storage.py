@@ -3,6 +3,7 @@ import errno
 import json
 import pickle
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -45,7 +46,8 @@ def test_a_loaded_result_does_all_that_the_saved_one_did(mdp, options, tmp_path)
 
 
 def test_a_law_of_ones_own_is_left_out(tmp_path):
-    ddp.evaluate(loop(st.Normal(mu=1, sigma=1), 0.5)).save(tmp_path / "own.npz")
+    own = SimpleNamespace(cdf=st.norm(1).cdf, icdf=st.norm(1).ppf)
+    ddp.evaluate(loop(own, 0.5)).save(tmp_path / "own.npz")
     loaded = ddp.load(tmp_path / "own.npz")
     close(loaded.returns.mean, [2], atol=1e-4)
     with pytest.raises(ValueError, match="law of your own"):

@@ -109,7 +109,8 @@ def _check_probabilities(probs: Tensor) -> None:
             else "logits; pass .softmax(-1) of them"
         )
         raise ValueError(
-            f"next_probs, row {first(is_bad)}: it sums to {float(row.sum()):.4g} and its least is {float(row.min()):.4g}. These may be {mend}"
+            f"next_probs, row {first(is_bad)}: it sums to {float(row.sum()):.4g} and its least is "
+            f"{float(row.min()):.4g}. These may be {mend}"
         )
 
 

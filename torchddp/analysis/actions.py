@@ -102,7 +102,8 @@ def _by_solve(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
     whole = finished(solve_in_parts(Job(edges, wanted, accuracy, steps, final, options=solved.options), STRATEGIES))
     if (error := float(whole.error[wanted].max())) > accuracy and solved.listed is None:
         warn(
-            f"action_returns() reached an accuracy of about {error:.2g}, not {accuracy:g}; solve fewer states with start="
+            f"action_returns() reached an accuracy of about {error:.2g}, not {accuracy:g}; solve "
+            "fewer states with start="
         )
     shown: Tensor = scope.shown
     return whole.solution[shown], replace(solved.reading, resolved=whole.resolved[shown])

@@ -122,7 +122,8 @@ def best_entropic(arena: Arena, beta: float, tick: Callable[[], object]) -> tupl
     value, choices = Entropies(arena, tick).best(beta)
     if not math.isfinite(value):
         raise ValueError(
-            f"no policy has an entropic risk at beta={beta:g}: the bad tail of the rewards, or of the episodes' length, "
+            f"no policy has an entropic risk at beta={beta:g}: the bad tail of the rewards, or of "
+            "the episodes' length, "
             "has no such exponential moment; lower beta, or use CVaR"
         )
     return value, value, Rules.plain(choices)

@@ -86,7 +86,8 @@ def play(arena: Arena, rules: Rules) -> ReturnDistribution:
     if len(states):
         if step == MAX_STEPS and arena.horizon is None:
             warn(
-                f"{float(mass.sum()):.2g} of the episodes still run after {step} steps, and count with their mean from there"
+                f"{float(mass.sum()):.2g} of the episodes still run after {step} steps, and count "
+                "with their mean from there"
             )
         rest = arena.mean_at(step)[1][states, None] * gamma**step
         ended.append(((totals.atoms + rest).flatten(), (totals.probs * mass[:, None]).flatten()))

@@ -170,7 +170,8 @@ def _with_means(choices: Choices, start: Start, goal: Objective) -> Choices:
     name = type(goal).__name__
     if not bool(allowed[start.states].any(1).all()):
         raise ValueError(
-            f"no policy has a finite {name}: the bad tail of the rewards is too heavy for a mean; use Quantile or Threshold"
+            f"no policy has a finite {name}: the bad tail of the rewards is too heavy for a mean; "
+            "use Quantile or Threshold"
         )
     return replace(choices, allowed=allowed)
 

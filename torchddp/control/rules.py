@@ -12,7 +12,7 @@ from .._tensors import F64
 
 @dataclass(frozen=True)
 class Rules:
-    """Row t S + s has the entries from `starts[row]` on. The last one whose `floor` the budget reaches gives the `choice`.
+    """Row t S + s has the entries from `starts[row]` on. The last whose `floor` the budget reaches is the `choice`.
 
     The budget is (`target` - the discounted reward so far) / gamma^t. The last step's rows serve all later steps.
     """

@@ -148,7 +148,8 @@ def _spellings(table: Table, *columns: str) -> str:
             )
             other, place = seen.setdefault(key, (text, row))
             if other != text:
-                return f"{other!r} ({table.place(place)}) and {text!r} ({table.place(row)}) count as different labels; if they are one, spell them alike"
+                both = f"{other!r} ({table.place(place)}) and {text!r} ({table.place(row)})"
+                return f"{both} count as different labels; if they are one, spell them alike"
     return ""
 
 

@@ -157,5 +157,6 @@ def selfcheck(device: object, dtype: object) -> tuple[str, bool]:
             ]
         )
     wrong = sum(row[-1] != "ok" for row in rows[1:])
-    title = f"torchddp {__version__}, torch {torch.__version__}, Python {platform.python_version()}; {where} ({name}), {kind}"
+    versions = f"torchddp {__version__}, torch {torch.__version__}, Python {platform.python_version()}"
+    title = f"{versions}; {where} ({name}), {kind}"
     return f"{title}\n\n{aligned(rows)}\n\n{f'{wrong} checks FAILED' if wrong else 'All checks passed'}.", not wrong

@@ -238,7 +238,8 @@ def from_quantecon(rewards: object, transitions: Any, state: object, action: obj
     if state is None:
         if paid.dim() != 2 or table.shape != (*paid.shape, len(paid)):
             raise ValueError(
-                f"R is {tuple(paid.shape)} and Q is {table.shape}; they need (S, A) and (S, A, S), or s_indices and a_indices"
+                f"R is {tuple(paid.shape)} and Q is {table.shape}; they need (S, A) and (S, A, S), "
+                "or s_indices and a_indices"
             )
         pairs = torch.arange(paid.numel(), device=CPU)
         states, actions, table = pairs // paid.shape[1], pairs % paid.shape[1], table.reshape(-1, len(paid))

@@ -10,9 +10,9 @@ from .adapters import EdgeData, from_table
 
 # Gymnasium's wrappers that leave rewards, actions and dynamics alone, and those of them that only reshape what is seen.
 _HARMLESS = {
-    "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection", "HumanRendering",
-    "AddWhiteNoise", "ObstructView", "Autoreset", "TimeLimit", "NumpyToTorch", "ArrayConversion", "FrameStackObservation",
-    "TimeAwareObservation", "DelayObservation", "Monitor",
+    "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "RenderCollection",
+    "HumanRendering", "AddWhiteNoise", "ObstructView", "Autoreset", "TimeLimit", "NumpyToTorch", "ArrayConversion",
+    "FrameStackObservation", "TimeAwareObservation", "DelayObservation", "Monitor",
 }  # fmt: skip
 _BARE = "pass bare=True for the table under it"
 

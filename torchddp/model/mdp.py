@@ -248,7 +248,8 @@ class MDP:
         if bool(is_unpaid.any()):
             edge = first(is_unpaid)
             note(
-                f"state {self.states[int(data.state[edge])]!r} is terminal, so its reward of {float(mean[edge]):g} is never "
+                f"state {self.states[int(data.state[edge])]!r} is terminal, so its reward of "
+                f"{float(mean[edge]):g} is never "
                 "paid; put it on the edges into that state, or give the state a done edge that pays it instead of "
                 "listing it as terminal. Set it to 0 to silence this"
             )

@@ -135,14 +135,15 @@ def epsilon_greedy(mdp: MDP, actions: Any, epsilon: float) -> Tensor:
 
 @torch.no_grad()
 def optimal_policy(mdp: MDP, epsilon: float = 0.0, *, minimize: bool = False) -> Tensor:
-    """The policy (S, A) of highest mean return, or of lowest with `minimize`; with `epsilon`, its epsilon-greedy form."""
+    """The policy (S, A) of highest mean return, or of lowest with `minimize`; with `epsilon`, epsilon-greedy."""
     with threads_for(mdp.num_edges / 4):
         choices = Choices.of(mdp, -1.0 if minimize else 1.0)
         reward = choices.edges.rewards.mean
         if not bool(reward.isfinite().all()):
             state, slot = divmod(int(choices.edges.source[first(~reward.isfinite())]), choices.width)
             raise ValueError(
-                f"{mdp.place(state * mdp.num_actions + int(choices.action[state, slot]))}: the reward has no mean, so no "
+                f"{mdp.place(state * mdp.num_actions + int(choices.action[state, slot]))}: the "
+                "reward has no mean, so no "
                 "policy is mean-optimal; pass a policy of your own"
             )
         action = choices.action.gather(1, highest_mean(choices, reward)[0][:, None])

@@ -97,9 +97,8 @@ def _rewards(model: Any, name: str | None, state: np.ndarray) -> np.ndarray:
     if name not in names and (name is not None or len(names) != 1):
         if not names:
             raise ValueError("the model has no rewards; add a rewards block")
-        raise ValueError(
-            f"{'say which reward is meant' if name is None else f'no reward is called {name!r}'}; use reward= with one of {names}"
-        )
+        fault = "say which reward is meant" if name is None else f"no reward is called {name!r}"
+        raise ValueError(f"{fault}; use reward= with one of {names}")
     structure, paid = model.reward_models[names[0] if name is None else name], np.zeros(len(state))
     if structure.has_state_rewards:
         paid += np.array(structure.state_rewards)[state]

@@ -108,7 +108,7 @@ class Curve(Solution):
         return ((b + t * (2 * c + 3 * t * d)) / width).clamp_(min=0)
 
     def _invert(self, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The piece that holds each level, the offset of its quantile, and the integral of the offsets in that piece."""
+        """The piece that holds each level, the offset of its quantile, and the integral of the offsets in it."""
         inner = levels.clamp(self.levels[:, :1], self.levels[:, -1:])
         index = torch.searchsorted(self.levels, inner.contiguous()).sub_(1).clamp_(0, len(self.knots) - 2)
         left, width, a, b, c, d = self._piece(index)

@@ -91,6 +91,8 @@ def cut_off(task: Task, settings: Settings) -> str | None:
     if float(left[rows].max()) <= _CUT_OFF:
         return None
     return (
-        f"the environment cuts episodes off after {limit} steps, where up to {float(left[rows].max()):.1%} of this return is "
-        f"still to come; pass horizon={limit} for the environment's return, or set mdp.max_steps = None to mean the whole"
+        f"the environment cuts episodes off after {limit} steps, where up to "
+        f"{float(left[rows].max()):.1%} of this return is "
+        f"still to come; pass horizon={limit} for the environment's return, or set mdp.max_steps = "
+        "None to mean the whole"
     )

@@ -42,7 +42,7 @@ def evaluate_many(
     """`evaluate` for each model, with the same answers, batched where the method allows.
 
     ADP, QSP and QDP are batched, and so are PPA and CDP with their interval given. `Auto` batches the discounted models
-    that its spectrum solves. With `tol`, `time_limit` (which then applies to each) or gradients, they are solved in turn.
+    that its spectrum solves. With `tol`, `time_limit` (which then applies to each) or gradients, they go in turn.
 
     Args:
         mdps: the models, or one model to be solved under each of `policies`.

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -94,6 +95,9 @@ def exact_sample(
             float(edges.total(torch.where(edges.discount > 0, bends * edges.discount * band / 2, 0.0))) + 1e-14 * slack
         )
 
+    def shortfall(room: float, proof: Certificate) -> float:
+        return math.sqrt(2 * error(proof) / room)
+
     middles = low + cell * (torch.arange(_CELLS, dtype=F64, device=edges.device) + 0.5)
     table, slack = _density(edges, proof, middles), slack + error(proof)
     sums, generator = (
@@ -112,9 +116,7 @@ def exact_sample(
             is_kept[is_open], is_close = room >= 0, room.abs() <= error(proof)
             if len(is_open := is_open[is_close]):
                 closest = max(float(room.abs().min()), 1e-300)
-                finer = refined(
-                    solved, None, lambda proof, closest=closest: math.sqrt(2 * error(proof) / closest), _MAX_WORK
-                )  # type: ignore[misc]
+                finer = refined(solved, None, partial(shortfall, closest), _MAX_WORK)
                 if finer is proof:
                     break
                 proof = finer

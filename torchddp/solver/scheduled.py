@@ -1,4 +1,4 @@
-"""The paper's solve: choose a grid, project, and stop by steps, by a guaranteed tolerance or by the method's own rule."""
+"""The paper's solve: choose a grid, project, and stop by steps, a guaranteed tolerance or the method's own rule."""
 
 import math
 

@@ -74,7 +74,7 @@ def _heaviest(edges: Edges, is_sharp: Tensor) -> Callable[[Tensor, float], Tenso
 
 
 def blending(edges: Edges, share: float, limit: int) -> list[float]:
-    """How much of a law's lumps one sequence of fixed rewards carries through 0, 1, ... steps, until that is `share`."""
+    """How much of a law's lumps one sequence of fixed rewards carries through 0, 1, ... steps, down to `share`."""
     widths = edges.rewards.tail_quantiles(0.25).diff(dim=1)[:, 0]
     usual = ((widths + edges.rewards.quantile(0.25).abs()) * (edges.prob > share)).max()
     # Noise that is narrow beside the usual rewards evens out nothing.

@@ -44,7 +44,7 @@ _BLENDED = 0.03
 _DROP, _TAIL_STEPS = 3, 10
 # The movement is measured every so many steps, after a sideways shift of this share of what the promise allows.
 _LOOK, _SHIFT = 2, 0.02
-# In cells: the movement at which the laws count as settled (cutting the same law anew moves it by up to about 1), and the
+# In cells: the movement at which the laws count as settled (cutting a law anew moves it by up to about 1), and the
 # lump that is still within the accuracy.
 _SETTLED, _LUMP = 1.05, 1.8
 # Far out in a heavy tail that noise can reach the first figure. It shows by not falling for this many looks.

@@ -172,6 +172,7 @@ def report(low: Tensor, high: Tensor, width: float, labels: Sequence[Hashable], 
         warn(f"the interval of state {labels[state]!r} is infinite: {reason}")
     elif widest > width:
         warn(
-            f"width={width:g} was not reached: the interval of state {labels[state]!r} is {widest:.3g} wide, and a finer "
+            f"width={width:g} was not reached: the interval of state {labels[state]!r} is "
+            f"{widest:.3g} wide, and a finer "
             "proof would take too long or gain nothing. It still holds the true value"
         )

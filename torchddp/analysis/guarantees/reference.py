@@ -22,7 +22,7 @@ from .certificate import Certificate, of_fixed_point, of_horizon
 FIRST_WORK, _MAX_WORK = 2e5, 3e8
 # With fewer particles a state, a quantile's interval is more than a tenth of a standard deviation wide.
 _LEAST_SIZE, _LEAST_HORIZON_SIZE, _MAX_SIZE = 512, 128, 1 << 22
-# An edge of fixed reward costs this share of a Normal one. Listed outcomes are kept whole up to the second figure's work.
+# An edge of fixed reward costs this share of a Normal one. Listed outcomes stay whole up to the second figure's work.
 _FIXED_COST, _EXACT_WORK = 0.3, 3e7
 # From this rank on, a solve is no finer: a table has reached its noise, and particles their limit on work.
 _LAST_SOLVE = 8

@@ -104,7 +104,7 @@ def condense(
 
 
 def _cuts(values: Tensor, weights: Tensor, slack: Tensor, spacing: Spacing, isolates: bool) -> Tensor:
-    """A mask (R, K) of the outcomes that begin a new cell. Each bound moves to the nearer end of the outcome it hits."""
+    """A mask (R, K) of the outcomes that begin a new cell. A bound moves to the nearer end of the outcome it hits."""
     sums, bounds = torch.nn.functional.pad(weights, (1, 0)).cumsum_(1), spacing.bounds(values.device)
     total, cells = sums[:, -1:], bounds.diff()
     levels = bounds[1:-1] * total

@@ -55,7 +55,7 @@ class Transfer:
         return values if self.law is None else values.index_select(1, self.law)
 
     def run(self, phi: Tensor, positions: Tensor, is_envelope: bool = False) -> Tensor:
-        """Take a step from `phi` (S, J) at each of `positions` (R, K, J). Returns (R, S, J): phi after every K steps."""
+        """Take a step from `phi` (S, J) at each of `positions` (R, K, J). Returns phi (R, S, J) after each K steps."""
         if self.size > self.states:
             phi = torch.cat([phi, torch.ones_like(phi[:1])])
         return (self._looped if self.is_looped else self._as_tree)(phi, positions, is_envelope)

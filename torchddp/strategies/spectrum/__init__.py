@@ -1,6 +1,6 @@
 """Smooth returns, through their characteristic functions, without iterating to a fixed point.
 
-On the frequencies t, t / gamma, t / gamma^2, ... each rung follows from the one below by one sparse product, so one pass
+On the frequencies t, t / gamma, t / gamma^2, ... each rung follows from the one below by a sparse product, so one pass
 up that ladder solves the model (`climb.py`). Paths that meet only discrete rewards never fade, so they are split off
 (`setup.py`) and solved by other strategies. A state counts as solved if its function has died out, and was sampled
 finely enough that no level down to 1e-6 can be off by 10%. A second, finer pass serves the states that only need that.

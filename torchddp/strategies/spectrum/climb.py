@@ -171,7 +171,7 @@ class Climb:
         memory.update(loud=loud, is_done=is_done)
 
     def _revival(self, phi: Tensor, level: Tensor) -> Tensor:
-        """How large (S,) a function that is quiet now may become again, as that of nearly whole numbers does at 2 pi."""
+        """How large (S,) a function that is quiet now may grow again, as that of nearly whole numbers does at 2 pi."""
         setup, transfer = self.setup, self.transfer
         if not self.is_ladder:
             return self._size(self._continuous(self._directly(self.count - 3, 3, True)))

@@ -130,7 +130,7 @@ def _cauchy_scales(edges: Edges) -> Tensor:
 
 
 def _start_laws(outline: Outline) -> Tensor:
-    """The centre, the variance and the Cauchy scale (3, S) that give the law at low frequencies; 0 where there is none."""
+    """The centre, variance and Cauchy scale (3, S) that give the law at low frequencies; 0 where there is none."""
     edges, rewards, (mean, variance) = outline.edges, outline.edges.rewards, outline.moments
     onward, cauchy = edges.prob * edges.discount, torch.zeros_like(mean)
     if rewards.tail_power <= 1:
