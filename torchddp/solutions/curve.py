@@ -15,6 +15,8 @@ from .spacing import Spacing
 _NEWTON_STEPS = 5
 # Under tails this heavy, much of a mean lies beyond any table.
 _HEAVY = 8.0
+# A tilt moves a level in a tail by at most this share of itself.
+_MAX_TILT = 0.02
 
 
 @dataclass(frozen=True)
@@ -59,12 +61,23 @@ class Curve(Solution):
         return cls(knots, centre[:, None], levels, slopes, ends + outward * (ends * outward).clamp(min=0) * stretch)
 
     def with_mean(self, mean: Tensor, powers: tuple[float, float]) -> "Curve":
-        """With `mean` (R,), where that is finite: by moving the end of a heavy tail out, or else by a shift."""
+        """With `mean` (R,), where that is finite: by moving the end of a heavy tail, or else by tilting the levels.
+
+        A tilt adds a multiple of F (1 - F). Unlike a shift, it leaves sharp detail and both ends where they are.
+        """
         missing = (mean[:, None] - self.centre - self._offset_mean()).nan_to_num_(0.0, 0.0, 0.0)
         outward, is_heavy = missing.new_tensor([-1.0, 1.0]), missing.new_tensor([p < _HEAVY for p in powers])
-        moved = (missing * outward).clamp_(min=0) * outward * is_heavy
-        centre = self.centre + missing - moved.sum(1, keepdim=True)
-        return replace(self, centre=centre, ends=self.ends + moved / self._end_masses())
+        # A lone heavy end may also come back, as far as the table's last level.
+        back = missing.new_tensor([1 / max(p, 1.0) if max(powers) >= _HEAVY else 0.0 for p in powers])
+        back = back * (self.ends * outward).clamp(min=0) * self._end_masses()
+        moved = torch.maximum(missing * outward, -back) * outward * is_heavy
+        ends = self.ends + moved / self._end_masses()
+        bump, bend = self.levels * (1 - self.levels), torch.addcmul(self.slopes, self.slopes, self.levels, value=-2)
+        effect = replace(self, levels=bump, slopes=bend)._piece_sums().sum(1, keepdim=True)
+        effect += ends[:, :1] * bump[:, :1] - ends[:, 1:] * bump[:, -1:]
+        tilt = ((missing - moved.sum(1, keepdim=True)) / effect).nan_to_num_(0.0).clamp_(-_MAX_TILT, _MAX_TILT)
+        levels, slopes = bump.mul_(tilt).add_(self.levels), bend.mul_(tilt).add_(self.slopes)
+        return replace(self, levels=levels, slopes=slopes, ends=ends)
 
     def __len__(self) -> int:
         return len(self.levels)

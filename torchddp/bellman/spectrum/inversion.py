@@ -18,9 +18,9 @@ from ...solutions.curve import Curve
 
 #: Levels below this are taken as noise.
 FLOOR = 2e-8
-# A wave fades out as it passes half a turn a sample, over this many radians. Then a function that turns by a quarter
-# is still summed to 1e-8.
-_FADE = 0.56
+# A wave fades out as it passes this many radians a sample, over that many. Of the pairs tried on Normal and Cauchy laws
+# off the centre, these left the least error: 1e-8, and 20 times the roughness.
+_CUTOFF, _FADE, _LEVERAGE = 2.7, 0.55, 25.0
 # Roughness is what this power of sin(turn / 2) leaves: 1e-5 of a quarter turn a sample, 3% of a third.
 _FILTER = 32
 # Beyond this many spreads, a tail is a power law, and knots may be this far apart in log x.
@@ -95,7 +95,8 @@ def roughness(gaps: Tensor, spacing: float) -> Tensor:
     count = gaps.shape[2]
     length = 32 * math.ceil((count + _FILTER) / 32)
     turns = torch.arange(length // 2 + 1, dtype=F64, device=gaps.device) * (math.pi / length)
-    fast = torch.fft.irfft(torch.fft.rfft(gaps, length).mul_(turns.sin() ** _FILTER * (spacing / math.pi)), length)
+    passed = turns.sin() ** _FILTER * (_LEVERAGE * spacing / math.pi)
+    fast = torch.fft.irfft(torch.fft.rfft(gaps, length).mul_(passed), length)
     return fast[:, :, :count].abs().sum(0)
 
 
@@ -118,7 +119,7 @@ def _table(spectra: Spectra, gaps: Tensor, t: Tensor, spacing: float, x: Tensor,
     even, odd = (gaps.new_empty(1 + slopes, gaps.shape[1], len(x)) for _ in range(2))
     for part in slices(len(x), len(t), 2 * tile_size(x.device)):
         phase = t[:, None] * x[part]
-        weight = (phase * (spacing / _FADE)).sub_(math.pi / _FADE).clamp_(max=8).erfc_().mul_(spacing / (2 * math.pi))
+        weight = (phase * (spacing / _FADE)).sub_(_CUTOFF / _FADE).clamp_(max=8).erfc_().mul_(spacing / (2 * math.pi))
         cos, sin = phase.cos().mul_(weight), phase.sin_().mul_(weight)
         even[0, :, part], odd[0, :, part] = -(imaginary @ cos), real @ sin
         if slopes:
