@@ -24,25 +24,27 @@ _TABLE = 8192
 
 @dataclass(frozen=True)
 class Spacing:
-    """`size` cells in the proportions that suit `accuracy`."""
+    """`size` cells in the proportions that suit `accuracy`, with `tails` times the usual cells in the tails."""
 
     accuracy: float
     size: int
+    tails: float = 1.0
 
     @classmethod
-    def enough_for(cls, accuracy: float) -> "Spacing":
-        return cls(accuracy, math.ceil(2 * _half_count(accuracy)))
+    def enough_for(cls, accuracy: float, tails: float = 1.0) -> "Spacing":
+        return cls(accuracy, math.ceil(2 * _half_count(accuracy, tails)), tails)
 
     def resized(self, size: int) -> "Spacing":
-        return Spacing(self.accuracy, size)
+        return Spacing(self.accuracy, size, self.tails)
 
     def cell(self, levels: Tensor) -> Tensor:
         """Where `levels` lie among the cells, from 0 to `size`."""
-        return _count(levels, self.accuracy).mul_(self.size / (2 * _half_count(self.accuracy))).add_(self.size / 2)
+        scale = self.size / (2 * _half_count(self.accuracy, self.tails))
+        return _count(levels, self.accuracy, self.tails).mul_(scale).add_(self.size / 2)
 
     def level(self, cells: Tensor) -> Tensor:
         """The inverse of `cell`."""
-        table, place = _levels(self.accuracy, cells.device), cells * (_TABLE / self.size)
+        table, place = _levels(self.accuracy, self.tails, cells.device), cells * (_TABLE / self.size)
         index = place.floor().clamp_(0, _TABLE - 1)
         share, index = place.sub_(index), index.long()
         return torch.lerp(table.take(index), table.take(index + 1), share)
@@ -52,26 +54,26 @@ class Spacing:
         return self.level(torch.arange(self.size + 1, dtype=F64, device=device))
 
 
-def _count(levels: Tensor, accuracy: float) -> Tensor:
+def _count(levels: Tensor, accuracy: float, tails: float) -> Tensor:
     """The cells between the median and each level."""
     rest = 1 - levels
     count = (levels.sqrt() - rest.sqrt()).mul_(_SHOULDER / accuracy).add_(levels - 0.5, alpha=_MIDDLE / accuracy)
-    for share, floor in ((_TAIL_SHARE, _TAIL_FLOOR), (_FAR_SHARE, _FAR_FLOOR)):
+    for share, floor in ((_TAIL_SHARE / tails, _TAIL_FLOOR), (_FAR_SHARE, _FAR_FLOOR)):
         count.add_(((levels + floor) / (rest + floor)).log_(), alpha=1 / share)
     return count
 
 
 @functools.lru_cache(maxsize=32)
-def _half_count(accuracy: float) -> float:
-    return float(_count(torch.ones(1, dtype=F64, device=CPU), accuracy))
+def _half_count(accuracy: float, tails: float) -> float:
+    return float(_count(torch.ones(1, dtype=F64, device=CPU), accuracy, tails))
 
 
 @functools.lru_cache(maxsize=32)
-def _levels(accuracy: float, device: torch.device) -> Tensor:
+def _levels(accuracy: float, tails: float, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         known = torch.linspace(-36, 0, 8 * _TABLE, dtype=F64, device=CPU).sigmoid()
-        wanted = torch.linspace(-_half_count(accuracy), 0, _TABLE // 2 + 1, dtype=F64, device=CPU)
-        lower = interpolate(wanted[None], _count(known, accuracy)[None], known[None])[0]
+        wanted = torch.linspace(-_half_count(accuracy, tails), 0, _TABLE // 2 + 1, dtype=F64, device=CPU)
+        lower = interpolate(wanted[None], _count(known, accuracy, tails)[None], known[None])[0]
         lower[0] = 0
         return torch.cat([lower, 1 - lower[:-1].flip(0)]).to(device)
 

@@ -40,8 +40,11 @@ _COARSEST, _SHORT_RUN, _COPIES = 24, 64, 6
 _LEAST_NOISY = 4
 # Lumps count as evened out when one sequence of rewards carries at most this share of them.
 _BLENDED = 0.03
-# Coarse steps have this many doublings of the accuracy. Few paths in a tail are longer than the second figure.
-_DROP, _TAIL_STEPS = 3, 10
+# Coarse steps have this many doublings of the accuracy.
+_DROP = 3
+# One sequence of rewards shapes a far tail while it has this probability. If it keeps that for more steps than the
+# second figure, their errors add up, and the tails get twice the cells.
+_LASTING, _LONG_RUN = 5e-7, 48
 # The movement is measured every so many steps, after a sideways shift of this share of what the promise allows.
 _LOOK, _SHIFT = 2, 0.02
 # In cells: the movement at which the laws count as settled (cutting a law anew moves it by up to about 1), and the
@@ -101,6 +104,8 @@ class _Schedule:
     halving: float
     #: The doublings of the accuracy in the last coarse steps, last first.
     ramp: tuple[int, ...]
+    #: For this many steps, one sequence of rewards may carry a step's lumps into a far tail.
+    lasting: int
     is_discrete: bool
     unit: float
 
@@ -123,24 +128,27 @@ class _Schedule:
         # In a short run every outcome may fit, and a coarse step would lose that.
         if is_discrete and longest > 0 and most <= _SHORT_RUN and len(listed) <= _SHORT_RUN:
             least = most
+        lasting = (len(carried) - 1) * math.log(_LASTING) / math.log(min(max(carried[-1], 1e-300), 0.999))
+        lasting = min(most, int(lasting))
         if horizon is not None:
-            return cls(horizon - min(most, least), min(most, least), min(most, least), halving, ramp, is_discrete, unit)
+            least = min(most, least)
+            return cls(horizon - least, least, least, halving, ramp, lasting, is_discrete, unit)
         level = _WARM if outline.heavy or carried[-1] > _BLENDED else _WARM_BLENDED
         warm = most if edges.gamma == 1 else max(longest, fading.steps_to_fade(max(1e-16, level * ratio)))
-        return cls(max(0, warm - least), least, max(most, least), halving, ramp, is_discrete, unit)
+        return cls(max(0, warm - least), least, max(most, least), halving, ramp, lasting, is_discrete, unit)
 
     def spacing(self, k: int, full: Spacing) -> Spacing:
         """The size falls with the weight that a step's error still has at the end."""
         if k > self.warm:
             return full
         left = self.warm - k - len(self.ramp)
+        drop = self.ramp[self.warm - k] if left < 0 else _DROP
+        coarse = Spacing.enough_for(min(0.25, full.accuracy * 2**drop), full.tails)
+        size = coarse.size * full.size // Spacing.enough_for(full.accuracy, full.tails).size
         # A tail is made of few paths, which even out little, so it stays fine for longer than the middle.
-        coarse = Spacing.enough_for(min(0.25, full.accuracy * 2 ** (self.ramp[self.warm - k] if left < 0 else _DROP)))
-        size = coarse.size * full.size // Spacing.enough_for(full.accuracy).size
+        left = min(left, self.warm + self.least - k - self.lasting)
         # Merging keeps three moments, but a convolution only the mean, so its errors take longer to forget.
-        halvings = left / (min(self.halving, _TAIL_STEPS) if self.is_discrete else 2 * self.halving)
-        if self.is_discrete and halvings > _DROP:
-            halvings = _DROP + (left - _DROP * min(self.halving, _TAIL_STEPS)) / (2 * self.halving)
+        halvings = left / (2 * self.halving) + (min(_DROP, left / 2) if self.is_discrete else 0)
         return coarse.resized(max(min(_COARSEST // 3, full.size), size >> max(0, min(30, int(halvings)))))
 
     def expected_steps(self) -> float:
@@ -160,7 +168,7 @@ def solve_by_particles(job: Job, is_partial: bool = False) -> Steps[Answer]:
     inner = (inner | (not has_leaves)).nonzero()[:, 0]
     core, place = edges.restricted(inner), torch.searchsorted(inner, model.row).clamp_(max=len(inner) - 1)
     step, schedule = GeneralStep(core, job.options), _Schedule.of(job, core, outline)
-    needed = Spacing.enough_for(job.accuracy)
+    needed = Spacing.enough_for(job.accuracy, 2.0 if schedule.lasting > _LONG_RUN else 1.0)
     affordable = min(
         MAX_WORK / (2 * step.work * max(1.0, schedule.expected_steps())),
         total_memory(edges.device) / (32 * _COPIES * edges.rows),

@@ -74,12 +74,11 @@ def towards(solved: Solved, tol: float) -> tuple[float, float]:
 
     proof = certificate(solved, steps)
     bound = distance(solved, proof, metric)
-    # A finer certificate is of use only once the particles themselves are near enough.
-    if (
-        tol < float(bound.max())
-        and (room := tol - float((bound - getattr(proof.gaps, metric)[solved.shown]).max())) > 0
-    ):
-        proof = refined(solved, steps, lambda proof: _part(solved, proof, metric) / max(room, _CERTIFICATE_SHARE * tol))
+    if tol < float(bound.max()):
+        # The certificate need be no finer than a share of the particles' own distance, while that is too large.
+        own = float((bound - getattr(proof.gaps, metric)[solved.shown]).max())
+        room = max(tol - own, _CERTIFICATE_SHARE * max(tol, own))
+        proof = refined(solved, steps, lambda proof: _part(solved, proof, metric) / room)
         bound = distance(solved, proof, metric)
     solved.bounds[metric] = bound
     return float(bound.max()), _part(solved, proof, metric)
