@@ -11,7 +11,7 @@ import time
 import pytest
 from helpers import ROOT, close
 
-from torchddp.experiments.cluster import worker_device
+from torchddp.experiments.cluster import PATIENCE, worker_device
 
 MODEL = 'state,next_state,probability,reward\ns,s,1,"normal(mu, 1)"\n'
 CONFIG = """
@@ -197,13 +197,17 @@ def test_a_run_that_kills_its_worker_fails_alone(command, tmp_path):
     killer = """
 import os
 from torchddp.experiments import sweep
-build = sweep.task_of
-sweep.task_of = lambda config, *rest: os._exit(1) if config.parameters["mu"] == 2 else build(config, *rest)
+def deadly(config, *rest, build=sweep.task_of):
+    return os._exit(1) if config.parameters["mu"] == 2 else build(config, *rest)
+sweep.task_of = deadly
 """
     arguments = write(tmp_path, gammas=[0.5], means=[1, 2, 3], methods=["adp"])
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "preload": [killer]}
     scheduler = {"dashboard": False, "allowed_failures": 0}
-    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, scheduler_kwargs=scheduler, **options) as cluster:
+    with (
+        pytest.importorskip("dask").config.set(PATIENCE),
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, scheduler_kwargs=scheduler, **options) as cluster,
+    ):
         assert command(*arguments, "--scheduler", cluster.scheduler_address)[0] == 1
     assert_right(tmp_path, 2)
     assert [("killed its worker" in row["error"], row["parameters.mu"]) for row in table(tmp_path, "failures.csv")] == [

@@ -14,12 +14,15 @@ from .._version import __version__
 from .sweep import Files, Record, Run, failure, solve_chunk
 
 _CONNECT_SECONDS = 15
+#: Dask gives up a worker that is absent 15 s after it died, as one is that died twice and is still importing torch.
+PATIENCE = {"distributed.deploy.lost-worker-timeout": "1 day"}
 
 
 @contextlib.contextmanager
 def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
     distributed = require("distributed", "dask")
     with contextlib.ExitStack() as stack:
+        stack.enter_context(require("dask", "dask").config.set(PATIENCE))
         address = scheduler or stack.enter_context(
             distributed.LocalCluster(
                 n_workers=workers,
