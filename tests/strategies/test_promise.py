@@ -13,39 +13,9 @@ from torchddp import gallery, metrics
 from torchddp.solver import automatic
 from torchddp.strategies import grid, ordered, particles
 
-# Seeds whose solves are quick. scripts/benchmarks/promise.py runs them all.
-SEEDS = [
-    0,
-    1,
-    2,
-    3,
-    4,
-    5,
-    6,
-    8,
-    9,
-    11,
-    13,
-    15,
-    16,
-    18,
-    19,
-    20,
-    21,
-    23,
-    26,
-    28,
-    29,
-    41,
-    42,
-    46,
-    51,
-    101,
-    164,
-    295,
-    369,
-    417,
-]
+# Seeds whose solves are quick, and some that are hard. scripts/benchmarks/promise.py runs them all.
+SEEDS = [*range(7), 8, 9, 11, 13, 15, 16, 18, 19, 20, 21, 23, 26, 28, 29, 41, 42, 46]
+SEEDS += [51, 101, 164, 295, 369, 549, 561, 576]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -82,6 +52,18 @@ def test_each_strategy_that_applies(kind, model, monkeypatch):
     monkeypatch.setattr(grid, "_LEAST_EDGES", 0)
     result, warnings = awkward.solve(model.mdp(), model)
     assert not warnings and awkward.broken_promises(result, model, 0, awkward.truth(model, 0)) == []
+
+
+@pytest.mark.parametrize(("stay", "gamma"), [(0.74, 1.0), (0.86, 1.0), (0.8, 0.97)])
+def test_a_tail_that_one_long_run_of_rewards_makes(stay, gamma):
+    rows = [(0, 0, stay, None, 1.0, 0.0, False), (0, 1, 0.008, None, -(2**0.5), 0.0, False)]
+    rows += [(0, 0, 0.992 - stay, None, -2.0, 0.0, True), (1, 1, 0.6, None, 0.3, 0.0, False)]
+    model = awkward.Model([*rows, (1, 1, 0.4, None, np.pi, 0.0, True)], 2, gamma, None)
+    (result, warnings), truth = awkward.solve(model.mdp(), model), awkward.listed(model, 0)
+    levels = np.logspace(-6, -2, 200)
+    x, shift = result.returns[0].quantile(1 - levels).numpy(), 1e-3 * model.unit(0)
+    assert not warnings and (1 - truth.cdf(x + shift) <= 1.1 * levels).all()
+    assert (1 - truth.cdf(x - shift) >= 0.9 * levels).all()
 
 
 def test_a_rare_large_loss():

@@ -33,8 +33,9 @@ from .kinds import blending, heavy_atoms, reward_unit
 MAX_WORK, _STEP_WORK = 1e9, 8000
 # Coarse steps leave this share of a reward's unit of the start's error. Full ones go on at most until the second.
 _WARM, _EXACT = 1e-4, 1e-7
-# Where lumps even out, a start with the right mean leaves an error of second order, so this much may remain.
-_WARM_BLENDED = 3e-3
+# Where lumps even out, a start with the right mean leaves an error of second order, so this much may remain;
+# and in a far tail the second figure.
+_WARM_BLENDED, _WARM_TAIL = 3e-3, 0.02
 _COARSEST, _SHORT_RUN, _COPIES = 24, 64, 6
 # With noise, at least this many full steps are taken.
 _LEAST_NOISY = 4
@@ -135,6 +136,9 @@ class _Schedule:
             return cls(horizon - least, least, least, halving, ramp, lasting, is_discrete, unit)
         level = _WARM if outline.heavy or carried[-1] > _BLENDED else _WARM_BLENDED
         warm = most if edges.gamma == 1 else max(longest, fading.steps_to_fade(max(1e-16, level * ratio)))
+        if 0 < edges.gamma < 1:  # a far tail is made of the episodes that go on, so only the discount fades it
+            discounted = math.ceil(math.log(_WARM_TAIL) / math.log(edges.gamma))
+            warm = max(warm, fading.steps_to_fade(_WARM_TAIL * FARTHEST_LEVEL, discounted))
         return cls(max(0, warm - least), least, max(most, least), halving, ramp, lasting, is_discrete, unit)
 
     def spacing(self, k: int, full: Spacing) -> Spacing:
