@@ -23,15 +23,26 @@ _TABLE = 8192
 
 
 @dataclass(frozen=True)
+class Tails:
+    """Cells for the tails: each holds `share` of its level down to about `floor`."""
+
+    share: float = _TAIL_SHARE
+    floor: float = _TAIL_FLOOR
+
+
+USUAL_TAILS = Tails()
+
+
+@dataclass(frozen=True)
 class Spacing:
-    """`size` cells in the proportions that suit `accuracy`, with `tails` times the usual cells in the tails."""
+    """`size` cells in the proportions that suit `accuracy` and `tails`."""
 
     accuracy: float
     size: int
-    tails: float = 1.0
+    tails: Tails = USUAL_TAILS
 
     @classmethod
-    def enough_for(cls, accuracy: float, tails: float = 1.0) -> "Spacing":
+    def enough_for(cls, accuracy: float, tails: Tails = USUAL_TAILS) -> "Spacing":
         return cls(accuracy, math.ceil(2 * _half_count(accuracy, tails)), tails)
 
     def resized(self, size: int) -> "Spacing":
@@ -54,22 +65,22 @@ class Spacing:
         return self.level(torch.arange(self.size + 1, dtype=F64, device=device))
 
 
-def _count(levels: Tensor, accuracy: float, tails: float) -> Tensor:
+def _count(levels: Tensor, accuracy: float, tails: Tails) -> Tensor:
     """The cells between the median and each level."""
     rest = 1 - levels
     count = (levels.sqrt() - rest.sqrt()).mul_(_SHOULDER / accuracy).add_(levels - 0.5, alpha=_MIDDLE / accuracy)
-    for share, floor in ((_TAIL_SHARE / tails, _TAIL_FLOOR), (_FAR_SHARE, _FAR_FLOOR)):
+    for share, floor in ((tails.share, tails.floor), (_FAR_SHARE, _FAR_FLOOR)):
         count.add_(((levels + floor) / (rest + floor)).log_(), alpha=1 / share)
     return count
 
 
-@functools.lru_cache(maxsize=32)
-def _half_count(accuracy: float, tails: float) -> float:
+@functools.lru_cache(maxsize=256)
+def _half_count(accuracy: float, tails: Tails) -> float:
     return float(_count(torch.ones(1, dtype=F64, device=CPU), accuracy, tails))
 
 
-@functools.lru_cache(maxsize=32)
-def _levels(accuracy: float, tails: float, device: torch.device) -> Tensor:
+@functools.lru_cache(maxsize=256)
+def _levels(accuracy: float, tails: Tails, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         known = torch.linspace(-36, 0, 8 * _TABLE, dtype=F64, device=CPU).sigmoid()
         wanted = torch.linspace(-_half_count(accuracy, tails), 0, _TABLE // 2 + 1, dtype=F64, device=CPU)

@@ -24,7 +24,7 @@ from ..particles import ReturnDistribution, cumulative, largest_change
 from ..solutions.base import Solution, all_particles, padded
 from ..solutions.combined import Stitched
 from ..solutions.particles import Particles
-from ..solutions.spacing import FARTHEST_LEVEL, Spacing
+from ..solutions.spacing import FARTHEST_LEVEL, USUAL_TAILS, Spacing, Tails
 from .base import Answer, Job, Steps, Strategy
 from .kinds import blending, heavy_atoms, reward_unit
 
@@ -41,11 +41,11 @@ _COARSEST, _SHORT_RUN, _COPIES = 24, 64, 6
 _LEAST_NOISY = 4
 # Lumps count as evened out when one sequence of rewards carries at most this share of them.
 _BLENDED = 0.03
-# Coarse steps have this many doublings of the accuracy.
-_DROP = 3
-# One sequence of rewards shapes a far tail while it has this probability. If it keeps that for more steps than the
-# second figure, their errors add up, and the tails get twice the cells.
-_LASTING, _LONG_RUN = 5e-7, 48
+# A step that one sequence of rewards carries with a weight of 2^-k may follow its tails 2^k times less far, and have
+# cells 2^k times as large, up to the first figure. Past the second, k counts half, since the steps' errors add up.
+_ROUGHEST, _DROP = 0.06, 3
+# If one sequence keeps the weight of the farthest level for more steps than this, their errors add up in the tails.
+_LONG_RUN = 48
 # The movement is measured every so many steps, after a sideways shift of this share of what the promise allows.
 _LOOK, _SHIFT = 2, 0.02
 # In cells: the movement at which the laws count as settled (cutting a law anew moves it by up to about 1), and the
@@ -103,10 +103,9 @@ class _Schedule:
     least: int
     most: int
     halving: float
-    #: The doublings of the accuracy in the last coarse steps, last first.
-    ramp: tuple[int, ...]
-    #: For this many steps, one sequence of rewards may carry a step's lumps into a far tail.
-    lasting: int
+    #: The doublings of the cells that a step may have, by the number of steps after it; and how they go on.
+    doublings: tuple[float, ...]
+    rate: float
     is_discrete: bool
     unit: float
 
@@ -123,42 +122,48 @@ class _Schedule:
         most, is_discrete = max(most, longest), edges.is_discrete
         # A step may be as much coarser as the steps after it even out its lumps.
         carried = blending(listed, _BLENDED, max(longest, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most)))
-        drops = [min(_DROP, int(-math.log2(max(weight, 1e-9)))) for weight in carried]
-        least = max(2, drops.count(0)) if is_discrete else max(len(drops) + 1, _LEAST_NOISY)
-        ramp = tuple(drop for drop in drops[least:] if drop < _DROP)
+        doublings = tuple(-math.log2(max(weight, 1e-9)) for weight in carried)
+        rate = max(1e-3, doublings[-1] / max(1, len(doublings) - 1))
+        least = max(2, sum(x < 1 for x in doublings)) if is_discrete else max(len(doublings) + 1, _LEAST_NOISY)
         # In a short run every outcome may fit, and a coarse step would lose that.
         if is_discrete and longest > 0 and most <= _SHORT_RUN and len(listed) <= _SHORT_RUN:
             least = most
-        lasting = (len(carried) - 1) * math.log(_LASTING) / math.log(min(max(carried[-1], 1e-300), 0.999))
-        lasting = min(most, int(lasting))
         if horizon is not None:
             least = min(most, least)
-            return cls(horizon - least, least, least, halving, ramp, lasting, is_discrete, unit)
+            return cls(horizon - least, least, least, halving, doublings, rate, is_discrete, unit)
         level = _WARM if outline.heavy or carried[-1] > _BLENDED else _WARM_BLENDED
         warm = most if edges.gamma == 1 else max(longest, fading.steps_to_fade(max(1e-16, level * ratio)))
         if 0 < edges.gamma < 1:  # a far tail is made of the episodes that go on, so only the discount fades it
             discounted = math.ceil(math.log(_WARM_TAIL) / math.log(edges.gamma))
             warm = max(warm, fading.steps_to_fade(_WARM_TAIL * FARTHEST_LEVEL, discounted))
-        return cls(max(0, warm - least), least, max(most, least), halving, ramp, lasting, is_discrete, unit)
+        return cls(max(0, warm - least), least, max(most, least), halving, doublings, rate, is_discrete, unit)
+
+    def finest(self, accuracy: float) -> Spacing:
+        is_long = min(self.most, -math.log2(FARTHEST_LEVEL) / self.rate) > _LONG_RUN
+        return Spacing.enough_for(accuracy, Tails(USUAL_TAILS.share / (1 + is_long)))
 
     def spacing(self, k: int, full: Spacing) -> Spacing:
         """The size falls with the weight that a step's error still has at the end."""
         if k > self.warm:
             return full
-        left = self.warm - k - len(self.ramp)
-        drop = self.ramp[self.warm - k] if left < 0 else _DROP
-        coarse = Spacing.enough_for(min(0.25, full.accuracy * 2**drop), full.tails)
-        size = coarse.size * full.size // Spacing.enough_for(full.accuracy, full.tails).size
-        # A tail is made of few paths, which even out little, so it stays fine for longer than the middle.
-        left = min(left, self.warm + self.least - k - self.lasting)
+        after, last = self.warm + self.least - k, len(self.doublings) - 1
+        doublings = min(30, int(self.doublings[min(after, last)] + max(0, after - last) * self.rate))
         # Merging keeps three moments, but a convolution only the mean, so its errors take longer to forget.
-        halvings = left / (2 * self.halving) + (min(_DROP, left / 2) if self.is_discrete else 0)
-        return coarse.resized(max(min(_COARSEST // 3, full.size), size >> max(0, min(30, int(halvings)))))
+        drop = min(doublings, (doublings + _DROP) // 2 if self.is_discrete else _DROP)
+        accuracy = min(full.accuracy * 2**drop, _ROUGHEST)
+        floor = full.tails.floor * 2**doublings if self.is_discrete else full.tails.floor
+        coarse = Spacing.enough_for(max(accuracy, full.accuracy), Tails(full.tails.share, min(floor, 0.1)))
+        size = coarse.size * full.size // Spacing.enough_for(full.accuracy, full.tails).size
+        # Until no single sequence of rewards has the weight of the farthest level, the discount fades nothing.
+        faded = max(0.0, min(after + math.log2(FARTHEST_LEVEL) / self.rate, self.warm - k))
+        halvings = min(30, int(faded / (2 * self.halving) + (min(2, faded / 2) if self.is_discrete else 0)))
+        return coarse.resized(max(min(_COARSEST // 3, full.size), size >> halvings))
 
-    def expected_steps(self) -> float:
+    def expected_steps(self, accuracy: float) -> float:
         """As full steps."""
-        coarse = min(self.warm, 4 * self.halving) / (12 if self.is_discrete else 3)
-        return self.least + len(self.ramp) / 2 + coarse
+        full, stride = self.finest(accuracy), 1 + self.warm // 64
+        sizes = [self.spacing(k, full).size for k in range(self.warm, 0, -stride)]
+        return self.least + min(stride * sum(sizes) / full.size, 40)
 
 
 def solve_by_particles(job: Job, is_partial: bool = False) -> Steps[Answer]:
@@ -172,9 +177,9 @@ def solve_by_particles(job: Job, is_partial: bool = False) -> Steps[Answer]:
     inner = (inner | (not has_leaves)).nonzero()[:, 0]
     core, place = edges.restricted(inner), torch.searchsorted(inner, model.row).clamp_(max=len(inner) - 1)
     step, schedule = GeneralStep(core, job.options), _Schedule.of(job, core, outline)
-    needed = Spacing.enough_for(job.accuracy, 2.0 if schedule.lasting > _LONG_RUN else 1.0)
+    needed = schedule.finest(job.accuracy)
     affordable = min(
-        MAX_WORK / (2 * step.work * max(1.0, schedule.expected_steps())),
+        MAX_WORK / (2 * step.work * max(1.0, schedule.expected_steps(job.accuracy))),
         total_memory(edges.device) / (32 * _COPIES * edges.rows),
     )
     cells = max(_COARSEST, min(needed.size, int(affordable)))
