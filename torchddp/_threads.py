@@ -37,11 +37,29 @@ def threads_for(elements: float) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def _workers(device: torch.device) -> int:
+    allowed = max(torch.get_num_threads(), getattr(_spare, "threads", 1))
+    return min(_MAX_WORKERS, allowed) if device.type == "cpu" else 1
+
+
+def one_ahead(work: Callable[[A], B], items: Iterable[A], device: torch.device) -> Iterator[B]:
+    """`work` of each item, without gradients. If a CPU thread is spare, it does the next while the caller uses one."""
+    items = list(items)
+    if len(items) < 3 or _workers(device) <= torch.get_num_threads():
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        ready = pool.submit(torch.no_grad()(work), items[0])
+        for item in items[1:]:
+            found, ready = ready.result(), pool.submit(torch.no_grad()(work), item)
+            yield found
+        yield ready.result()
+
+
 def side_by_side(work: Callable[[A], B], items: Iterable[A], device: torch.device) -> list[B]:
     """`work` of each item, without gradients. On a CPU, whole items go to the threads, which then never spin."""
     items = list(items)
-    workers = min(len(items), _MAX_WORKERS, max(torch.get_num_threads(), getattr(_spare, "threads", 1)))
-    if workers < 2 or device.type != "cpu":
+    if (workers := min(len(items), _workers(device))) < 2:
         return [work(item) for item in items]
     with threads_for(0):
         pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))

@@ -85,6 +85,8 @@ class Rewards:
         if len(self.families) == 1:
             return [(self.families[0], slice(None))] if len(self) else []
         kinds, counts = self.kind.unique(return_counts=True)
+        if len(kinds) == 1:
+            return [(self.families[int(kinds)], slice(None))]
         positions = self.kind.argsort(stable=True).split(counts.tolist())
         return [(self.families[kind], index) for kind, index in zip(kinds.tolist(), positions)]
 

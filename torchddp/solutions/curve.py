@@ -65,6 +65,8 @@ class Curve(Solution):
 
         A tilt adds a multiple of F (1 - F). Unlike a shift, it leaves sharp detail and both ends where they are.
         """
+        if not any_on_host(mean.isfinite(), otherwise=True):
+            return self
         missing = (mean[:, None] - self.centre - self._offset_mean()).nan_to_num_(0.0, 0.0, 0.0)
         outward, is_heavy = missing.new_tensor([-1.0, 1.0]), missing.new_tensor([p < _HEAVY for p in powers])
         # A lone heavy end may also come back, as far as the table's last level.
@@ -91,7 +93,10 @@ class Curve(Solution):
         return 2 * len(self.knots)
 
     def __getitem__(self, rows: Tensor | slice) -> "Curve":
-        return Curve(self.knots, self.centre[rows], self.levels[rows], self.slopes[rows], self.ends[rows])
+        own = (self.centre, self.levels, self.slopes, self.ends)
+        if isinstance(rows, Tensor) and rows.dtype == torch.long:  # twice as fast as indexing
+            return Curve(self.knots, *(x.index_select(0, rows) for x in own))
+        return Curve(self.knots, *(x[rows] for x in own))
 
     def _end_masses(self) -> Tensor:
         return torch.stack([self.levels[:, 0], 1 - self.levels[:, -1]], 1)

@@ -6,13 +6,14 @@ right if the function itself is slow there, which `roughness` measures. So one t
 long as the fine detail lies near the centre.
 """
 
+import functools
 import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, any_on_host, slices, tile_size
+from ..._tensors import CPU, F64, any_on_host, slices, tile_size
 from ...rewards.real_line import CAUCHY, NORMAL
 from ...solutions.curve import Curve
 
@@ -23,8 +24,12 @@ FLOOR = 2e-8
 _CUTOFF, _FADE, _LEVERAGE = 2.7, 0.55, 25.0
 # Roughness is what this power of sin(turn / 2) leaves: 1e-5 of a quarter turn a sample, 3% of a third.
 _FILTER = 32
+#: It is measured at every so many frequencies.
+STRIDE = 4
 # Beyond this many spreads, a tail is a power law, and knots may be this far apart in log x.
 _CORE, _FAR_SPACING = 60.0, 0.2
+# A CPU first tries knots this much farther apart, which is enough for laws like the Normal and the Cauchy.
+_FIRST_TRY = 1.4
 # For a smaller goal than this, the knots are closer together than the frequencies.
 _USUAL_GOAL = 2.9e-5
 _TRACKED, _STENCIL = 16, 10
@@ -90,14 +95,22 @@ def _wave(phase: Tensor) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
+@functools.lru_cache(maxsize=4)
+def _differences(device: torch.device) -> Tensor:
+    """Takes a run of _FILTER samples to its share of every `STRIDE`-th difference, in its own run and the next."""
+    with torch.inference_mode(False):
+        table = torch.eye(3 * _FILTER, dtype=F64, device=CPU).diff(n=_FILTER, dim=1)
+        return (table[_FILTER : 2 * _FILTER, ::STRIDE] / 2**_FILTER).to(device)
+
+
 def roughness(gaps: Tensor, spacing: float) -> Tensor:
-    """What each frequency of `gaps` (2, R, T) may add to the CDF's error, by turning too fast: shape (R, T)."""
-    count = gaps.shape[2]
-    length = 32 * math.ceil((count + _FILTER) / 32)
-    turns = torch.arange(length // 2 + 1, dtype=F64, device=gaps.device) * (math.pi / length)
-    passed = turns.sin() ** _FILTER * (_LEVERAGE * spacing / math.pi)
-    fast = torch.fft.irfft(torch.fft.rfft(gaps, length).mul_(passed), length)
-    return fast[:, :, :count].abs().sum(0)
+    """What each `STRIDE` frequencies of `gaps` (2, R, T) may add to the CDF's error, by turning too fast: (R, ...)."""
+    runs = torch.nn.functional.pad(gaps, (0, _FILTER + -gaps.shape[2] % _FILTER)).unflatten(2, (-1, _FILTER))
+    own, onward = (runs @ _differences(gaps.device)).chunk(2, 3)
+    own[:, :, 1:] += onward[:, :, :-1]
+    # A difference is centred half a run before its last sample.
+    fast = own.flatten(2)[:, :, _FILTER // (2 * STRIDE) :][:, :, : math.ceil(gaps.shape[2] / STRIDE)].abs()
+    return (fast[0] + fast[1]).mul_(_LEVERAGE * STRIDE * spacing / math.pi)
 
 
 def resampled(gaps: Tensor, warp: Tensor) -> Tensor:
@@ -149,26 +162,39 @@ def inverted(
     floor = FLOOR / spectra.mass
 
     farthest = 1e3 / base if min(powers) > 1 else 1e9 / base
-    probes = torch.arange(math.log(4 / top), math.log(farthest), 0.3, dtype=F64, device=t.device).exp()
+    first, last = math.log(4 / top), math.log(farthest)
+    turn = min(last, max(first, math.log(_CORE * core)))
+    runs = ((first, turn, 0.3), (turn, last, 1.0))
+    probes = torch.cat([torch.arange(*run, dtype=F64, device=t.device) for run in runs]).exp()
     lower, upper = _table(spectra, gaps, t, spacing, probes, False)[0].chunk(2, 1)
     is_inside = (torch.maximum(lower.flip(1), 1 - upper) > floor).cummin(1).values
     reach = float(probes[is_inside.sum(1).max().clamp(max=len(probes) - 1)])
 
-    # Knots follow the finest wave that counts at their distance from the centre.
-    unit, near = 1 / (top * spacing), min(reach, _CORE * core)
-    closer = min(1.0, max(0.125, math.sqrt(goal / _USUAL_GOAL)))
-    step, far_step = closer * spacing, closer * _FAR_SPACING
-    steps = torch.arange(math.ceil(math.asinh(near / unit) / step) + 2, dtype=F64, device=t.device)
-    x = unit * ((steps + 0.5) * step).sinh()
-    far = torch.arange(1, math.ceil(math.log(reach / near) / far_step) + 1, dtype=F64, device=t.device)
-    x = torch.cat([x, x[-1] * (far * far_step).exp()])
-    knots, (levels, slopes) = torch.cat([-x.flip(0), x]), _table(spectra, gaps, t, spacing, x, True)
+    near, closer = min(reach, _CORE * core), min(1.0, max(0.125, math.sqrt(goal / _USUAL_GOAL)))
+    for apart in (_FIRST_TRY, 1.0) if core < math.inf and t.device.type == "cpu" else (1.0,):
+        # Knots follow the finest wave that counts at their distance from the centre.
+        x = _knots(1 / (top * spacing), near, reach, apart * closer * spacing, apart * closer * _FAR_SPACING, t.device)
+        knots, (levels, slopes) = torch.cat([-x.flip(0), x]), _table(spectra, gaps, t, spacing, x, True)
+        errors = _coarseness(knots, levels, slopes, floor, goal / spectra.mass)
+        if not any_on_host(errors > 1, otherwise=True):
+            break
+    outside = torch.maximum(levels[:, 0], 1 - levels[:, -1]) / (5 * floor[:, 0])
+    return Curve.through(knots, spectra.centre[:, 0], levels, slopes, floor, powers), torch.maximum(errors, outside)
 
+
+def _knots(unit: float, near: float, reach: float, step: float, far_step: float, device: torch.device) -> Tensor:
+    """Even in asinh(x / unit) as far as `near`, and in log x from there to `reach`."""
+    steps = torch.arange(math.ceil(math.asinh(near / unit) / step) + 2, dtype=F64, device=device)
+    x = unit * ((steps + 0.5) * step).sinh()
+    far = torch.arange(1, math.ceil(math.log(reach / near) / far_step) + 1, dtype=F64, device=device)
+    return torch.cat([x, x[-1] * (far * far_step).exp()])
+
+
+def _coarseness(knots: Tensor, levels: Tensor, slopes: Tensor, floor: Tensor, goal: Tensor) -> Tensor:
+    """The error (R,) of cubics through a table, over what is allowed."""
     # What the trapezoid rule misses of a piece's mass is its second derivative; the cubic's error follows the next.
     widths = knots.diff()
     bends = levels.diff(dim=1).addcmul_(slopes[:, :-1] + slopes[:, 1:], widths, value=-0.5).div_(widths**3)
     errors = bends.diff(dim=1).abs_().mul_(torch.minimum(widths[:-1], widths[1:]) ** 3 / 32)
-    allowed = torch.minimum(levels, 1 - levels)[:, 1:-1].mul_(0.03).clamp_(2.5 * floor, goal / spectra.mass)
-    outside = torch.maximum(levels[:, 0], 1 - levels[:, -1]) / (5 * floor[:, 0])
-    curve = Curve.through(knots, spectra.centre[:, 0], levels, slopes, floor, powers)
-    return curve, torch.maximum(errors.div_(allowed).amax(1), outside)
+    allowed = torch.minimum(levels, 1 - levels)[:, 1:-1].mul_(0.03).clamp_(2.5 * floor, goal)
+    return errors.div_(allowed).amax(1)

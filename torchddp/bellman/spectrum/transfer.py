@@ -1,6 +1,7 @@
 """The Bellman step on characteristic functions: phi_s(t) = sum over edges of p phi_reward(t) phi_next(gamma t)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +10,10 @@ import torch
 from torch import Tensor
 
 from ..._tensors import F64, block_size, mix, row_ids, slices, sparse, tile_size
+from ..._threads import one_ahead
 from ...model.edges import Edges
+from ...rewards.discrete import CONSTANT
+from ...rewards.table import Rewards
 
 COMPLEX = torch.complex128
 # Up to this many states, the steps' matrices are multiplied as a tree, without a loop over steps.
@@ -36,6 +40,7 @@ class Transfer:
         self.warp = None if warp is None else warp[edges.source[heads], None]
         if warp is None and len(heads) > _TREE_STATES and 2 * len(self.laws.distinct[1]) <= len(heads):
             self.law, self.laws = self.laws.distinct
+        self.laws = _one_family(self.laws)
         self.source, self.pair, self.prob = edges.source, pair, edges.prob
         self.mixing = sparse(edges.source, pair, edges.prob, (edges.rows, len(heads)))
         self.is_direct = torch.equal(self.target, torch.arange(self.size, device=edges.device))
@@ -62,8 +67,9 @@ class Transfer:
 
     def _each_factor(self, positions: Tensor, is_envelope: bool) -> Iterator[Tensor]:
         cost = len(self.target) * positions.shape[1]
-        for part in slices(len(positions), cost, tile_size(positions.device) // 2):
-            yield from self.factors(positions[part], is_envelope).unbind()
+        parts = slices(len(positions), cost, tile_size(positions.device) // 2)
+        for factors in one_ahead(lambda part: self.factors(positions[part], is_envelope), parts, positions.device):
+            yield from factors.unbind()
 
     def _looped(self, phi: Tensor, positions: Tensor, is_envelope: bool) -> Tensor:
         records, stride, lanes = positions.shape
@@ -130,6 +136,15 @@ class Transfer:
             solve = _eliminated if self.states <= _ELIMINATED_STATES else _factored
             parts.append(solve(self.source, target.clamp(max=self.states - 1), moves, leak, right))
         return torch.cat(parts, 1)
+
+
+def _one_family(laws: Rewards) -> Rewards:
+    """Fixed rewards beside one family without shapes, as its members of scale 0, so that one formula serves all."""
+    noisy = [index for family, index in laws.groups if family is not CONSTANT]
+    if len(laws.groups) != 2 or len(noisy) != 1 or laws.shapes.shape[1]:
+        return laws
+    rows, is_fixed = torch.arange(len(laws), device=laws.loc.device), laws.flag("fixed")
+    return replace(laws[torch.where(is_fixed, rows[noisy[0]][:1], rows)], loc=laws.loc, scale=laws.scale * ~is_fixed)
 
 
 def _eliminated(source: Tensor, target: Tensor, moves: Tensor, leak: Tensor, right: Tensor) -> Tensor:

@@ -82,25 +82,26 @@ class Spectrum(Strategy):
         return (yield from self._with_atoms(job, setup))
 
     def _with_atoms(self, job: Job, setup: Setup) -> Steps[Answer]:
-        error, pieces = job.memory["error"], list[tuple[Tensor, Solution]]()
+        error = job.memory["error"]
         has_atoms = ((error <= job.accuracy) & (setup.mass < 1))[setup.atomic_states]
         if bool(has_atoms.any()):
             atoms, rough = yield from without_drafts(self._atoms(job, setup, has_atoms))
             states = setup.atomic_states[has_atoms]
             error = error.index_copy(0, states, torch.maximum(error[states], rough * (1 - setup.mass[states])))
-        for rows, curve in job.memory["curves"]:
-            curve, mass = replace(curve, centre=curve.centre + setup.offset[rows, None]), setup.mass[rows]
+
+        def finished(rows: Tensor, plain: Curve) -> list[tuple[Tensor, Solution]]:
+            curve, mass = replace(plain, centre=plain.centre + setup.offset[rows, None]), setup.mass[rows]
             is_mixed = mass < 1
             if not bool(is_mixed.any()):
-                pieces.append((rows, curve.with_mean(setup.mean[rows], setup.powers)))
-                continue
+                return [(rows, curve.with_mean(setup.mean[rows], setup.powers))]
             pure, mixed, mass = rows[~is_mixed], rows[is_mixed], mass[is_mixed]
             own = atoms[torch.searchsorted(states, mixed)]
-            rest = curve[is_mixed].with_mean(
-                (setup.mean[mixed] - (1 - mass) * own.moments()[:, 0]) / mass, setup.powers
-            )
-            pieces += [(pure, curve[~is_mixed].with_mean(setup.mean[pure], setup.powers))] if len(pure) else []
-            pieces.append((mixed, Mixed(own, rest, mass[:, None])))
+            mean = (setup.mean[mixed] - (1 - mass) * own.moments()[:, 0]) / mass
+            found = Mixed(own, curve[is_mixed].with_mean(mean, setup.powers), mass[:, None])
+            return [(mixed, found), *(finished(pure, plain[~is_mixed]) if len(pure) else [])]
+
+        parts = side_by_side(lambda entry: finished(*entry), job.memory["curves"], error.device)
+        pieces = [piece for part in parts for piece in part]
         return Answer(stitched(job.edges.rows, pieces), error, FARTHEST_LEVEL)
 
     def _atoms(self, job: Job, setup: Setup, wanted: Tensor) -> Steps[tuple[Particles, Tensor]]:
@@ -171,6 +172,6 @@ def _needs(rough: Tensor, values: Tensor, spacing: float) -> Tensor:
     """Waves turn faster in proportion to the frequency, so: the last frequency that counts over the first rough one."""
     smooth = (rough.cumsum(1) <= _ROUGHNESS).sum(1)
     loud = (values.abs() > 4 * _ROUGHNESS).flip(1).cumsum(1).count_nonzero(1)
-    loud = torch.minimum(loud, (rough.flip(1).cumsum(1) > _ROUGHNESS / 4).count_nonzero(1))
-    needs = 1.15 * ((loud - smooth).clamp(min=0).to(F64) * spacing).exp()
+    loud = torch.minimum(loud, (rough.flip(1).cumsum(1) > _ROUGHNESS / 4).count_nonzero(1) * inversion.STRIDE)
+    needs = ((loud - smooth * inversion.STRIDE).clamp(min=0).to(F64) * spacing).exp()
     return needs.masked_fill_(smooth == rough.shape[1], 1.0).masked_fill_(values.isnan().any(1), math.inf)

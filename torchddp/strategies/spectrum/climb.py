@@ -22,6 +22,8 @@ _QUIET, _NOTHING = 3e-8, 1e-11
 _NORMAL_END, _LAST = 6.0, 1e10
 # Rungs a pass may take: in a loop, and in a tree of products.
 _MAX_RUNGS = {True: 3e6, False: 3e8}
+# A function that lasts this much longer in log t than the widest Normal one is looked at more closely.
+_GRACE = 1.6
 _BLOCK_WORK, _WINDOW = 1 << 22, 48
 _FACTORED_STATES, _SHORT_EPISODE = 300, 600
 
@@ -82,12 +84,12 @@ class Climb:
             if end > first:
                 block = block[:, max(0, first - start) :]
                 if kept is None:
-                    parts.append(block[rows])
+                    parts.append(block.index_select(0, rows))
                 elif not len(kept):
                     parts.append(block.new_zeros(len(rows), block.shape[1]))
                 else:
                     place = torch.searchsorted(kept, rows).clamp_(max=len(kept) - 1)
-                    parts.append(torch.where((kept[place] == rows)[:, None], block[place], 0))
+                    parts.append(block.index_select(0, place).masked_fill_((kept[place] != rows)[:, None], 0))
         return torch.cat(parts, 1)
 
     def run(self) -> Steps[Tensor]:
@@ -147,7 +149,7 @@ class Climb:
         level = self._size(values)
         if self.count >= self.expected or self.refinement > 1:
             kept = (self.wanted & ~(torch.view_as_real(values).abs().amax((1, 2)) <= _NOTHING)).nonzero()[:, 0]
-        self.memory["blocks"].append((kept, values if kept is None else values[kept]))
+        self.memory["blocks"].append((kept, values if kept is None else values.index_select(0, kept)))
         self.memory["count"] += values.shape[1]
         return level
 
@@ -155,7 +157,7 @@ class Climb:
         memory = self.memory
         loud = self.wanted & ~(level <= _QUIET)
         rows = (loud & (memory["deadline"] == self.last)).nonzero()[:, 0]
-        if len(rows):
+        if len(rows) and self.count >= self.expected + _GRACE / self.spacing:
             # Waves in the modulus mean detail in two places, which no choice of centre slows down. They get faster as
             # the frequency grows, so from here a finer pass could follow them only so far.
             power = torch.view_as_real(self.values(rows, self.count - _WINDOW)).square_()
