@@ -19,6 +19,12 @@ _HEAVY = 8.0
 _MAX_TILT = 0.02
 
 
+def _piece_sums(knots: Tensor, levels: Tensor, slopes: Tensor) -> Tensor:
+    """The integral of the offset over each piece's mass: shape (R, N - 1)."""
+    widths = knots.diff()
+    return levels.diff(dim=1).mul_(knots[:-1] + widths / 2).addcmul_(slopes.diff(dim=1), widths**2 / 12)
+
+
 @dataclass(frozen=True)
 class Curve(Solution):
     """A monotone cubic through `levels` and `slopes` (R, N) at `centre` (R, 1) + `knots` (N,).
@@ -75,7 +81,7 @@ class Curve(Solution):
         moved = torch.maximum(missing * outward, -back) * outward * is_heavy
         ends = self.ends + moved / self._end_masses()
         bump, bend = self.levels * (1 - self.levels), torch.addcmul(self.slopes, self.slopes, self.levels, value=-2)
-        effect = replace(self, levels=bump, slopes=bend)._piece_sums().sum(1, keepdim=True)
+        effect = _piece_sums(self.knots, bump, bend).sum(1, keepdim=True)
         effect += ends[:, :1] * bump[:, :1] - ends[:, 1:] * bump[:, -1:]
         tilt = ((missing - moved.sum(1, keepdim=True)) / effect).nan_to_num_(0.0).clamp_(-_MAX_TILT, _MAX_TILT)
         levels, slopes = bump.mul_(tilt).add_(self.levels), bend.mul_(tilt).add_(self.slopes)
@@ -146,19 +152,19 @@ class Curve(Solution):
     def quantiles(self, levels: Tensor) -> Tensor:
         return self._invert(levels.to(self.levels.dtype))[1] + self.centre
 
-    def _piece_sums(self) -> Tensor:
-        """The integral of the offset over each piece's mass: shape (R, N - 1)."""
-        widths = self.knots.diff()
-        sums = self.levels.diff(dim=1).mul_(self.knots[:-1] + widths / 2)
-        return sums.addcmul_(self.slopes.diff(dim=1), widths**2 / 12)
-
     def _offset_mean(self) -> Tensor:
-        return self._piece_sums().sum(1, keepdim=True) + (self.ends * self._end_masses()).sum(1, keepdim=True)
+        return _piece_sums(self.knots, self.levels, self.slopes).sum(1, keepdim=True) + (
+            self.ends * self._end_masses()
+        ).sum(1, keepdim=True)
 
     def _offset_sums(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The quantiles and the lower sums, both measured from the centre."""
         index, offset, within = self._invert(levels)
-        whole = torch.nn.functional.pad(self._piece_sums(), (1, 0)).cumsum_(1).gather(1, index)
+        whole = (
+            torch.nn.functional.pad(_piece_sums(self.knots, self.levels, self.slopes), (1, 0))
+            .cumsum_(1)
+            .gather(1, index)
+        )
         below, above = torch.minimum(levels, self.levels[:, :1]), (levels - self.levels[:, -1:]).clamp_(min=0)
         return offset, (whole + within).addcmul_(below, self.ends[:, :1]).addcmul_(above, self.ends[:, 1:])
 

@@ -10,14 +10,14 @@ from torch import Tensor
 
 from ..model.scope import Scope, Start
 from ..solutions.base import Solution
-from ..solutions.spacing import Spacing
+from ..solutions.spacing import Spacing, Tails
 
 #: What a JSON parser returns.
 Json = Any
 
 
 def _classes() -> dict[str, type]:
-    return {kind.__name__: kind for kind in (*Solution.__subclasses__(), Spacing, Scope, Start)}
+    return {kind.__name__: kind for kind in (*Solution.__subclasses__(), Spacing, Tails, Scope, Start)}
 
 
 def flatten(value: object) -> tuple[Json, dict[str, Tensor]]:
