@@ -24,10 +24,8 @@ def main() -> None:
         mdp = gallery.grid_world(48, gamma=gamma, distinct=distinct)
         result, sd = ddp.evaluate(mdp, "uniform", device=device), ddp.moments(mdp, "uniform").variance.sqrt()
         seconds, interval = timed(lambda: result.cvar_interval(0.05))  # noqa: B023
-        print(
-            f"     48x48, {'a law a cell' if distinct else 'three laws'}, gamma {gamma}: the proof "
-            f"takes {seconds:.1f} s"
-        )
+        laws = "a law a cell" if distinct else "three laws"
+        print(f"     48x48, {laws}, gamma {gamma}: the proof takes {seconds:.1f} s")
         verdict("cvar_interval(0.05), in standard deviations", widest(interval, sd), at_most=0.02)
         verdict(
             "quantile_interval(0.05), in standard deviations", widest(result.quantile_interval(0.05), sd), at_most=0.1

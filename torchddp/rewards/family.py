@@ -49,6 +49,8 @@ class Family:
     exact_moments = True
     #: True where `cdf` is plain torch, which `torch.compile` can fuse.
     traceable = True
+    #: True if X and -X have one law.
+    symmetric = False
     #: True where `cdf` is slow enough that the kernels should use a spline through it.
     splined = False
     #: The kernels' time for this family, as a multiple of that for Normal. It guides the choice of kernel only.
@@ -182,6 +184,10 @@ class Family:
     def blend(self, like: Tensor, *shape: Tensor) -> Tensor | float:
         """`blend_width`, for families where it depends on the shape."""
         return self.blend_width
+
+    def stop_loss_(self, x: Tensor, floor: Tensor, *shape: Tensor) -> Tensor:
+        """E(x - X)+, where `floor` is `excess` at minus infinity. It may overwrite `x`."""
+        return (self.excess(x, *shape) - floor).add_(x.clamp_(min=0))
 
     def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
         """An antiderivative of F(x) - [x >= 0]. Leaving the step out keeps it small on both sides."""

@@ -36,6 +36,8 @@ class _Centred(Family):
 
 
 class _Symmetric(_Centred):
+    symmetric = True
+
     def sf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return self.cdf(-x, *shape)
 
@@ -75,6 +77,11 @@ class Normal(_Symmetric):
     def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
         distance = x.abs().clamp_(max=12)  # the rest is below 1e-33, and underflow is slow
         return self.pdf(distance) - distance * self.sf(distance)
+
+    def stop_loss_(self, x: Tensor, floor: Tensor, *shape: Tensor) -> Tensor:
+        near = torch.mul(x, _ROOT_HALF).clamp_(-6.5, 6.5)  # beyond, the CDF rounds to 0 or 1, and underflow is slow
+        density = torch.addcmul(x.new_full((), -math.log(2 * math.pi) / 2), near, near, value=-1).exp_()
+        return density.addcmul_(x, near.erf_().add_(1), value=0.5)
 
 
 class Cauchy(_Symmetric):

@@ -71,9 +71,11 @@ def _upper_cvar(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, 
 
 
 def _quantile(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, float], alpha: Tensor) -> Interval:
-    under, over = alpha - gaps.level - 1e-12, alpha + gaps.level + 2e-12
-    low = torch.where(under > 0, quantiles(atoms, probs, under.clamp(0, 1)) - gaps.shift, -math.inf)
-    high = torch.where(over < 1, quantiles(atoms, probs, over.clamp(0, 1)) + gaps.shift, math.inf)
+    low, high = torch.full_like(alpha, -math.inf), torch.full_like(alpha, math.inf)
+    for level, shift in ((gaps.level, gaps.shift), (gaps.kolmogorov, 0.0)):
+        under, over = alpha - level - 1e-12, alpha + level + 2e-12
+        low = torch.where(under > 0, low.maximum(quantiles(atoms, probs, under.clamp(0, 1)) - shift), low)
+        high = torch.where(over < 1, high.minimum(quantiles(atoms, probs, over.clamp(0, 1)) + shift), high)
     centre = quantiles(atoms, probs, alpha[:, :1])
     atoms, shares = atoms - centre, _RATIO ** torch.arange(_SECANTS, dtype=F64, device=atoms.device)
     here = lower_sums(atoms, probs, alpha)[:, :, None]
@@ -92,10 +94,12 @@ def _quantile(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, fl
 def _cdf(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, float], x: Tensor) -> Interval:
     low = mass_below(atoms, probs, x - gaps.shift) - gaps.level
     high = mass_below(atoms, probs, x + gaps.shift) + gaps.level
+    own = mass_below(atoms, probs, x)
+    low, high = low.maximum(own - gaps.kolmogorov), high.minimum(own + gaps.kolmogorov)
     shares = _RATIO ** torch.arange(_SECANTS, dtype=F64, device=atoms.device)
     here, level = (
         particle_stop_loss(atoms, probs, x)[:, :, None],
-        mass_below(atoms, probs, x).nan_to_num(0.0)[:, :, None],
+        own.nan_to_num(0.0)[:, :, None],
     )
     sums, band = cumulative(probs), (gaps.above + gaps.below)[:, :, None]
 

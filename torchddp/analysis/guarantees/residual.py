@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._tensors import F64, block_size, merged_runs
 from ..._threads import side_by_side
 from ...bellman.particles import fast
-from ...bellman.particles.step import BellmanStep
+from ...bellman.particles.step import BellmanStep, KernelOptions
 from ...model.edges import Edges
 from ...particles import ReturnDistribution, cumulative
 from ...rewards.family import reflect
@@ -20,6 +20,8 @@ from .tails import tail_area
 _ROUNDING, _SUM_ROUNDING = 2e-14, 1e-13
 # torch's incomplete gamma function, which is used off the CPU, is this exact.
 _DEVICE_ERROR = 1e-9
+# M particles leave gaps of order 1 / M^2, so the fast sums need be no closer than this share of that.
+_SUM_SHARE, _COARSEST = 0.03, 512
 
 
 class Gaps(NamedTuple):
@@ -39,28 +41,34 @@ class Gaps(NamedTuple):
 def residual(edges: Edges, current: ReturnDistribution, previous: ReturnDistribution, law_error: Tensor) -> Gaps:
     """Between `current` and the step of `previous`. `law_error` (S,) is the mean `kernel_error` of each row."""
 
+    allowed = max(fast.ERROR, _SUM_SHARE / max(current.size, _COARSEST) ** 2)
+
     def block(piece: tuple[slice, Edges, Tensor]) -> Tensor:
         rows, part, states = piece
-        return torch.stack(_block(BellmanStep(part, previous[states]), current[rows], law_error[rows]))
+        step = BellmanStep(part, previous[states], KernelOptions(pooled_error=allowed))
+        return torch.stack(_block(step, current[rows], law_error[rows], allowed))
 
     out = torch.cat(
-        side_by_side(block, edges.blocks(4 * current.size + previous.size, block_size(edges.device)), edges.device), 1
+        side_by_side(block, edges.blocks(current.size + previous.size // 4, block_size(edges.device)), edges.device), 1
     )
     is_zero = edges.idle & ((current.atoms == 0) | (current.probs == 0)).all(1)
     return Gaps(*out.nan_to_num_(math.inf, math.inf).masked_fill_(is_zero, 0.0))
 
 
-def _block(step: BellmanStep, current: ReturnDistribution, law_error: Tensor) -> Gaps:
+def _block(step: BellmanStep, current: ReturnDistribution, law_error: Tensor, allowed: float) -> Gaps:
     edges, atoms, sums = step.summed_edges, current.atoms.contiguous(), cumulative(current.probs)
     probs, widths, flat = sums.diff(dim=1), atoms.diff(dim=1), sums[:, 1:-1]
     blur = _ROUNDING * (atoms.abs() + edges.extreme(edges.rewards.loc.abs(), largest=True)[:, None]) + 1e-300
-    points, order = merged_runs(torch.stack([atoms - blur, atoms + blur], 2).flatten(1))
-    before, after = (
-        torch.empty_like(points).scatter_(1, order, step.sorted_cdf(points)).view(len(atoms), -1, 2).unbind(2)
-    )
-    error = _SUM_ROUNDING
+    error, steepest = _SUM_ROUNDING, float(edges.rewards.peak.max())
     if not all(family.fixed for family, _ in edges.rewards.groups):
-        error = fast.ERROR if step.device.type == "cpu" else _DEVICE_ERROR
+        error = allowed if step.device.type == "cpu" else max(allowed, _DEVICE_ERROR)
+    if steepest * float(blur.max()) <= error:  # no CDF rises by more than that within the blur
+        before = after = step.sorted_cdf(atoms)
+        error *= 2
+    else:
+        points, order = merged_runs(torch.stack([atoms - blur, atoms + blur], 2).flatten(1))
+        values = torch.empty_like(points).scatter_(1, order, step.sorted_cdf(points))
+        before, after = values.view(len(atoms), -1, 2).unbind(2)
     # Between two atoms the particles' CDF is flat, and the step's rises from `under` below it to `over` above it.
     under, over = (flat - after[:, :-1]).add_(error).clamp_(min=0), (before[:, 1:] - flat).add_(error).clamp_(min=0)
     between, beside = torch.maximum(under, over), torch.maximum(after - sums[:, :-1], sums[:, 1:] - before).add_(error)
@@ -72,7 +80,7 @@ def _block(step: BellmanStep, current: ReturnDistribution, law_error: Tensor) ->
     above, below, wasserstein = (torch.full_like(level, math.inf) for _ in range(3))
     tails = torch.full_like(atoms[:, :2] if atoms.shape[1] > 1 else atoms.expand(-1, 2), math.inf)
     if bool(has_mean.any()):
-        gap, drift, tails, missed = _stop_loss_gaps(step, atoms, probs)
+        gap, drift, tails, missed = _stop_loss_gaps(step, atoms, probs, allowed)
         missed = (missed + 3 * law_error + rounding).masked_fill_(~has_mean, math.inf)
         # The step's transform is convex: above its tangents at both atoms, and below their chord.
         peak = (over * gap[:, :-1] + under * gap[:, 1:] + under * over * widths) / (under + over)
@@ -87,10 +95,12 @@ def _block(step: BellmanStep, current: ReturnDistribution, law_error: Tensor) ->
     if not bool(has_mean.all()):
         outer = _tail_norm(step, atoms[:, :1], -1) ** 2 + _tail_norm(step, atoms[:, -1:], 1) ** 2
     cramer = (squares + outer).sqrt() + (probs * blur.sqrt()).sum(1)
-    return Gaps(above, below, wasserstein, cramer, level + (after - before).amax(1), level, 2 * blur.amax(1))
+    return Gaps(above, below, wasserstein, cramer, level + (after - before).amax(1) + error, level, 2 * blur.amax(1))
 
 
-def _stop_loss_gaps(step: BellmanStep, atoms: Tensor, probs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _stop_loss_gaps(
+    step: BellmanStep, atoms: Tensor, probs: Tensor, allowed: float
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The particles' transform minus the step's at each atom, the same at infinity, the step's two tail areas beyond
     the atoms, and the error of all these.
 
@@ -104,7 +114,7 @@ def _stop_loss_gaps(step: BellmanStep, atoms: Tensor, probs: Tensor) -> tuple[Te
     terms = moves + edges.discount * later_mean[edges.target]
     drift = edges.total(terms) - ((atoms - centre[:, None]) * probs).sum(1)
     lower, upper = atoms[:, :half].contiguous(), -atoms[:, half - 1 :].flip(1)
-    (low, low_error), (high, high_error) = stop_loss(step, lower, 1), stop_loss(step, upper, -1)
+    (low, low_error), (high, high_error) = stop_loss(step, lower, 1, allowed), stop_loss(step, upper, -1, allowed)
     high_gap = particle_stop_loss(-atoms.flip(1), probs.flip(1), upper) - high + drift[:, None]
     gap = torch.cat([particle_stop_loss(atoms, probs, lower) - low, high_gap.flip(1)[:, 1:]], 1)
     error = torch.maximum(low_error, high_error) + _ROUNDING * edges.total(terms.abs())

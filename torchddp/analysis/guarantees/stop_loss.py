@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._tensors import CPU, F64, block_size, by_rows, row_ids, slices
+from ..._tensors import CPU, F64, any_on_host, block_size, by_rows, row_ids, slices
 from ...bellman.particles import fast
 from ...bellman.particles.direct import direct_sum
+from ...bellman.particles.shared import pooled_sum, pools
 from ...bellman.particles.step import BellmanStep
 from ...model.edges import Group
 from ...rewards.family import Family, Reflected, reflect
@@ -68,8 +69,11 @@ def _table_error(family: Family, *shape: float) -> float:
     return float(2 * misses + beyond)
 
 
-def stop_loss(step: BellmanStep, points: Tensor, sign: int) -> tuple[Tensor, Tensor]:
-    """E(x - sign G)+ at ascending `points` (S, N), and the error (S,) of the sums. Laws without a mean give noise."""
+def stop_loss(step: BellmanStep, points: Tensor, sign: int, allowed: float) -> tuple[Tensor, Tensor]:
+    """E(x - sign G)+ at ascending `points` (S, N), and the error (S,) of the sums. Laws without a mean give noise.
+
+    A sum may be off by `allowed` in the unit of its kernel.
+    """
     out, error = torch.zeros_like(points), points.new_zeros(len(points))
     for group in step.summed_edges.groups(F64):
         for part in slices(len(group), points.shape[1] + step.previous.size, block_size(step.device)):
@@ -77,14 +81,13 @@ def stop_loss(step: BellmanStep, points: Tensor, sign: int) -> tuple[Tensor, Ten
             sources, weights = step.sources(edges)
             sources, weights = (sources, weights) if sign > 0 else (-sources.flip(1), weights.flip(1))
             here = points[edges.source] - sign * edges.loc
-            values, missed = (_shifted if edges.family.fixed else _convolved)(edges, here, sources, weights, sign)
+            if edges.family.fixed:
+                values, missed = particle_stop_loss(sources, weights, here), here.new_zeros(len(here))
+            else:
+                values, missed = _convolved(edges, here, sources, weights, sign, allowed)
             out.index_add_(0, edges.source, values * edges.prob)
             error.index_add_(0, edges.source, (missed + _ROUNDING * values[:, -1]) * edges.prob[:, 0])
     return out, error
-
-
-def _shifted(edges: Group, x: Tensor, sources: Tensor, weights: Tensor, sign: int) -> tuple[Tensor, Tensor]:
-    return particle_stop_loss(sources, weights, x), x.new_zeros(len(x))
 
 
 def particle_stop_loss(atoms: Tensor, probs: Tensor, x: Tensor) -> Tensor:
@@ -95,18 +98,29 @@ def particle_stop_loss(atoms: Tensor, probs: Tensor, x: Tensor) -> Tensor:
     return areas.gather(1, index) + sums.gather(1, index) * (x - atoms.gather(1, index)).clamp_(min=0)
 
 
-def _convolved(edges: Group, x: Tensor, sources: Tensor, weights: Tensor, sign: int) -> tuple[Tensor, Tensor]:
-    family = edges.family if sign > 0 else reflect(edges.family)
+def _convolved(
+    edges: Group, x: Tensor, sources: Tensor, weights: Tensor, sign: int, allowed: float
+) -> tuple[Tensor, Tensor]:
+    family = edges.family if sign > 0 or edges.family.symmetric else reflect(edges.family)
     x, sources = x / edges.scale, sources / edges.scale
     ids, heads = row_ids(x.new_zeros(len(x)), *(column[:, 0] for column in edges.shapes))
     floor = family.excess(x.new_full((len(heads), 1), -_FAR), *(column[heads] for column in edges.shapes))[ids]
     spread = (weights * (sources - x[:, -1:]) ** 2).sum(1, keepdim=True).sqrt_()
     unit = (_SPREAD_SHARE * spread).clamp_(min=_TABLE_UNIT if _is_tabulated(family) else 1.0)
 
-    def kernel(t: Tensor, floor: Tensor, unit: Tensor, *shapes: Tensor) -> Tensor:
-        return (family.excess(t, *shapes) - floor).add_(t.clamp_(min=0)).div_(unit)
+    is_direct = x.shape[1] * sources.shape[1] <= _DIRECT_TERMS or sources.shape[1] == 1
+    tables = [] if is_direct else pools(edges)
+    for table in tables:
+        unit[table] = unit[table].amax(1, keepdim=True).expand(*table.shape, 1)
 
-    shapes, unit = (floor, unit, *edges.shapes), unit * edges.scale
-    if x.shape[1] * sources.shape[1] <= _DIRECT_TERMS or sources.shape[1] == 1:
+    is_scaled = any_on_host(unit != 1, otherwise=True)
+
+    def kernel(t: Tensor, floor: Tensor, unit: Tensor, *shapes: Tensor) -> Tensor:
+        values = family.stop_loss_(t, floor, *shapes)
+        return values.mul_(unit) if is_scaled else values
+
+    shapes, unit = (floor, 1 / unit, *edges.shapes), unit * edges.scale
+    if is_direct:
         return direct_sum(kernel, x, sources, weights, shapes) * unit, _ROUNDING * unit[:, 0]
-    return fast.fast_sum(kernel, x, fast.Sources(sources, weights), shapes) * unit, fast.ERROR * unit[:, 0]
+    error = fast.ERROR if _is_tabulated(family) else allowed
+    return pooled_sum(kernel, x, sources, weights, shapes, tables, error) * unit, error * unit[:, 0]

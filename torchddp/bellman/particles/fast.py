@@ -27,13 +27,16 @@ _TILES_A_BATCH = 16
 
 # Most operations here are small, and inference mode lowers the fixed cost of each.
 class Sources:
-    """The particles' side of a sum, which serves any number of point sets. Rows of `values` (E, M) are sorted."""
+    """The particles' side of a sum, which serves any number of point sets. Rows of `values` (E, M) are sorted.
+
+    A float64 sum is within `error` of the direct one.
+    """
 
     @torch.inference_mode()
-    def __init__(self, values: Tensor, weights: Tensor) -> None:
+    def __init__(self, values: Tensor, weights: Tensor, error: float = ERROR) -> None:
         self.tree = Tree(values)
         masses = self.tree.gather_up(weights)
-        self.allowed = masses.sum(1).abs_().rsqrt_().mul_(_TOLERANCE[values.dtype])
+        self.allowed = masses.sum(1).abs_().rsqrt_().mul_(_TOLERANCE[values.dtype] * (error / ERROR))
         # One product with a block gives both its sum and its last coefficients in this direction.
         self.readers = torch.cat([masses[:, None], self.tree.rule.last_coefficients.expand(len(masses), -1, -1)], 1)
 

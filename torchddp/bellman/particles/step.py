@@ -16,6 +16,7 @@ from ...particles import ReturnDistribution, cumulative, masses
 from ..grid import matrices
 from .direct import direct_sum
 from .fast import Sources, fast_sum
+from .shared import pooled_sum, pools
 
 KERNELS = ("auto", "direct", "fast")
 # Rough costs on a CPU, in terms of the direct sum: the fast kernel's for one call, one edge and one point or particle.
@@ -46,6 +47,8 @@ class KernelOptions:
     compile: bool = False
     #: Put sums of fixed rewards on the decimals that they stand for.
     snaps: bool = False
+    #: If given, fast sums may be this far off, and like edges share them. It suits a step that is read only once.
+    pooled_error: float | None = None
 
 
 class BellmanStep:
@@ -118,6 +121,8 @@ class BellmanStep:
         if not is_fast:
             fuse = self._options.compile and edges.family.traceable and cell is None
             return direct_sum(kernel, points, sources.div_(edges.scale), weights, shapes, fuse)
+        if (error := self._options.pooled_error) and cell is None:
+            return pooled_sum(kernel, points, sources.div_(edges.scale), weights, shapes, pools(edges), error)
         tree = Sources(sources.div_(edges.scale), weights)
         if is_whole and len(self._trees) < _KEPT_TREES:
             self._trees[id(edges)] = tree
