@@ -277,3 +277,33 @@ def test_a_large_model_meets_the_bellman_equation(gamma):
 def test_loops_ties_and_huge_penalties(rows, action):
     mdp = ddp.MDP.from_table(rows, 1)
     assert mdp.actions[ddp.optimal_policy(mdp)[0].argmax()] == action
+
+
+@pytest.mark.parametrize("objective", [risk.CVaR(0.3), risk.Quantile(0.3)], ids=repr)
+def test_the_value_with_noise_against_quadrature(objective):
+    laws = {"safe": (0.0, 0.2), "bold": (1.0, 2.0)}
+    rows = [(0, "safe", 1, 1, st.norm()), *((1, name, 1, 1, st.norm(*law), True) for name, law in laws.items())]
+    best = ddp.optimize(ddp.MDP.from_table(rows, 0.9), objective, start=0)
+    first = st.norm.ppf((np.arange(4000) + 0.5) / 4000)
+    loc, scale = 0.9 * np.array([laws[best.policy(1, 1, total)] for total in first]).T
+    assert len(set(loc)) == 2
+    quantile = scipy.optimize.brentq(lambda x: st.norm.cdf(x, first + loc, scale).mean() - 0.3, -9, 9)
+    gap = (quantile - first - loc) / scale
+    cvar = quantile - (scale * (gap * st.norm.cdf(gap) + st.norm.pdf(gap))).mean() / 0.3
+    close(best.value, cvar if isinstance(objective, risk.CVaR) else quantile, atol=2e-3 * float(best.returns.stddev))
+
+
+def test_the_command(command, tmp_path):
+    pytest.importorskip("matplotlib")
+    model = tmp_path / "model.csv"
+    model.write_text(
+        "state,action,next_state,probability,reward,done\na,safe,a,1,3,1\na,bold,a,.9,0,1\na,bold,a,.1,20,1"
+    )
+    asked = ("optimize", model, "--gamma", 1, "--start", "a", "--minimize", "--objective", "cvar:0.2", "--out")
+    code, out, _ = command(*asked, tmp_path / "policy.csv", "--plot", tmp_path / "levels.png")
+    figures = [[float(word) for word in line[24:].split()] for line in out.splitlines()[1:4]]
+    assert code == 0 and figures == [[3, 3], [3], [10, 2]] and (tmp_path / "levels.png").stat().st_size
+    assert ",safe," in (tmp_path / "policy.csv").read_text()
+    assert command(*asked, tmp_path / "policy.npz")[0] == 0
+    assert ddp.load_policy(tmp_path / "policy.npz")("a", 0, 0.0) == "safe"
+    assert "unknown objective" in command(*asked[:-2], "cvr:0.2")[2]

@@ -19,20 +19,28 @@ from ..rewards.table import Rewards
 from ..solutions.spacing import ACCURACY, Spacing
 from .arena import Arena
 from .rules import Rules
+from .smooth import play_on_grid
 
 # The rest of a return is replaced by its mean once this share of it is left: for smooth laws, and for others.
 _SMOOTH_FADE, _FADE = 3e-3, 1e-10
 # A step holds about this many particles in all, for fixed rewards and for others; within these limits a state.
-_PARTICLES, _CELLS = {True: 1 << 20, False: 1 << 15}, {True: (512, 1 << 13), False: (64, 1024)}
+_PARTICLES, _CELLS = {True: 1 << 20, False: 1 << 15}, {True: (512, 1 << 13), False: (128, 1024)}
 _NEGLIGIBLE, _MAX_LISTED = {True: 1e-16, False: 1e-9}, 1 << 18
+_MAX_STRETCH = 1.01
 
 
-def play(arena: Arena, rules: Rules) -> ReturnDistribution:
-    """Exact while each state has no more outcomes than particles."""
+def play(arena: Arena, rules: Rules, is_sharp: bool = False) -> ReturnDistribution:
+    """Exact while each state has no more outcomes than particles.
+
+    `is_sharp` rules pile the return up just above their target, more narrowly than an even grid can show.
+    """
+    if not is_sharp and (found := play_on_grid(arena, rules)) is not None:
+        return found
     choices, gamma = arena.choices, arena.gamma
     edges = choices.edges.listed if choices.edges.is_listable else choices.edges
     is_fixed, rewards = all(family.fixed for family, _ in edges.rewards.groups), edges.rewards
-    fade = _SMOOTH_FADE if bool(rewards.flag("continuous").all()) and rewards.tail_power > 2 and gamma < 1 else _FADE
+    is_smooth = bool(rewards.flag("continuous").all()) and rewards.tail_power > 2
+    fade = _SMOOTH_FADE if is_smooth and gamma < 1 else _FADE
     # Edges that bring one law to one place share the work. Place S is the end.
     place = torch.where(edges.discount > 0, edges.target, len(choices))
     arrival, heads = row_ids(place, rewards.distinct[0])
@@ -75,9 +83,9 @@ def play(arena: Arena, rules: Rules) -> ReturnDistribution:
                     taken, reducer
                 )
                 numbers = torch.arange(len(used), device=used.device)
-                totals = GeneralStep(_links(len(states), goal, numbers, arriving, laws), KernelOptions())(
-                    mixed, spacing
-                )[0]
+                links = _links(len(states), goal, numbers, arriving, laws)
+                totals = GeneralStep(links, KernelOptions())(mixed, spacing)[0]
+                totals = _with_variance(totals, links, mixed) if is_smooth else totals
             mass = flow.new_zeros(len(states)).index_add_(0, goal, arriving)
         if int(states[-1]) == len(choices):
             ended.append((totals.atoms[-1], totals.probs[-1] * mass[-1]))
@@ -97,6 +105,14 @@ def play(arena: Arena, rules: Rules) -> ReturnDistribution:
 def _links(rows: int, source: Tensor, target: Tensor, flow: Tensor, rewards: Rewards) -> Edges:
     prob = flow / flow.new_zeros(rows).index_add_(0, source, flow)[source]
     return Edges(rows, source, target, prob, torch.ones_like(prob), rewards)[source.argsort(stable=True)]
+
+
+def _with_variance(totals: ReturnDistribution, links: Edges, before: ReturnDistribution) -> ReturnDistribution:
+    """Stretched to the variance of a step along `links`. A convolution loses a little of it, step after step."""
+    means, mean = before.mean[links.target] + links.rewards.mean, totals.mean
+    exact = links.total(before.variance[links.target] + links.rewards.variance + (means - mean[links.source]) ** 2)
+    stretch = (exact / totals.variance).sqrt_().nan_to_num_(1.0).clamp_(1 / _MAX_STRETCH, _MAX_STRETCH)
+    return ReturnDistribution.unchecked(torch.lerp(mean[:, None], totals.atoms, stretch[:, None]), totals.probs)
 
 
 def _at_rest(arena: Arena, rules: Rules, states: Tensor, totals: Tensor) -> Tensor:

@@ -136,7 +136,7 @@ class Search:
         policy = Rules.joined(
             rules, target if grid.slope or grid.is_exact or isinstance(self.goal, Threshold) else target - grid.cell
         )
-        returns = play(self.arena, policy)
+        returns = play(self.arena, policy, is_sharp=not grid.slope)
         return score(self.goal, returns), policy, returns
 
     def _changed(self, is_wider: bool) -> Budgets | None:
@@ -161,8 +161,9 @@ class Search:
             earlier, bound = bound, min(bound, self.bound(self.losses)[0])
             gain = earlier - bound if earlier < math.inf else math.inf if bound < math.inf else 0.0
             is_last = self._changed(is_wider) is None
-            # Playing a policy out costs as much as a sweep, so it waits until the bound has nearly settled.
-            if is_last or self.grid.is_exact or gain <= 2 * self.tol:
+            # Playing a policy out costs as much as a sweep, so it waits until the bound has nearly settled: at
+            # second order, a third of the last gain is still to come.
+            if is_last or self.grid.is_exact or gain <= 3 * self.tol:
                 if best is None or bound - best[0] > self.tol:
                     found = self._policy(rules)
                     gain += 0.0 if best is None else max(0.0, found[0] - best[0])

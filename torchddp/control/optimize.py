@@ -125,7 +125,7 @@ def optimize(
         wanted = wanted or _default_gap(arena, goal)
     with tqdm(unit="step", leave=False, disable=not progress) as bar:
         value, bound, rules, law = _solve(arena, goal, wanted, bar.update)
-    bound = max(bound, value)
+    value = min(value, bound)  # the bound is proved, and the value may be an estimate
     if not (converged := bound - value <= wanted):
         warn(
             f"the gap between value and bound is {bound - value:.3g}, not {wanted:.3g}: a finer search would take too "
