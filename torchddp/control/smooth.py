@@ -123,7 +123,7 @@ def _reach(laws: Rewards) -> tuple[float, float]:
 
 
 def _kernels(laws: Rewards, low: float, high: float) -> tuple[int, Tensor]:
-    """The first of the whole numbers that hold `laws`, and weights (L, K) on them with the laws' means and variances."""
+    """The first of the whole numbers that hold `laws`, and weights (L, K) on them with their means and variances."""
     first = math.floor(low) - 2
     lags = torch.arange(first - 1, math.ceil(high) + 4, dtype=F64, device=laws.loc.device)
     weights = laws.mean_hinge(lags.expand(len(laws), -1), None).diff(n=2, dim=1)
