@@ -7,7 +7,6 @@ from torch import Tensor
 
 from .._tensors import any_on_host
 from ..particles import ReturnDistribution
-from ..rewards.family import GAUSS_NODES, GAUSS_WEIGHTS
 from .base import Solution
 from .spacing import Spacing
 
@@ -177,10 +176,10 @@ class Curve(Solution):
     def moments(self) -> Tensor:
         mean, widths, rise = self._offset_mean(), self.knots.diff(), self.levels.diff(dim=1)
         variance = ((self.ends - mean) ** 2 * self._end_masses()).sum(1)
-        first, last = self.slopes[:, :-1] * widths, self.slopes[:, 1:] * widths
-        for t, weight in zip(GAUSS_NODES, GAUSS_WEIGHTS):
-            mass = 6 * t * (1 - t) * rise + (1 - t) * (1 - 3 * t) * first + t * (3 * t - 2) * last
-            variance += weight * (mass * (self.knots[:-1] + t * widths - mean) ** 2).sum(1)
+        first, last, middle = self.slopes[:, :-1], self.slopes[:, 1:], self.knots[:-1] + widths / 2 - mean
+        # Each piece's first and second moment about its middle follow from its cubic.
+        variance += (rise * middle).addcmul_(last - first, widths**2 / 6).mul_(middle).sum(1)
+        variance += rise @ (widths**2 / 20) + (first + last) @ (widths**3 / 60)
         return torch.stack([(mean + self.centre)[:, 0], variance], 1)
 
     def particles(self, spacing: Spacing) -> ReturnDistribution:
