@@ -28,8 +28,8 @@ _FILTER = 32
 STRIDE = 4
 # Beyond this many spreads, a tail is a power law, and knots may be this far apart in log x.
 _CORE, _FAR_SPACING = 60.0, 0.2
-# A CPU first tries knots this much farther apart, which is enough for laws like the Normal and the Cauchy.
-_FIRST_TRY = 1.4
+# A CPU first tries knots this much farther apart, which leaves under 1e-5 of a Normal or Cauchy CDF.
+_FIRST_TRY = 1.25
 # For a smaller goal than this, the knots are closer together than the frequencies.
 _USUAL_GOAL = 2.9e-5
 _TRACKED, _STENCIL = 16, 10
