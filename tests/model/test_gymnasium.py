@@ -32,7 +32,9 @@ def test_auto_has_the_true_mean_and_spread(name, epsilon, gamma):
     env = make_environment(name)
     mdp = ddp.MDP.from_gymnasium(env, gamma)
     policy = ddp.optimal_policy(mdp, epsilon)
-    returns, (mean, sd) = ddp.evaluate(mdp, policy).returns, true_moments(env, policy, gamma)
+    # Moments are kept at any accuracy. scripts/benchmarks/accuracy.py takes the time for the default on every model.
+    method = ddp.Auto() if name == "FrozenLake" else ddp.Auto(accuracy=0.02)
+    returns, (mean, sd) = ddp.evaluate(mdp, policy, method=method).returns, true_moments(env, policy, gamma)
     close(returns.mean, mean, atol=1e-6 * sd.max())
     close(returns.stddev, sd, atol=1e-3 * sd.max())
 
