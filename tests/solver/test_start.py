@@ -89,3 +89,9 @@ def test_help_needs_no_torch(flag):
     command = [sys.executable, "-X", "importtime", "-m", "torchddp", flag]
     done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=ROOT, env=os.environ)
     assert "torchddp" in done.stdout and not {"torch", "numpy"} & set(done.stderr.split())
+
+
+def test_the_command_solves_without_loading_scipys_laws():
+    arguments = ["-X", "importtime", "-m", "torchddp", "run", "configs/machine.csv", "--gamma=0.9", "--policy=optimal"]
+    done = subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=ROOT)
+    assert done.returncode == 0 and "scipy.sparse" in done.stderr and "scipy.stats" not in done.stderr

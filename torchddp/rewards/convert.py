@@ -1,10 +1,11 @@
 """From whatever a user calls a law to a `Law`."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.stats
+import scipy
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -25,7 +26,10 @@ def law(source: Any) -> Law:
         return source
     if isinstance(source, Distribution) and (known := from_torch(source, law)) is not None:
         return known
-    generators = (scipy.stats.rv_continuous, scipy.stats.rv_discrete)
+    # SciPy loads `stats` at its first use, which takes a second. Until then nobody can hold one of its laws.
+    generators: tuple[Any, ...] = (
+        (scipy.stats.rv_continuous, scipy.stats.rv_discrete) if "scipy.stats" in sys.modules else ()
+    )
     if isinstance(source, generators):
         if source.numargs:
             raise ValueError(f"scipy.stats.{source.name} needs its parameters: call it with ({source.shapes})")

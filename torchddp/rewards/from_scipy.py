@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.stats
+import scipy
 import torch
 
 from .external import BlackBox, SciPyFamily

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import scipy.stats
+import scipy
 import torch
 from torch import Tensor
 
