@@ -100,7 +100,7 @@ def beside_ladder(name: str, side: int, family: str, gamma: float, options: obje
     x = np.linspace(float(ends.min()), float(ends.max()), 256)
     theirs = timed(lambda: baselines.ladder(moves, loc, scale, gamma, family)(x), 5)[0]
     if side < 100:
-        cdf = baselines.ladder(moves, loc, scale, gamma, family, lower=100)(x)
+        cdf = baselines.ladder(moves, loc, scale, gamma, family, lower=100, finer=4)(x)
         error = np.abs(result.smoothed.cdf(x[:, None]).cpu().numpy() - cdf).max()
         if gamma == 0.95:  # the oracle shares nothing with either, and is affordable here
             rewards, (cell, entered) = (
@@ -109,7 +109,7 @@ def beside_ladder(name: str, side: int, family: str, gamma: float, options: obje
             )
             rows = list(zip(cell, entered, moves.tocoo().data, (rewards[index] for index in entered)))
             error = oracle.smoothed_error(result, rows, gamma, 4.0 if family == "norm" else 0.9, range(0, len(loc), 97))
-        verdict(f"{name}, KS from {'the oracle' if gamma == 0.95 else 'a longer ladder'}", error, at_most=1e-5)
+        verdict(f"{name}, KS from {'the oracle' if gamma == 0.95 else 'a finer ladder'}", error, at_most=1e-5)
     verdict(f"{name}, our time over the ladder's ({theirs:.3f} s)", seconds / theirs, at_most=1.5 if side < 100 else 1)
     return seconds, theirs
 
