@@ -22,8 +22,8 @@ FLOOR = 2e-8
 # A wave fades out as it passes this many radians a sample, over that many. Of the pairs tried on Normal and Cauchy laws
 # off the centre, these left the least error: 1e-8, and 20 times the roughness.
 _CUTOFF, _FADE, _LEVERAGE = 2.7, 0.55, 25.0
-# Roughness is what this power of sin(turn / 2) leaves: 1e-5 of a quarter turn a sample, 3% of a third.
-_FILTER = 32
+#: Roughness is what this power of sin(turn / 2) leaves: 1e-5 of a quarter turn a sample, 3% of a third.
+FILTER = 32
 #: It is measured at every so many frequencies.
 STRIDE = 4
 # Beyond this many spreads, a tail is a power law, and knots may be this far apart in log x.
@@ -79,10 +79,7 @@ class Spectra:
 
     def gaps(self, is_centred: bool) -> Tensor:
         """The real and imaginary parts (2, R, T) of the gap from the reference."""
-        scaled = self.t * self.width
-        reference = (
-            torch.where(self.is_cauchy, scaled, scaled * scaled / 2).clamp_(max=70).neg_().exp_().mul_(self.mass)
-        )
+        reference = reference_modulus(self.t * self.width, self.is_cauchy).mul_(self.mass)
         gaps = torch.view_as_real(self.values).permute(2, 0, 1).contiguous()
         if is_centred:
             gaps[0] -= reference
@@ -91,39 +88,50 @@ class Spectra:
         return gaps.sub_(torch.stack([phase.cos(), phase.sin()]).mul_(reference))
 
 
+def reference_modulus(scaled: Tensor, is_cauchy: Tensor) -> Tensor:
+    """The characteristic function of the standard Cauchy or Normal law."""
+    return torch.where(is_cauchy, scaled, scaled * scaled / 2).clamp_(max=70).neg_().exp_()
+
+
 def _wave(phase: Tensor) -> Tensor:
     return torch.complex(phase.cos(), phase.sin())
 
 
 @functools.lru_cache(maxsize=4)
 def _differences(device: torch.device) -> Tensor:
-    """Takes a run of _FILTER samples to its share of every `STRIDE`-th difference, in its own run and the next."""
+    """Takes a run of FILTER samples to its share of every `STRIDE`-th difference, in its own run and the next."""
     with torch.inference_mode(False):
-        table = torch.eye(3 * _FILTER, dtype=F64, device=CPU).diff(n=_FILTER, dim=1)
-        return (table[_FILTER : 2 * _FILTER, ::STRIDE] / 2**_FILTER).to(device)
+        table = torch.eye(3 * FILTER, dtype=F64, device=CPU).diff(n=FILTER, dim=1)
+        return (table[FILTER : 2 * FILTER, ::STRIDE] / 2**FILTER).to(device)
 
 
 def roughness(gaps: Tensor, spacing: float) -> Tensor:
     """What each `STRIDE` frequencies of `gaps` (2, R, T) may add to the CDF's error, by turning too fast: (R, ...)."""
-    runs = torch.nn.functional.pad(gaps, (0, _FILTER + -gaps.shape[2] % _FILTER)).unflatten(2, (-1, _FILTER))
+    runs = torch.nn.functional.pad(gaps, (0, FILTER + -gaps.shape[2] % FILTER)).unflatten(2, (-1, FILTER))
     own, onward = (runs @ _differences(gaps.device)).chunk(2, 3)
     own[:, :, 1:] += onward[:, :, :-1]
     # A difference is centred half a run before its last sample.
-    fast = own.flatten(2)[:, :, _FILTER // (2 * STRIDE) :][:, :, : math.ceil(gaps.shape[2] / STRIDE)].abs()
+    fast = own.flatten(2)[:, :, FILTER // (2 * STRIDE) :][:, :, : math.ceil(gaps.shape[2] / STRIDE)].abs()
     return (fast[0] + fast[1]).mul_(_LEVERAGE * STRIDE * spacing / math.pi)
+
+
+def stencil(place: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The `size` whole numbers around each `place`, and their weights in a polynomial through them: (..., size)."""
+    first = place.floor()
+    nodes = torch.arange(size, dtype=F64, device=place.device) - (size // 2 - 1)
+    apart = nodes[:, None] - nodes
+    weights = 1 / (apart + (apart == 0)).prod(1) / ((place - first).clamp_(1e-100, 1 - 1e-15)[..., None] - nodes)
+    return (first[..., None] + nodes).long(), weights / weights.sum(-1, keepdim=True)
 
 
 def resampled(gaps: Tensor, warp: Tensor) -> Tensor:
     """`gaps` (2, R, T), known at the positions j warp[r], at the positions j."""
-    count = gaps.shape[2]
-    place = (torch.arange(count, device=gaps.device) / warp[:, None]).clamp_(max=count + _STENCIL // 2)
-    first = place.floor()
-    nodes = torch.arange(_STENCIL, dtype=F64, device=gaps.device) - (_STENCIL // 2 - 1)
-    apart = nodes[:, None] - nodes
-    weights = 1 / (apart + (apart == 0)).prod(1) / ((place - first + 1e-300)[:, :, None] - nodes)
-    index = (first.long()[:, :, None] + torch.arange(1, _STENCIL + 1, device=gaps.device)).flatten(1)
-    near = torch.nn.functional.pad(gaps, (_STENCIL // 2, _STENCIL + 1)).gather(2, index.expand(2, -1, -1))
-    return (near.unflatten(2, (count, _STENCIL)) * (weights / weights.sum(2, keepdim=True))).sum(3)
+    count, half = gaps.shape[2], _STENCIL // 2
+    index, weights = stencil(
+        (torch.arange(count, device=gaps.device) / warp[:, None]).clamp_(max=count + half), _STENCIL
+    )
+    near = torch.nn.functional.pad(gaps, (half, _STENCIL + 1)).gather(2, (index + half).flatten(1).expand(2, -1, -1))
+    return (near.unflatten(2, (count, _STENCIL)) * weights).sum(3)
 
 
 def _table(spectra: Spectra, gaps: Tensor, t: Tensor, spacing: float, x: Tensor, slopes: bool) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +15,7 @@ from ..._threads import one_ahead
 from ...model.edges import Edges
 from ...rewards.discrete import CONSTANT
 from ...rewards.table import Rewards
+from .rim import Rim
 
 COMPLEX = torch.complex128
 # Up to this many states, the steps' matrices are multiplied as a tree, without a loop over steps.
@@ -24,19 +26,31 @@ _ELIMINATED_STATES = 40
 _LEAST_LOG = -70.0
 
 
-class Transfer:
-    """A frequency is given by its position p: it is `base` exp(p), or `base` exp(p warp[s]) in row s."""
+class Outside(NamedTuple):
+    """Edge e adds `gamma` times the return of the rim's law `which`[e] - 1, or nothing if `which`[e] is 0."""
 
-    def __init__(self, edges: Edges, base: float, warp: Tensor | None = None) -> None:
+    rim: Rim
+    which: Tensor
+    gamma: float
+
+
+class Transfer:
+    """A frequency is given by its position p: it is `base` exp(p), or `base` exp(p warp[s]) in row s.
+
+    An edge that ends may pay, with its reward, the discounted return of a state outside the model: see `Outside`.
+    """
+
+    def __init__(self, edges: Edges, base: float, warp: Tensor | None = None, outside: Outside | None = None) -> None:
         self.states, self.base = edges.rows, base
         # Edges that end lead to one more state, whose characteristic function is 1.
         target = edges.target.masked_fill(edges.discount == 0, edges.rows)
         self.size = edges.rows + bool((edges.discount == 0).any())
         # Each distinct pair of next state and law is multiplied once, before the rows mix them.
-        pair, heads = row_ids(target)
+        pair, heads = row_ids(target, *([] if outside is None else [outside.which]))
         if not edges.rewards.agree(heads[pair]) or (warp is not None and self.size > edges.rows):
             pair, heads = row_ids(pair, edges.rewards.distinct[0], *([] if warp is None else [warp[edges.source]]))
         self.target, self.laws, self.law = target[heads], edges.rewards[heads], None
+        self.outside = None if outside is None else outside._replace(which=outside.which[heads])
         self.warp = None if warp is None else warp[edges.source[heads], None]
         if warp is None and len(heads) > _TREE_STATES and 2 * len(self.laws.distinct[1]) <= len(heads):
             self.law, self.laws = self.laws.distinct
@@ -57,7 +71,13 @@ class Transfer:
         if is_envelope:
             phase.zero_()
         values = torch.complex(phase.cos().mul_(modulus), phase.sin_().mul_(modulus))
-        return values if self.law is None else values.index_select(1, self.law)
+        values = values if self.law is None else values.index_select(1, self.law)
+        if self.outside is not None:
+            rim, which, gamma = self.outside
+            later = rim.at(positions.exp().flatten() * (self.base * gamma))
+            later = torch.cat([torch.ones_like(later[:1]), later.abs() if is_envelope else later])
+            values *= later.unflatten(1, positions.shape).transpose(0, 1).index_select(1, which)
+        return values
 
     def run(self, phi: Tensor, positions: Tensor, is_envelope: bool = False) -> Tensor:
         """Take a step from `phi` (S, J) at each of `positions` (R, K, J). Returns phi (R, S, J) after each K steps."""

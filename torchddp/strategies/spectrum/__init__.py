@@ -3,7 +3,8 @@
 On the frequencies t, t / gamma, t / gamma^2, ... each rung follows from the one below by a sparse product, so one pass
 up that ladder solves the model (`climb.py`). Paths that meet only discrete rewards never fade, so they are split off
 (`setup.py`) and solved by other strategies. A state counts as solved if its function has died out, and was sampled
-finely enough that no level down to 1e-6 can be off by 10%. A second, finer pass serves the states that only need that.
+finely enough that no level down to 1e-6 can be off by 10%. A second, finer pass serves the states that only need that
+(`narrowing.py`).
 """
 
 import functools
@@ -28,6 +29,7 @@ from ..base import Answer, Job, Steps, Strategy, without_drafts
 from ..particles import solve_by_particles
 from ..parts import solve_in_parts
 from .climb import MAX_REFINEMENT, Climb
+from .narrowing import enclosure, narrowed
 from .setup import Setup, atomic_mass, with_cf
 
 # The CDF's error from too coarse a sampling may be this large anywhere.
@@ -60,23 +62,10 @@ class Spectrum(Strategy):
         if not memory:
             error = torch.full_like(setup.mass, math.inf)
             memory.update(passes=0, refinement=1.0, open=job.wanted, error=error, curves=[], climb={}, atoms={})
+            memory["enclosure"] = {}
         while memory["passes"] < _PASSES and bool(memory["open"].any()):
-            climb = Climb(setup, memory["refinement"], memory["open"], memory["climb"])
-            if not climb.is_feasible or (memory["passes"] and climb.work > _MAX_REFINED_WORK):
+            if not (yield from _one_pass(job, narrowed(setup, memory["enclosure"]))):
                 break
-            faded = yield from climb.run()
-            needs = torch.full_like(setup.mass, math.inf)
-            blocks = _blocks(setup, faded.nonzero()[:, 0], climb.count)
-            for rows, (own, found) in zip(
-                blocks, side_by_side(functools.partial(_invert, job, setup, climb), blocks, faded.device)
-            ):
-                needs[rows] = own
-                if found is not None:
-                    _keep(job, *found)
-            hope = MAX_REFINEMENT / memory["refinement"] * (100 if setup.count >= _LARGE else 1)
-            is_open = (memory["error"] > job.accuracy) & (needs <= hope) & (memory["refinement"] < MAX_REFINEMENT)
-            refinement = min(MAX_REFINEMENT, memory["refinement"] * float((needs * is_open).nan_to_num(0.0).max()))
-            memory.update(passes=memory["passes"] + 1, refinement=refinement, open=is_open, climb={})
         if not memory["curves"]:
             return None
         return (yield from self._with_atoms(job, setup))
@@ -123,6 +112,29 @@ class Spectrum(Strategy):
         return Particles(found.atoms, found.probs), error[wanted]
 
 
+def _one_pass(job: Job, setup: Setup) -> Steps[bool]:
+    """Solves the open states that it can, and plans the next pass. False if this one was out of reach."""
+    memory = job.memory
+    climb = Climb(setup, memory["refinement"], memory["open"][setup.states], memory["climb"])
+    if not climb.is_feasible or (memory["passes"] and climb.work > _MAX_REFINED_WORK):
+        return False
+    faded = yield from climb.run()
+    needs = torch.full_like(memory["error"], math.inf)
+    blocks = _blocks(setup, faded.nonzero()[:, 0], climb.count)
+    inverted = side_by_side(functools.partial(_invert, job, setup, climb), blocks, faded.device)
+    for rows, (own, found) in zip(blocks, inverted):
+        needs[setup.states[rows]] = own
+        if found is not None:
+            _keep(job, *found)
+    hope = MAX_REFINEMENT / climb.refinement * (100 if job.edges.rows >= _LARGE else 1)
+    is_open = (memory["error"] > job.accuracy) & (needs <= hope) & (climb.refinement < MAX_REFINEMENT)
+    refinement = climb.refinement * max(2.0, float((needs * is_open).nan_to_num(0.0).max()))
+    if not memory["passes"]:
+        memory["enclosure"] = enclosure(climb, is_open, needs == 1)
+    memory.update(passes=memory["passes"] + 1, refinement=min(MAX_REFINEMENT, refinement), open=is_open, climb={})
+    return True
+
+
 def _blocks(setup: Setup, rows: Tensor, count: int) -> list[Tensor]:
     """Runs of states that share a table. It spans their scales, so widely different ones are kept apart."""
     if not len(rows):
@@ -138,7 +150,7 @@ def _invert(job: Job, setup: Setup, climb: Climb, rows: Tensor) -> tuple[Tensor,
     spectra = Spectra.fitted(climb.frequencies(rows), climb.values(rows), *columns)
     gaps = spectra.gaps(is_centred=True)
     rough = inversion.roughness(gaps, climb.spacing)
-    total, needs = rough.sum(1), torch.full_like(rough[:, 0], 2.0)
+    total, needs = rough.sum(1), torch.full_like(rough[:, 0], 1.0)
     again = (~(total <= _ROUGHNESS)).nonzero()[:, 0]
     if len(again):
         other = spectra[again].recentred()
@@ -157,7 +169,7 @@ def _invert(job: Job, setup: Setup, climb: Climb, rows: Tensor) -> tuple[Tensor,
         goal = _TABLE_SHARE * job.accuracy
         curve, coarseness = inversion.inverted(spectra, gaps, climb.base, climb.spacing, core, setup.powers, goal)
         error = torch.maximum(coarseness * job.accuracy, total.clamp(min=inversion.FLOOR))
-        return needs, (rows, curve, error)
+        return needs, (setup.states[rows], curve, error)
     return needs, None
 
 

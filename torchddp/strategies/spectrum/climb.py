@@ -24,7 +24,7 @@ _NORMAL_END, _LAST = 6.0, 1e10
 _MAX_RUNGS = {True: 3e6, False: 3e8}
 # A function that lasts this much longer in log t than the widest Normal one is looked at more closely.
 _GRACE = 1.6
-_BLOCK_WORK, _WINDOW = 1 << 22, 48
+_BLOCK_WORK, _BLOCK_VALUES, _WINDOW = 1 << 22, 1 << 24, 48
 _FACTORED_STATES, _SHORT_EPISODE = 300, 600
 
 
@@ -39,7 +39,8 @@ class Climb:
         edges, spacing = setup.edges, _SPACING / refinement
         self.rung = -math.log(max(setup.gamma, 1e-30))
         self.steps, self.lanes, self.stride = setup.horizon, 1, 1
-        if self.steps is None and self.rung > 0 and setup.warp is None and not spacing / 200 < self.rung < 8:
+        is_plain = setup.warp is None and setup.outside is None
+        if self.steps is None and self.rung > 0 and is_plain and not spacing / 200 < self.rung < 8:
             # A tiny discount, or one so near 1 that episodes end long before it acts, is a horizon in all but name.
             limit = 64 if self.rung >= 8 else min(10_000, int(spacing / self.rung / 4))
             steps = linear.steps_to_fade(edges, 0.3 if self.rung >= 8 else 1e-9, 1e-12, limit)
@@ -55,7 +56,9 @@ class Climb:
         self.spacing, self.base = spacing, setup.lowest * math.exp(-spacing * (self.lanes - 1))
         self.is_feasible = self.base > 0
         if self.is_feasible:
-            self.transfer = Transfer(edges, self.base, None if setup.warp is None else setup.warp[setup.own])
+            self.transfer = Transfer(
+                edges, self.base, None if setup.warp is None else setup.warp[setup.own], setup.outside
+            )
             narrowest, widest = torch.stack(setup.spread[wanted].aminmax()).tolist()
             self.expected, self.last = (self._index(t) for t in (_NORMAL_END / widest, _LAST / narrowest))
             # A linear solve takes about as long as this many steps.
@@ -106,7 +109,7 @@ class Climb:
                 wanted = min(self.expected - self.count, max(_BLOCK_WORK // self.cost, self.expected // 8))
             else:
                 wanted, memory["stretch"] = memory["stretch"] / self.spacing, min(2.0, 1.6 * memory["stretch"])
-            phi = self._advance(math.ceil(max(4, wanted) / self.lanes))
+            phi = self._advance(math.ceil(max(4, min(wanted, _BLOCK_VALUES // setup.edges.rows)) / self.lanes))
             level = self._store(phi)
             if self.count >= self.expected:
                 self._judge(phi, level)
@@ -184,5 +187,7 @@ class Climb:
         sizes = transfer.factors(positions[None], True)[0].real.amax(1)[transfer.pair]
         goes_on, later = edges.discount > 0, setup.own[edges.target]
         atoms = torch.where(goes_on, 1 - setup.mass[later], 1.0) * ~edges.rewards.flag("discrete")
+        if setup.outside is not None:
+            atoms = atoms.masked_fill(setup.outside.which > 0, 1.0)
         threat = sizes * (atoms + torch.where(goes_on, level[later], 0.0)).to(F64)
         return edges.total(threat)[: setup.count]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import F64, block_size, slices
+from ...bellman.spectrum.transfer import Outside
 from ...model import graph, linear
 from ...model.edges import Edges
 from ...model.outline import Outline
@@ -58,7 +59,10 @@ class Setup:
         self.mean = outline.moments.mean
         self.atomic_states, self.atomic_edges = _atomic_part(edges, atomic, job.horizon)
         self.weight = atomic[self.atomic_states] if job.horizon is None else torch.ones_like(atomic[self.atomic_states])
-        own = torch.cat([job.states(), self.atomic_states])
+        # These two change where a pass covers only some of the job's states.
+        self.states = job.states()
+        self.outside: Outside | None = None
+        own = torch.cat([self.states, self.atomic_states])
         start, spread = _start_laws(outline), outline.bulk[1]
         if len(self.atomic_states):
             # With a horizon the pass is exact from its first step, and these rows need no law to start from.

@@ -1,0 +1,79 @@
+"""The spectrum's later passes, which cover only the states near a sharp feature."""
+
+import numpy as np
+import oracle
+import pytest
+import torch
+from imitation import imitated_cuda
+
+import torchddp as ddp
+from torchddp.bellman.spectrum.inversion import Spectra
+from torchddp.bellman.spectrum.rim import Rim
+from torchddp.solver import resume
+from torchddp.strategies.spectrum import climb
+
+STATES, GAMMA = 90, 0.93
+
+
+def corridor(step, last):
+    """A walk that may end at the right, by way of two rewards `last`."""
+    rows = [(s, max(0, s + way), 0.5, step) for s in range(STATES - 2) for way in (-1, 1)]
+    rows += [(STATES - 2, STATES - 3, 0.5, step), (STATES - 2, STATES - 1, 0.5, last)]
+    return [*rows, (STATES - 1, STATES - 2, 0.25, step), (STATES - 1, STATES - 1, 0.75, last, True)]
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """The number of states in each pass."""
+    sizes, run = [], climb.Climb.run
+    monkeypatch.setattr(climb.Climb, "run", lambda self: sizes.append(self.setup.count) or run(self))
+    return sizes
+
+
+@pytest.mark.parametrize(
+    ("step", "last", "top"),
+    [
+        (oracle.normal(-2.0, 0.7), oracle.normal(4.0, 0.5), 14),
+        (oracle.normal(-2.0, 0.7), oracle.fixed(4.0), 14),
+        (oracle.gamma(3.0, 1.0), oracle.normal(-3.0, 1.0), 12),
+    ],
+    ids=["normal", "atoms", "gamma"],
+)
+def test_a_later_pass_stays_near_the_end_and_is_right(step, last, top, passes):
+    rows = corridor(step, last)
+    result = ddp.evaluate(oracle.build(rows, GAMMA))
+    assert result.strategy == "spectrum" and passes[0] == STATES and 0 < passes[1] < STATES / 2
+    has_atoms = isinstance(last.law, float)
+    states = range(STATES - passes[1] - 2, STATES - 2 * has_atoms, 2)
+    assert oracle.smoothed_error(result, rows, GAMMA, top, states) < 2e-5
+    if has_atoms:
+        assert result.returns[-2:].prob([4 + 4 * GAMMA, 4.0]).tolist() == pytest.approx([0.375, 0.75])
+
+
+def test_a_narrow_pass_resumes_on_a_device(tmp_path, monkeypatch, passes):
+    rows, write = corridor(oracle.normal(-2.0, 0.7), oracle.normal(4.0, 0.5)), resume.Checkpointer.__call__
+    mdp, options = oracle.build(rows, GAMMA), {"device": "cuda", "checkpoint": tmp_path / "a", "checkpoint_every": 0}
+
+    def write_and_die(*arguments):
+        write(*arguments)
+        if len(passes) > 1:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, imitated_cuda(), pytest.raises(KeyboardInterrupt):
+        patch.setattr(resume.Checkpointer, "__call__", write_and_die)
+        ddp.evaluate(mdp, **options)
+    with imitated_cuda():
+        ddp.evaluate(mdp, **options).save(tmp_path / "b")
+    assert passes[2] == passes[1] < STATES / 2
+    assert oracle.smoothed_error(ddp.load(tmp_path / "b"), rows, GAMMA, 14, [STATES - 5]) < 2e-5
+
+
+def test_the_rim_is_known_between_and_beyond_its_frequencies():
+    def cf(t):  # a Gamma law of shape 40, moved by 100
+        return (100j * t).exp() * (1 - 1j * t) ** -40
+
+    t, one = 3e-4 * (torch.arange(180, dtype=torch.float64) * 0.05).exp(), torch.ones(1, 1, dtype=torch.float64)
+    spectra = Spectra.fitted(t[None], cf(t)[None], one, 140 * one, one < 0)
+    rim = Rim(spectra.gaps(True), spectra.centre, spectra.width, spectra.is_cauchy, 3e-4, 0.05)
+    probes = torch.cat([t, torch.from_numpy(np.geomspace(1e-5, 100, 999))])
+    assert (rim.at(probes)[0] - cf(probes)).abs().max() < 1e-8
