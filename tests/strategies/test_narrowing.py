@@ -10,6 +10,7 @@ import torchddp as ddp
 from torchddp.bellman.spectrum.inversion import Spectra
 from torchddp.bellman.spectrum.rim import Rim
 from torchddp.solver import resume
+from torchddp.strategies import spectrum
 from torchddp.strategies.spectrum import climb
 
 STATES, GAMMA = 90, 0.93
@@ -35,7 +36,7 @@ def passes(monkeypatch):
     [
         (oracle.normal(-2.0, 0.7), oracle.normal(4.0, 0.5), 14),
         (oracle.normal(-2.0, 0.7), oracle.fixed(4.0), 14),
-        (oracle.gamma(3.0, 1.0), oracle.normal(-3.0, 1.0), 12),
+        (oracle.gamma(2.0, 1.0), oracle.normal(-3.0, 1.0), 20),
     ],
     ids=["normal", "atoms", "gamma"],
 )
@@ -48,6 +49,14 @@ def test_a_later_pass_stays_near_the_end_and_is_right(step, last, top, passes):
     assert oracle.smoothed_error(result, rows, GAMMA, top, states) < 2e-5
     if has_atoms:
         assert result.returns[-2:].prob([4 + 4 * GAMMA, 4.0]).tolist() == pytest.approx([0.375, 0.75])
+
+
+def test_the_rim_outlasts_the_freeing_of_solved_states(monkeypatch, passes):
+    monkeypatch.setattr(spectrum, "_HELD", 2000)
+    rows = corridor(oracle.normal(-2.0, 0.7), oracle.normal(4.0, 0.5))
+    result = ddp.evaluate(oracle.build(rows, GAMMA))
+    assert result.strategy == "spectrum" and passes[1] < STATES / 2
+    assert oracle.smoothed_error(result, rows, GAMMA, 14, range(2, STATES, 5)) < 2e-5
 
 
 def test_a_narrow_pass_resumes_on_a_device(tmp_path, monkeypatch, passes):

@@ -29,7 +29,7 @@ from ..base import Answer, Job, Steps, Strategy, without_drafts
 from ..particles import solve_by_particles
 from ..parts import solve_in_parts
 from .climb import MAX_REFINEMENT, Climb
-from .narrowing import enclosure, narrowed
+from .narrowing import enclosure, narrowed, still_needed
 from .setup import Setup, atomic_mass, with_cf
 
 # The CDF's error from too coarse a sampling may be this large anywhere.
@@ -43,6 +43,8 @@ _PASSES, _MAX_REFINED_WORK = 3, 2e9
 _LONG = 1024
 # In a model of this many states, particles are so much slower that any state is worth the finest pass.
 _LARGE = 200
+# After this many values have become tables, they are freed, so that a large model never holds all of both.
+_HELD = 1 << 25
 
 
 class Spectrum(Strategy):
@@ -120,12 +122,17 @@ def _one_pass(job: Job, setup: Setup) -> Steps[bool]:
         return False
     faded = yield from climb.run()
     needs = torch.full_like(memory["error"], math.inf)
-    blocks = _blocks(setup, faded.nonzero()[:, 0], climb.count)
-    inverted = side_by_side(functools.partial(_invert, job, setup, climb), blocks, faded.device)
-    for rows, (own, found) in zip(blocks, inverted):
-        needs[setup.states[rows]] = own
-        if found is not None:
-            _keep(job, *found)
+    states = faded.nonzero()[:, 0]
+    for part in slices(len(states), climb.count, _HELD):
+        if part.start:
+            is_settled = (needs == 1) & (memory["error"] <= job.accuracy)
+            climb.keep_only(still_needed(setup, is_settled[setup.states] & (setup.mass == 1)))
+        blocks = _blocks(setup, states[part], climb.count)
+        inverted = side_by_side(functools.partial(_invert, job, setup, climb), blocks, faded.device)
+        for rows, (own, found) in zip(blocks, inverted):
+            needs[setup.states[rows]] = own
+            if found is not None:
+                _keep(job, *found)
     hope = MAX_REFINEMENT / climb.refinement * (100 if job.edges.rows >= _LARGE else 1)
     is_open = (memory["error"] > job.accuracy) & (needs <= hope) & (climb.refinement < MAX_REFINEMENT)
     refinement = climb.refinement * max(2.0, float((needs * is_open).nan_to_num(0.0).max()))
@@ -137,8 +144,6 @@ def _one_pass(job: Job, setup: Setup) -> Steps[bool]:
 
 def _blocks(setup: Setup, rows: Tensor, count: int) -> list[Tensor]:
     """Runs of states that share a table. It spans their scales, so widely different ones are kept apart."""
-    if not len(rows):
-        return []
     scale = ((setup.spread[rows] / setup.spread[rows].max()).log10() / 2).trunc()
     groups = [rows] if not bool(scale.any()) else [rows[scale == value] for value in scale.unique().tolist()]
     return [group[part] for group in groups for part in slices(len(group), min(count, _LONG), tile_size(rows.device))]

@@ -95,6 +95,13 @@ class Climb:
                     parts.append(block.index_select(0, place).masked_fill_((kept[place] != rows)[:, None], 0))
         return torch.cat(parts, 1)
 
+    def keep_only(self, needed: Tensor) -> None:
+        """Frees the functions of all states but the `needed` (S,)."""
+        blocks = self.memory["blocks"]
+        for index, (kept, block) in enumerate(blocks):
+            place = (needed if kept is None else needed[kept]).nonzero()[:, 0]
+            blocks[index] = place if kept is None else kept[place], block.index_select(0, place)
+
     def run(self) -> Steps[Tensor]:
         """Returns the wanted states (S,) whose functions died out."""
         memory, setup = self.memory, self.setup

@@ -15,6 +15,13 @@ from .climb import Climb
 from .setup import Setup
 
 
+def still_needed(setup: Setup, is_settled: Tensor) -> Tensor:
+    """The states (S,) that are not settled, or may come to lie on the rim of one that is not."""
+    edges, needed = setup.edges, ~is_settled
+    needed[setup.own[edges.target[needed[setup.own[edges.source]]]]] = True
+    return needed
+
+
 def enclosure(climb: Climb, is_open: Tensor, is_smooth: Tensor) -> Memory:
     """What `narrowed` needs, or nothing if it would not pay. `is_smooth` (S,) holds about a state's own centre."""
     setup = climb.setup
