@@ -23,6 +23,7 @@ def mean_of(command, path, *flags):
         (HEADER + 'a,a,0.5,(2400.5),\na,a,0.5,"2,400.50-",yes\n', []),
         (HEADER + "-,-,[0-1],EUR,\n" + ROWS, []),
         (HEADER + ",,%,(EUR),\n" + ROWS + "Total,,1.0,-4801,\n", []),
+        ("```csv\n" + HEADER + ROWS + "```\n", []),
         (HEADER + ROWS + ",,1,-4801,\n", []),
         ("idstatefrom,idaction,idstateto,probability,reward,done\n1,1,1,0.5,-2400.5,\n1,1,1,0.5,-2400.5,1\n", []),
         ("Source,Target,Prob,Reward (EUR),Done\n" + ROWS, []),

@@ -175,7 +175,7 @@ def read_table(
     lines = []
     for line, cells in _rows(text, name, start, delimiter):
         if len(cells) != width or cells[0].startswith("#") or not cells[0].strip():
-            if not "".join(cells).strip() or (cells[0].startswith("#") and len(cells) < len(required)):
+            if not "".join(cells).strip() or (cells[0].startswith(("#", "```")) and len(cells) < len(required)):
                 continue
             cells = _rejoined(cells, delimiter)
             if "".join(cells[width:]).strip():
