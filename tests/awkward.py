@@ -68,6 +68,8 @@ class Model(NamedTuple):
             mean = np.linalg.solve(np.eye(self.states) - onward, paid)
         else:
             mean = sum(np.linalg.matrix_power(onward, k) for k in range(self.horizon)) @ paid
+        # Pivoting leaves other states' rounding in a state that is never paid.
+        mean = mean * [self.unit(s) > 0 for s in range(self.states)]
         return np.where([any(row[3] == "cauchy" for row in self.reach(s)) for s in range(self.states)], np.nan, mean)
 
 
@@ -206,7 +208,8 @@ def broken_promises(result, model, state, true):
         if (miss := np.maximum(low - found, found - high) - true.noise(found)).max() > ACCURACY:
             faults.append(f"the CDF of {name} is off by {miss.max():.2g} at the level {levels[miss.argmax()]:.3g}")
     for value in true.atoms(1.02 * ACCURACY + true.noise(ACCURACY)):
-        near = 1e-12 * (abs(value) + unit) + 1e-300
+        # The truth is a sum of doubles too, so large rewards that cancel leave their rounding in it.
+        near = 1e-12 * (abs(value) + unit) + 1e-16 * max(abs(row[4]) for row in model.reach(state)) + 1e-300
         weight = np.ptp(true.cdf(value + np.array([-near, near])))
         if abs(
             (found := float(returns.cdf(value + near) - returns.cdf(value - near))) - weight
