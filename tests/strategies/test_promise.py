@@ -15,7 +15,7 @@ from torchddp.strategies import grid, ordered, particles
 
 # Seeds whose solves are quick, and some that are hard. scripts/benchmarks/promise.py runs them all.
 SEEDS = [*range(7), 8, 9, 11, 13, 15, 16, 18, 19, 20, 21, 23, 26, 28, 29, 41, 42, 46]
-SEEDS += [51, 101, 164, 295, 369, 549, 561, 576]
+SEEDS += [51, 101, 164, 295, 369, 549, 561, 576, 1640, 1706, 1996]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -64,6 +64,17 @@ def test_a_tail_that_one_long_run_of_rewards_makes(stay, gamma):
     x, shift = result.returns[0].quantile(1 - levels).numpy(), 1e-3 * model.unit(0)
     assert not warnings and (1 - truth.cdf(x + shift) <= 1.1 * levels).all()
     assert (1 - truth.cdf(x - shift) >= 0.9 * levels).all()
+
+
+@pytest.mark.parametrize(("end", "horizon", "noise"), [(0.05, None, 0.0), (0.05, None, 0.002), (0.06, 60, 0.0)])
+def test_heavy_outcomes_that_many_light_paths_make(end, horizon, noise):
+    stay = (1 - end - noise) / 2
+    rows = [(0, 0, 0, stay, 1.0), (0, 0, 0, stay, -(2**0.5)), (0, 0, 0, end, 3.0, True), (0, 0, 0, noise, st.norm())]
+    returns = ddp.evaluate(ddp.MDP.from_table(rows, 1), horizon=horizon).returns[0]
+    ups, downs = np.indices((30, 30)).reshape(2, -1)
+    weights = end * (2 * stay) ** (ups + downs) * st.binom.pmf(ups, ups + downs, 0.5)
+    values, weights = (3 + ups - downs * 2**0.5)[weights >= 1e-3], weights[weights >= 1e-3]
+    close(returns.cdf(values + 1e-11) - returns.cdf(values - 1e-11), weights, atol=5e-4)
 
 
 def test_a_rare_large_loss():

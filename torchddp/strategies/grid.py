@@ -6,6 +6,7 @@ heavy atom, or if its outcomes may bunch on a lattice that is too fine for the g
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,6 +20,7 @@ from ..rewards.real_line import NORMAL
 from ..solutions.combined import stitched
 from ..solutions.curve import Curve
 from ..solutions.spacing import FARTHEST_LEVEL
+from .atoms import missing_atoms
 from .base import Answer, Job, Steps, Strategy
 from .kinds import heavy_atoms, only_listed
 
@@ -81,7 +83,9 @@ class Grid(Strategy):
                 break
         if not memory["pieces"]:
             return None
-        return Answer(stitched(edges.rows, memory["pieces"]), memory["error"], FARTHEST_LEVEL)
+        solution = stitched(edges.rows, memory["pieces"])
+        lost = 2 * missing_atoms(replace(job, wanted=memory["error"] <= job.accuracy), solution)
+        return Answer(solution, torch.maximum(memory["error"], lost), FARTHEST_LEVEL)
 
 
 def _steps(edges: Edges, fade: float) -> int:

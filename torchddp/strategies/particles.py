@@ -2,7 +2,8 @@
 
 No cell holds more than the accuracy, or than an eighth of its level in a tail, and an outcome as heavy as a cell stays
 exact. Coarse steps forget the start; full ones then go on until the laws stop moving. The estimate of the error is the
-largest of the cells' size, the last movement, and any mass that a convolution left in one lump.
+largest of the cells' size, the last movement, and any mass that a convolution left in one lump. If a heavy outcome
+was lost because the paths to it were light (`atoms.py`), the solve is repeated with finer cells.
 """
 
 import functools
@@ -25,6 +26,7 @@ from ..solutions.base import Solution, all_particles, padded
 from ..solutions.combined import Stitched
 from ..solutions.particles import Particles
 from ..solutions.spacing import FARTHEST_LEVEL, USUAL_TAILS, Spacing, Tails
+from .atoms import missing_atoms
 from .base import Answer, Job, Steps, Strategy
 from .kinds import blending, heavy_atoms, reward_unit
 
@@ -53,6 +55,8 @@ _LOOK, _SHIFT = 2, 0.02
 _SETTLED, _LUMP = 1.05, 1.8
 # Far out in a heavy tail that noise can reach the first figure. It shows by not falling for this many looks.
 _NOISE, _PLATEAU = 1.25, 3
+# Each repeat has cells this much finer, up to the second figure in all.
+_FINER, _FINEST = 3, 9
 
 
 class General(Strategy):
@@ -168,6 +172,20 @@ class _Schedule:
 
 def solve_by_particles(job: Job, is_partial: bool = False) -> Steps[Answer]:
     """With `is_partial`, rows of a horizon's edges may sum to less than 1, and the laws are those of the paths left."""
+    while True:
+        finer = job.memory.get("finer", 1)
+        answer = yield from _solve(replace(job, accuracy=job.accuracy / finer), is_partial)
+        if answer.resolved == 0 or bool((answer.error > job.accuracy).all()):
+            return answer
+        lost = 2 * missing_atoms(job, answer.solution, job.memory["work"] / 4, is_partial)
+        may_repeat = finer < _FINEST and job.size is None and bool((answer.error <= job.accuracy / finer).all())
+        if not may_repeat or bool((lost <= job.accuracy).all()):
+            return answer._replace(error=torch.maximum(answer.error, lost))
+        job.memory.clear()
+        job.memory["finer"] = finer * _FINER
+
+
+def _solve(job: Job, is_partial: bool) -> Steps[Answer]:
     model, memory, outline = _Model.of(job), job.memory, Outline(job.edges, job.horizon, job.initial)
     edges = model.edges
     # States that nothing leads to are needed only in the last step.
