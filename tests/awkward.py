@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -59,17 +60,23 @@ class Model(NamedTuple):
         return min([x for row in self.reach(state) if (x := size(*row[3:6])) > 0], default=0.0)
 
     def means(self):
-        """By a dense solve; NaN where a Cauchy reward may be met."""
-        paid, onward = np.zeros(self.states), np.zeros((self.states, self.states))
+        """By elimination in fractions, so that no state gets another's rounding; NaN where Cauchy may be met."""
+        paid, onward = np.full(self.states, Fraction()), np.full((self.states, self.states), Fraction())
         for state, target, prob, noise, loc, scale, done in self.rows:
-            paid[state] += prob * (loc + (0 if noise in (None, "cauchy") else scale * NOISES[noise][0].mean()))
-            onward[state, target] += prob * self.gamma * (not done)
+            share = Fraction(prob) / sum(Fraction(row[2]) for row in self.rows if row[0] == state)
+            paid[state] += share * Fraction(loc + (0 if noise in (None, "cauchy") else scale * NOISES[noise][0].mean()))
+            onward[state, target] += share * Fraction(self.gamma) * (not done)
+        mean = paid * 0
+        for _ in range(self.horizon or 0):
+            mean = paid + onward.dot(mean)
         if self.horizon is None:
-            mean = np.linalg.solve(np.eye(self.states) - onward, paid)
-        else:
-            mean = sum(np.linalg.matrix_power(onward, k) for k in range(self.horizon)) @ paid
-        # Pivoting leaves other states' rounding in a state that is never paid.
-        mean = mean * [self.unit(s) > 0 for s in range(self.states)]
+            table = np.column_stack([np.eye(self.states, dtype=object) - onward, paid])
+            for k in range(self.states):
+                row = table[k] / table[k, k]
+                table -= np.outer(table[:, k], row)
+                table[k] = row
+            mean = table[:, -1]
+        mean = mean.astype(float)
         return np.where([any(row[3] == "cauchy" for row in self.reach(s)) for s in range(self.states)], np.nan, mean)
 
 
