@@ -3,6 +3,7 @@
 import numpy as np
 import oracle
 import pytest
+import scipy.stats as st
 import torch
 from imitation import imitated_cuda
 
@@ -86,3 +87,16 @@ def test_the_rim_is_known_between_and_beyond_its_frequencies():
     rim = Rim(spectra.gaps(True), spectra.centre, spectra.width, spectra.is_cauchy, 3e-4, 0.05)
     probes = torch.cat([t, torch.from_numpy(np.geomspace(1e-5, 100, 999))])
     assert (rim.at(probes)[0] - cf(probes)).abs().max() < 1e-8
+
+
+@pytest.mark.parametrize("accuracy", [1e-3, 1e-4, 1e-5])
+@pytest.mark.parametrize("family", [st.norm, st.cauchy])
+def test_a_finer_pass_resolves_two_narrow_peaks(family, accuracy, passes):
+    peaks = family(-5.0, 0.5), family(10.0, 1.0)
+    mdp = ddp.MDP.from_table([(0, 0, 0, 0.3, peaks[0], True), (0, 0, 0, 0.7, peaks[1], True)], 0.9)
+    result = ddp.evaluate(mdp, method=ddp.Auto(accuracy=accuracy))
+    assert result.strategy == "spectrum" and len(passes) > 1
+    x = np.concatenate([np.linspace(-40, 40, 801), *(peak.ppf(np.geomspace(1e-5, 0.5, 50)) for peak in peaks)])
+    cdf, pdf = (0.3 * getattr(peaks[0], name)(x) + 0.7 * getattr(peaks[1], name)(x) for name in ("cdf", "pdf"))
+    assert (np.abs(result.returns[0].cdf(x).numpy() - cdf) <= np.minimum(0.03 * accuracy, 0.02 * cdf + 1e-7)).all()
+    assert np.abs(result.smoothed[0].log_prob(x).exp().numpy() - pdf).max() < 1e-3

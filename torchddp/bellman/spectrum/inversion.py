@@ -10,6 +10,7 @@ import functools
 import math
 from dataclasses import dataclass, replace
 
+import scipy.fft
 import torch
 from torch import Tensor
 
@@ -32,6 +33,8 @@ _CORE, _FAR_SPACING = 60.0, 0.2
 _FIRST_TRY = 1.25
 # For a smaller goal than this, the knots are closer together than the frequencies.
 _USUAL_GOAL = 2.9e-5
+# Knots that are moved onto a grid in log x start this much closer together, so that no gap ends up too wide.
+_EVEN = 0.75
 _TRACKED, _STENCIL = 16, 10
 
 
@@ -134,24 +137,60 @@ def resampled(gaps: Tensor, warp: Tensor) -> Tensor:
     return (near.unflatten(2, (count, _STENCIL)) * weights).sum(3)
 
 
-def _table(spectra: Spectra, gaps: Tensor, t: Tensor, spacing: float, x: Tensor, slopes: bool) -> Tensor:
-    """The CDF, and the density if `slopes`, at -x reversed and at x, for `x` (N,) > 0: shape (1 or 2, R, 2 N)."""
+def _waves(phase: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
+    """The cosine and the sine, times the trapezoid rule's weight and the fading."""
+    weight = (phase * (spacing / _FADE)).sub_(_CUTOFF / _FADE).clamp_(max=8).erfc_().mul_(spacing / (2 * math.pi))
+    return phase.cos().mul_(weight), phase.sin().mul_(weight)
+
+
+def _sums(gaps: Tensor, t: Tensor, spacing: float, x: Tensor, slopes: bool) -> Tensor:
+    """The even and odd parts of the gap in the CDF, and in the density if `slopes`, at `x` (N,): (2, 1 or 2, R, N)."""
     real, imaginary = gaps
-    even, odd = (gaps.new_empty(1 + slopes, gaps.shape[1], len(x)) for _ in range(2))
+    even, odd = out = gaps.new_empty(2, 1 + slopes, gaps.shape[1], len(x))
     for part in slices(len(x), len(t), 2 * tile_size(x.device)):
-        phase = t[:, None] * x[part]
-        weight = (phase * (spacing / _FADE)).sub_(_CUTOFF / _FADE).clamp_(max=8).erfc_().mul_(spacing / (2 * math.pi))
-        cos, sin = phase.cos().mul_(weight), phase.sin_().mul_(weight)
+        cos, sin = _waves(t[:, None] * x[part], spacing)
         even[0, :, part], odd[0, :, part] = -(imaginary @ cos), real @ sin
         if slopes:
             even[1, :, part], odd[1, :, part] = real @ cos.mul_(t[:, None]), imaginary @ sin.mul_(t[:, None])
+    return out
+
+
+def _dense_sums(
+    gaps: Tensor, base: float, spacing: float, unit: float, reach: float, lanes: int
+) -> tuple[Tensor, Tensor]:
+    """Knots x that are even up to `unit` and then `lanes` times as dense as the frequencies, and `_sums` there.
+
+    On a grid that is even in log x, a wave depends only on the sum of the two indices, so an FFT takes all the sums.
+    """
+    step, device = spacing / lanes, gaps.device
+    first = _EVEN * step * unit / 2
+    inner = (torch.arange(1, 1 / (_EVEN * step), 2, dtype=F64, device=device).log() / step).round().long()
+    start = int(inner[-1]) + 1
+    count = max(start, math.ceil(math.log(reach / first) / step)) + 2
+    index = torch.cat([inner, torch.arange(start, count, device=device)])
+    x, size = first * (index.to(F64) * step).exp(), scipy.fft.next_fast_len(gaps.shape[2] + count // lanes + 1, True)
+    logs = torch.arange(size * lanes, dtype=F64, device=device).view(size, lanes).T * step + math.log(base * first)
+    phase = logs.exp().clamp_(max=(_CUTOFF + 8 * _FADE) / spacing)
+    cos, sin = _waves(phase, spacing)
+    waves = torch.fft.rfft(torch.stack([-cos, cos * phase, sin, sin * phase]))
+    out, place = gaps.new_empty(4, gaps.shape[1], len(x)), index % lanes * size + index // lanes
+    for part in slices(gaps.shape[1], 4 * size * lanes, tile_size(device)):
+        own = torch.fft.rfft(gaps[:, part], size).conj()[[1, 0, 0, 1]]
+        out[:, part] = torch.fft.irfft(own[:, :, None] * waves[:, None], size).flatten(2).index_select(2, place)
+    out[1::2] /= x
+    return x, out.unflatten(0, (2, 2))
+
+
+def _table(spectra: Spectra, x: Tensor, sums: Tensor) -> Tensor:
+    """The CDF, and the density if `sums` has it, at -x reversed and at x, for `x` (N,) > 0: (1 or 2, R, 2 N)."""
+    even, odd = sums
     out = torch.cat([(even - odd).flip(2), even + odd], 2).div_(spectra.mass)
     z = (torch.cat([-x.flip(0), x]) - spectra.offset).div_(spectra.width)
     for family, rows in ((CAUCHY, spectra.is_cauchy), (NORMAL, ~spectra.is_cauchy)):
         if any_on_host(rows, otherwise=True):
             near = z if family is CAUCHY else z.clamp(-12, 12)
             out[0].addcmul_(family.cdf_(near.clone()), rows.to(F64))
-            if slopes:
+            if len(out) > 1:
                 out[1].addcmul_(family.pdf(near), rows / spectra.width)
     return out
 
@@ -161,7 +200,8 @@ def inverted(
 ) -> tuple[Curve, Tensor]:
     """The curves of `gaps` (2, R, T) at base exp(j spacing), and each one's interpolation error over what is allowed.
 
-    `core` is the largest spread, `powers` are as in `Curve.through`, and `goal` is the error allowed in the middle.
+    `core` is the largest spread, or inf if there may be detail at any distance. `powers` are as in `Curve.through`, and
+    `goal` is the error allowed in the middle.
     """
     count = max(2, int((gaps.abs().amax((0, 1)) > FLOOR / 4).flip(0).cumsum(0).count_nonzero()))
     top = max(base * math.exp(spacing * count), 6 / float(spectra.width.min()))
@@ -174,15 +214,20 @@ def inverted(
     turn = min(last, max(first, math.log(_CORE * core)))
     runs = ((first, turn, 0.3), (turn, last, 1.0))
     probes = torch.cat([torch.arange(*run, dtype=F64, device=t.device) for run in runs]).exp()
-    lower, upper = _table(spectra, gaps, t, spacing, probes, False)[0].chunk(2, 1)
+    lower, upper = _table(spectra, probes, _sums(gaps, t, spacing, probes, False))[0].chunk(2, 1)
     is_inside = (torch.maximum(lower.flip(1), 1 - upper) > floor).cummin(1).values
     reach = float(probes[is_inside.sum(1).max().clamp(max=len(probes) - 1)])
 
     near, closer = min(reach, _CORE * core), min(1.0, max(0.125, math.sqrt(goal / _USUAL_GOAL)))
+    unit = 1 / (top * spacing)
     for apart in (_FIRST_TRY, 1.0) if core < math.inf and t.device.type == "cpu" else (1.0,):
         # Knots follow the finest wave that counts at their distance from the centre.
-        x = _knots(1 / (top * spacing), near, reach, apart * closer * spacing, apart * closer * _FAR_SPACING, t.device)
-        knots, (levels, slopes) = torch.cat([-x.flip(0), x]), _table(spectra, gaps, t, spacing, x, True)
+        if core < math.inf:
+            x = _knots(unit, near, reach, apart * closer * spacing, apart * closer * _FAR_SPACING, t.device)
+            sums = _sums(gaps, t, spacing, x, True)
+        else:
+            x, sums = _dense_sums(gaps, base, spacing, unit, reach, math.ceil(1 / closer - 0.1))
+        knots, (levels, slopes) = torch.cat([-x.flip(0), x]), _table(spectra, x, sums)
         errors = _coarseness(knots, levels, slopes, floor, goal / spectra.mass)
         if not any_on_host(errors > 1, otherwise=True):
             break
