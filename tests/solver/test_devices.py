@@ -28,6 +28,7 @@ CASES = {
     "every family": (MIXED.with_gamma(0), {"method": ddp.Auto(accuracy=0.05), "horizon": 1}),
     "particles": (gallery.coin_toss(), {}),
     "durations": (gallery.cliff(3, 3, gamma=0.5), {}),
+    "paths": (ddp.MDP.from_table([(0, 0, 0, 0.8, 1), (0, 0, 0, 0.1, -2), (0, 0, 0, 0.1, 3, True)], 0.6), {}),
     "levels": (gallery.cliff(3, 3, gamma=1.0), {"start": 6}),
     "lattice": (gallery.cliff(3, 3, gamma=1.0), {"horizon": 9}),
     "spectrum": (gallery.grid_world(3, distinct=True), {}),
@@ -245,7 +246,9 @@ def test_running_out_of_memory_splits_a_batch_or_says_so(monkeypatch):
 
 def test_the_self_check(command, monkeypatch):
     code, out, _ = command("selfcheck")
-    assert code == 0 and all(name in out for name in ("spectrum", "integers", "durations", "grid", "particles"))
+    assert code == 0 and all(
+        name in out for name in ("spectrum", "integers", "durations", "grid", "paths", "particles")
+    )
     monkeypatch.setattr(
         "torchddp.experiments.selfcheck._cases",
         lambda: [selfcheck.Case("wrong", lambda *_: (d([1.0]), ""), np.zeros(1), "")],

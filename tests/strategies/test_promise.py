@@ -37,7 +37,7 @@ BLENDING = awkward.Model([(0, 0, 1 / 3, None, x, 0.0, False) for x in (0.0, 1.0,
 @pytest.mark.parametrize(
     ("kind", "model"),
     [
-        *((kind, STEPS) for kind in ("Levels", "Lattice", "Durations", "General")),
+        *((kind, STEPS) for kind in ("Levels", "Lattice", "Durations", "Paths", "General")),
         *((kind, STEPS._replace(horizon=7)) for kind in ("Lattice", "Durations", "General")),
         *(
             (kind, NOISY._replace(gamma=gamma, horizon=horizon))

@@ -41,7 +41,7 @@ def action_returns(solved: Solved) -> ReturnDistribution:
     pairs = (states[:, None] * mdp.num_actions + torch.arange(mdp.num_actions, device=device)).flatten()
     raw = mdp.action_edges().to(device).select(pairs)
     is_listed = solved.reading.resolved is None and bool(solved.stepped.any())
-    is_stepped = scope is None and (is_listed or solved.strategies == ("particles",))
+    is_stepped = scope is None and (is_listed or solved.strategies in (("particles",), ("paths",)))
     with torch.no_grad(), threads_for(16 * len(raw)):
         solution, reading = _by_step(solved, raw) if is_stepped else _by_solve(solved, raw)
     missing = (~mdp.available & ~mdp.terminal[:, None]).to(device).reshape(-1)[pairs].nonzero()[:, 0]

@@ -73,6 +73,11 @@ def _cases() -> Iterator[Case]:
         0.5 * (1 - 0.8 ** (counts + 0.5)),
         1 - 0.9 ** (counts + 1),
     )
+    # An episode of n steps pays the n binary digits of a number below 2, at random.
+    digits = MDP.from_table([(0, 0, 0, 0.45, 0.0), (0, 0, 0, 0.45, 1.0), (0, 0, 0, 0.1, 0.0, True)], 0.5)
+    steps, x = np.arange(300)[:, None], 2 * levels + 1e-9
+    below = (np.floor(x * 2.0 ** (steps - 1)) + 1) / 2.0**steps
+    yield _cdf_case("digits until an end", "paths", digits, x, (0.1 * 0.9**steps * below).sum(0))
     tosses = MDP.from_table([(0, 0, 0, 0.5, 0.1), (0, 0, 0, 0.5, -0.1)], 1)
     yield _cdf_case(
         "24 tosses of a tenth",

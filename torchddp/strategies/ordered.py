@@ -11,10 +11,11 @@ from .lattice import Lattice
 from .levels import Levels
 from .particles import General
 from .parts import Whole, solve_in_parts
+from .paths import Paths
 from .spectrum import Spectrum
 
-SPECTRUM = Spectrum(for_atoms=(Levels(), Lattice(), Durations(), Grid(), General()))
-STRATEGIES: tuple[Strategy, ...] = (Levels(), Lattice(), Durations(), SPECTRUM, Grid(), General())
+SPECTRUM = Spectrum(for_atoms=(Levels(), Lattice(), Durations(), Grid(), Paths(), General()))
+STRATEGIES: tuple[Strategy, ...] = (Levels(), Lattice(), Durations(), SPECTRUM, Grid(), Paths(), General())
 
 
 def solve_at_once(

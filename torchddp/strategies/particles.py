@@ -38,7 +38,9 @@ _WARM, _EXACT = 1e-4, 1e-7
 # Where lumps even out, a start with the right mean leaves an error of second order, so this much may remain;
 # and in a far tail the second figure.
 _WARM_BLENDED, _WARM_TAIL = 3e-3, 0.02
-_COARSEST, _SHORT_RUN, _COPIES = 24, 64, 6
+_COARSEST, _COPIES = 24, 6
+#: With at most this many edges and steps, every outcome may fit, so no step is coarse.
+SHORT_RUN = 64
 # With noise, at least this many full steps are taken.
 _LEAST_NOISY = 4
 # Lumps count as evened out when one sequence of rewards carries at most this share of them.
@@ -57,6 +59,7 @@ _SETTLED, _LUMP = 1.05, 1.8
 _NOISE, _PLATEAU = 1.25, 3
 # Each repeat has cells this much finer, up to the second figure in all.
 _FINER, _FINEST = 3, 9
+_LOOSEST = 0.02
 
 
 class General(Strategy):
@@ -114,8 +117,8 @@ class _Schedule:
     unit: float
 
     @classmethod
-    def of(cls, job: Job, edges: Edges, outline: Outline) -> "_Schedule":
-        unit, fading, horizon = reward_unit(job.edges), Outline(edges), job.horizon
+    def of(cls, job: Job, edges: Edges, outline: Outline, unit: float) -> "_Schedule":
+        fading, horizon = Outline(edges), job.horizon
         ratio = min(1.0, unit / max(float(outline.bulk[1].max()), 1e-300))
         most = fading.steps_to_fade(max(1e-16, _EXACT * ratio / 10), horizon or MAX_STEPS)
         most = horizon if horizon is not None and job.initial is not None else most
@@ -129,8 +132,7 @@ class _Schedule:
         doublings = tuple(-math.log2(max(weight, 1e-9)) for weight in carried)
         rate = max(1e-3, doublings[-1] / max(1, len(doublings) - 1))
         least = max(2, sum(x < 1 for x in doublings)) if is_discrete else max(len(doublings) + 1, _LEAST_NOISY)
-        # In a short run every outcome may fit, and a coarse step would lose that.
-        if is_discrete and longest > 0 and most <= _SHORT_RUN and len(listed) <= _SHORT_RUN:
+        if is_discrete and longest > 0 and most <= SHORT_RUN and len(listed) <= SHORT_RUN:
             least = most
         if horizon is not None:
             least = min(most, least)
@@ -170,11 +172,17 @@ class _Schedule:
         return self.least + min(stride * sum(sizes) / full.size, 40)
 
 
+def accuracy_for(accuracy: float, share: float) -> float:
+    """For a part of a law that has at most `share` of the mass: the rarer it is, the less exact it need be."""
+    return min(_LOOSEST, 0.9 * accuracy / max(share, 1e-300))
+
+
 def solve_by_particles(job: Job, is_partial: bool = False) -> Steps[Answer]:
     """With `is_partial`, rows of a horizon's edges may sum to less than 1, and the laws are those of the paths left."""
+    unit = reward_unit(job.edges)
     while True:
         finer = job.memory.get("finer", 1)
-        answer = yield from _solve(replace(job, accuracy=job.accuracy / finer), is_partial)
+        answer = yield from solve_once(replace(job, accuracy=job.accuracy / finer), unit, is_partial)
         if answer.resolved == 0 or bool((answer.error > job.accuracy).all()):
             return answer
         lost = 2 * missing_atoms(job, answer.solution, job.memory["work"] / 4, is_partial)
@@ -185,7 +193,8 @@ def solve_by_particles(job: Job, is_partial: bool = False) -> Steps[Answer]:
         job.memory["finer"] = finer * _FINER
 
 
-def _solve(job: Job, is_partial: bool) -> Steps[Answer]:
+def solve_once(job: Job, unit: float, is_partial: bool = False) -> Steps[Answer]:
+    """Without the check for lost atoms. The laws may be shifted by the accuracy times `unit`."""
     model, memory, outline = _Model.of(job), job.memory, Outline(job.edges, job.horizon, job.initial)
     edges = model.edges
     # States that nothing leads to are needed only in the last step.
@@ -194,7 +203,7 @@ def _solve(job: Job, is_partial: bool) -> Steps[Answer]:
     has_leaves = 0 < 2 * int(inner.sum()) <= edges.rows and job.horizon is None
     inner = (inner | (not has_leaves)).nonzero()[:, 0]
     core, place = edges.restricted(inner), torch.searchsorted(inner, model.row).clamp_(max=len(inner) - 1)
-    step, schedule = GeneralStep(core, job.options), _Schedule.of(job, core, outline)
+    step, schedule = GeneralStep(core, job.options), _Schedule.of(job, core, outline, unit)
     needed = schedule.finest(job.accuracy)
     affordable = min(
         MAX_WORK / (2 * step.work * max(1.0, schedule.expected_steps(job.accuracy))),

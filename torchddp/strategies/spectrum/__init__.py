@@ -26,7 +26,7 @@ from ...solutions.curve import Curve
 from ...solutions.particles import Particles
 from ...solutions.spacing import FARTHEST_LEVEL, Spacing
 from ..base import Answer, Job, Steps, Strategy, without_drafts
-from ..particles import solve_by_particles
+from ..particles import accuracy_for, solve_by_particles
 from ..parts import solve_in_parts
 from .climb import MAX_REFINEMENT, Climb
 from .narrowing import enclosure, narrowed, still_needed
@@ -98,8 +98,7 @@ class Spectrum(Strategy):
     def _atoms(self, job: Job, setup: Setup, wanted: Tensor) -> Steps[tuple[Particles, Tensor]]:
         """The law of the paths that meet only discrete rewards, for the `wanted` of `setup.atomic_states`."""
         states = setup.atomic_states
-        # The rarer these paths, the less exact their law need be.
-        accuracy = min(0.02, 0.9 * job.accuracy / float((1 - setup.mass[states]).max()))
+        accuracy = accuracy_for(job.accuracy, float((1 - setup.mass[states]).max()))
         initial = job.initial[states] if job.initial and job.horizon else None
         own = Job(
             setup.atomic_edges, wanted, accuracy, job.horizon, initial, None, job.options, memory=job.memory["atoms"]

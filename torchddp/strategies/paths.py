@@ -1,0 +1,129 @@
+"""Fixed and finite rewards where likely paths make heavy atoms, as under a policy that explores only now and then.
+
+The outcomes of episodes of 1, 2, ... steps are listed exactly, each length from the one before, and those that become
+too light are set aside. What is not listed obeys a Bellman equation of its own, whose edges that end are the outcomes
+set aside. Particles solve that, and may be as much coarser as it is unlikely.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._tensors import F64, snapped
+from ..bellman.particles.listing import Listing
+from ..methods.plan import Tick
+from ..model import linear
+from ..model.edges import Edges
+from ..model.simplify import twins
+from ..rewards.table import Rewards
+from ..solutions.base import Solution, all_particles
+from ..solutions.combined import Stitched
+from ..solutions.particles import Particles
+from ..solutions.spacing import Spacing
+from .atoms import LIGHTEST, missing_atoms
+from .base import Answer, Job, Steps, Strategy, without_drafts
+from .kinds import heavy_atoms, only_listed, reward_unit
+from .particles import SHORT_RUN, accuracy_for, solve_once
+
+# The outcomes that may be listed or set aside. A step counts for at least the second figure.
+_MAX_WORK, _STEP_WORK = 1 << 24, 4000
+# A horizon that only this share of the episodes reach changes nothing.
+_STILL_RUNNING = 1e-15
+_STEPS_A_TICK = 8
+
+
+class Paths(Strategy):
+    name = "paths"
+    is_for_discrete = True
+
+    def applies(self, job: Job) -> Tensor:
+        listed = only_listed(job.edges) & job.wanted
+        if job.size is not None or not bool(listed.any()):
+            return job.nowhere()
+        edges = job.edges.listed
+        if len(edges) <= SHORT_RUN and _ends_within(edges, SHORT_RUN, 1e-300):
+            return job.nowhere()
+        if job.horizon is not None and not _ends_within(edges, job.horizon, _STILL_RUNNING):
+            return job.nowhere()
+        # The states on the way to heavy atoms are solved in any case, so all are taken or none.
+        return listed & (heavy_atoms(edges, job.accuracy, None, 256)[0] & listed).any()
+
+    def solve(self, job: Job) -> Steps[Answer | None]:
+        edges, memory = job.edges.listed, job.memory
+        if not memory:
+            memory["twins"] = list(twins(edges, job.states() * 0))
+        classes, heads = memory["twins"]
+        edges = edges.select(heads)
+        edges = replace(edges, target=classes[edges.target])
+        onward = edges.where(edges.discount > 0)
+        if not (yield from _list(job, edges, onward)):
+            return None
+        listed, aside = (Listing.joined(*(Listing(*part) for part in memory[key])) for key in ("listed", "aside"))
+        left, unit = memory["left"], reward_unit(edges)
+        accuracy = accuracy_for(job.accuracy, float(left.max()))
+        own = Job(_remainder(onward, aside, left), left >= 0, accuracy, options=job.options, memory=memory["rest"])
+        rest = yield from without_drafts(solve_once(own, unit * job.accuracy / accuracy))
+        solution, error = _together(listed, rest.solution, left, unit), torch.where(left > 0, rest.error * left, 0.0)
+        if _lengths_meet(listed, aside, job.accuracy):
+            whole = Job(edges, own.wanted, job.accuracy)
+            error = torch.maximum(error, 2 * missing_atoms(whole, solution, memory["rest"]["work"] / 4))
+        return Answer(Stitched((solution,), classes * 0, classes), error[classes], rest.resolved)
+
+
+def _ends_within(edges: Edges, steps: int, running: float) -> bool:
+    return linear.steps_to_fade(edges, 1e-9, running, steps + 1) <= steps
+
+
+def _list(job: Job, edges: Edges, onward: Edges) -> Steps[bool]:
+    """Fills the memory with the outcomes `listed` and set `aside`, and the mass `left`. False if they are too many."""
+    memory = job.memory
+    if "front" not in memory:
+        zero = edges.prob.new_zeros(edges.rows)
+        memory.update(listed=[], aside=[], dropped=zero, left=zero + 1, work=0, rest={})
+        memory["front"] = list(Listing.of(edges.where(edges.discount == 0)))
+    while len((front := Listing(*memory["front"])).state):
+        front = front.merged()
+        is_kept = front.weight >= LIGHTEST * job.accuracy
+        kept, aside = front.where(is_kept), front.where(~is_kept)
+        memory["work"] += max(_STEP_WORK, kept.size_after(onward))
+        if memory["work"] > _MAX_WORK:
+            return False
+        memory["listed"].append(list(kept))
+        memory["aside"].append(list(aside))
+        # A sum, since 1 minus the listed mass would lose a rare outcome.
+        dropped = memory["dropped"] + aside.total(edges.rows)
+        left = onward.total(memory["left"][onward.target]) + dropped
+        memory.update(front=list(kept.after(onward)), dropped=dropped, left=left)
+        if len(memory["listed"]) % _STEPS_A_TICK == 0:
+            yield Tick(len(kept.state) // edges.rows + 1, float(kept.total(edges.rows).max()))
+    return True
+
+
+def _lengths_meet(listed: Listing, aside: Listing, accuracy: float) -> bool:
+    """True if an outcome that was set aside is heavy enough to list, with those of other lengths that equal it."""
+    whole = Listing.joined(listed, aside).merged()
+    return bool(whole.where(whole.weight >= LIGHTEST * accuracy).weight.sum() > (1 + 1e-12) * listed.weight.sum())
+
+
+def _remainder(onward: Edges, aside: Listing, left: Tensor) -> Edges:
+    """The model, given that the outcome is not listed."""
+    zero = torch.zeros_like(aside.weight)
+    ends = Edges(onward.rows, aside.state, aside.state * 0, aside.weight, zero, Rewards.constant(aside.value))
+    edges = Edges.joined([replace(onward, prob=onward.prob * left[onward.target]), ends])
+    edges = edges.where(edges.prob > 0)
+    total = edges.total(torch.ones_like(edges.prob))
+    return replace(edges, prob=edges.prob / total[edges.source]).with_stops(total == 0)
+
+
+def _together(listed: Listing, rest: Solution, left: Tensor, unit: float) -> Particles:
+    found = all_particles(rest, Spacing.enough_for(1.0), F64)
+    states = torch.arange(len(left), device=left.device).repeat_interleave(found.size)
+    whole = Listing.joined(listed, Listing(states, found.atoms.flatten(), (found.probs * left[:, None]).flatten()))
+    whole = whole.where(whole.weight > 0)
+    whole = whole._replace(value=snapped(whole.value, whole.value.abs() + unit)).merged()
+    place = whole.state, whole.places()
+    shape = len(left), int(place[1].max()) + 1
+    atoms = left.new_full(shape, -torch.inf).index_put_(place, whole.value).cummax(1).values
+    probs = left.new_zeros(shape).index_put_(place, whole.weight)
+    return Particles(atoms, probs.div_(probs.sum(1, keepdim=True)))
