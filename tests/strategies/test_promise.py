@@ -171,3 +171,11 @@ def test_a_long_episode_is_exact_far_into_its_tail():
     counts, truth = np.array([1, 77, 100_000, 1_000_000]), st.geom(1e-5)
     close(result.returns[0].prob(-counts), truth.pmf(counts), rtol=1e-6)
     assert result.strategy == "integers" and abs(result.returns.icdf(1e-6) + truth.isf(1e-6)) <= 1
+
+
+def test_few_particles_after_a_merge_are_not_taken_for_exact():
+    rows = [(0, 0, 0, 0.97, 1.0), *((0, 0, 0, 0.01, x) for x in (2**0.5, -(3**0.5), 0.3))]
+    exact, merged = (ddp.evaluate(ddp.MDP.from_table(rows, 0.9), horizon=n).returns for n in (5, 6))
+    close(exact.quantile(1e-11), [-(3**0.5) * (1 - 0.9**5) / 0.1])
+    with pytest.warns(ddp.AccuracyWarning, match="farther out"):
+        merged.quantile(1e-11)

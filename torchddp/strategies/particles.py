@@ -219,13 +219,16 @@ def solve_once(job: Job, unit: float, is_partial: bool = False) -> Steps[Answer]
         full = cells if limit is None else max(1, limit // 2)
         spacing = schedule.spacing(k, needed.resized(full))
         limit = limit if k > schedule.warm else None
-        return *step(later, spacing, limit, k > schedule.warm, memory["mass"]), spacing
+        found = step(later, spacing, limit, k > schedule.warm, memory["mass"])
+        memory["has_merged"] |= step.has_merged
+        return *found, spacing
 
     if "step" not in memory:
         start = _start(job, outline, model.states[inner], step, needed.resized(cells))
         mass = core.prob.new_ones(core.rows) if is_partial else None
         memory.update(now=start, before=start, seen=start, step=0, work=0.0, mass=mass, is_done=False, looks=[])
         memory.update(moved=core.prob.new_zeros(core.rows), lump=core.prob.new_zeros(core.rows), cells=cells)
+        memory["has_merged"] = False
     while not memory["is_done"]:
         k, before = memory["step"] + 1, _with_rows(memory["now"].particles(needed), frozen, fixed)
         now, lump, spacing = advance(step, before, k)
@@ -250,8 +253,7 @@ def solve_once(job: Job, unit: float, is_partial: bool = False) -> Steps[Answer]
     now = step.tidied(now)
     if job.horizon is None and not has_leaves:
         later = _with_rows(now, frozen, fixed)
-    # Where no row ever came near the limit, nothing was merged, whatever the size.
-    is_exact = edges.is_discrete and fixed is None and not schedule.warm and now.size < memory["cells"]
+    is_exact = fixed is None and not schedule.warm and not memory["has_merged"]
     coarseness = 0.0 if is_exact else needed.size / memory["cells"]
     error = torch.maximum(moved / _SETTLED, lump / _LUMP).clamp_(min=1).mul_(max(coarseness, 1.0) * job.accuracy)
     resolved = 0.0 if is_exact and (job.horizon or not bool(memory["moved"].any())) else FARTHEST_LEVEL

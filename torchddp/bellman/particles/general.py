@@ -1,6 +1,5 @@
 """One Bellman step on particles for any rewards: list the outcomes of every edge, sort them, and condense them."""
 
-import functools
 from dataclasses import replace
 
 import torch
@@ -13,7 +12,7 @@ from ...rewards.table import Rewards
 from ...solutions.base import padded
 from ...solutions.spacing import Spacing
 from .convolve import Convolution
-from .outcomes import Outcomes, Reducer, condense
+from .outcomes import Outcomes, Reducer, condensed
 from .step import KernelOptions
 
 # A convolved edge costs about as much as this many edges of fixed reward.
@@ -66,10 +65,18 @@ class GeneralStep:
         self.work = self.onward.work + edges.rows
         fixed = edges.rewards.loc[edges.rewards.flag("fixed") & (edges.rewards.loc != 0)].abs()
         self.unit = float(fixed.min()) if len(fixed) else 0.0
+        #: True once any step has merged distinct outcomes, as a convolution always does.
+        self.has_merged = not all(family.fixed for family, _ in edges.rewards.groups)
         self._ends: tuple[Spacing, Tensor, Tensor] | None = None
 
     def _reducer(self, spacing: Spacing, limit: int | None = None) -> Reducer:
-        return functools.partial(condense, spacing=spacing, limit=limit, unit=self.unit)
+        def reduce(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+            atoms, probs, is_exact = condensed(values, weights, spacing, limit, self.unit)
+            if not is_exact:
+                self.has_merged = True
+            return atoms, probs
+
+        return reduce
 
     def _end_outcomes(self, spacing: Spacing) -> tuple[Tensor, Tensor] | None:
         if self.ending is None:

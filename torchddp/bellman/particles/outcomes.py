@@ -86,13 +86,21 @@ def condense(
     as it is (if there is no `limit`), and each cell is replaced by its two-point Gauss rule, which lies inside the
     cell and keeps its first three moments. Outcomes that differ by the rounding of terms of size `unit` are one.
     """
+    return condensed(values, weights, spacing, limit, unit)[:2]
+
+
+def condensed(
+    values: Tensor, weights: Tensor, spacing: Spacing, limit: int | None, unit: float
+) -> tuple[Tensor, Tensor, bool]:
+    """`condense`, and whether every row was kept exactly."""
     size, slack = 2 * spacing.size if limit is None else limit, values.abs().add_(unit).mul_(ROUNDING / 2)
     is_new = values.diff(dim=1) > slack[:, 1:]
     fits = (is_new.count_nonzero(1) < size).nonzero()[:, 0]
     if len(fits) == len(values):
-        return _distinct(values, weights, is_new)
+        return *_distinct(values, weights, is_new), True
     if size == 1:
-        return (values * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True), torch.ones_like(values[:, :1])
+        mean = (values * weights).sum(1, keepdim=True) / weights.sum(1, keepdim=True)
+        return mean, torch.ones_like(mean), False
     starts = _cuts(values, weights, slack, spacing.resized(size // 2), limit is None)
     atoms, probs = _gauss_rules(values, weights, starts, unit)
     if len(fits):
@@ -100,7 +108,7 @@ def condense(
         width = max(own.size, atoms.shape[1])
         rest, own = padded(ReturnDistribution.unchecked(atoms, probs), width), padded(own, width)
         atoms, probs = rest.atoms.index_copy(0, fits, own.atoms), rest.probs.index_copy(0, fits, own.probs)
-    return _compact(atoms, probs)
+    return *_compact(atoms, probs), False
 
 
 def _cuts(values: Tensor, weights: Tensor, slack: Tensor, spacing: Spacing, isolates: bool) -> Tensor:
