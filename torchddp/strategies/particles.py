@@ -60,6 +60,9 @@ _NOISE, _PLATEAU = 1.25, 3
 # Each repeat has cells this much finer, up to the second figure in all.
 _FINER, _FINEST = 3, 9
 _LOOSEST = 0.02
+# Heavy outcomes leave most cells empty, so merged rows are short, but all are as wide as the longest exact one. Once
+# the laws are no longer exact, such a row may take only this share of the size.
+_ROOM = 0.125
 
 
 class General(Strategy):
@@ -219,7 +222,8 @@ def solve_once(job: Job, unit: float, is_partial: bool = False) -> Steps[Answer]
         full = cells if limit is None else max(1, limit // 2)
         spacing = schedule.spacing(k, needed.resized(full))
         limit = limit if k > schedule.warm else None
-        found = step(later, spacing, limit, k > schedule.warm, memory["mass"])
+        room = _ROOM if memory["has_merged"] and limit is None else 1.0
+        found = step(later, spacing, limit, k > schedule.warm, memory["mass"], room)
         memory["has_merged"] |= step.has_merged
         return *found, spacing
 

@@ -69,9 +69,9 @@ class GeneralStep:
         self.has_merged = not all(family.fixed for family, _ in edges.rewards.groups)
         self._ends: tuple[Spacing, Tensor, Tensor] | None = None
 
-    def _reducer(self, spacing: Spacing, limit: int | None = None) -> Reducer:
+    def _reducer(self, spacing: Spacing, limit: int | None = None, room: float = 1.0) -> Reducer:
         def reduce(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-            atoms, probs, is_exact = condensed(values, weights, spacing, limit, self.unit)
+            atoms, probs, is_exact = condensed(values, weights, spacing, limit, self.unit, room)
             if not is_exact:
                 self.has_merged = True
             return atoms, probs
@@ -97,6 +97,7 @@ class GeneralStep:
         limit: int | None = None,
         refines: bool = False,
         mass: Tensor | None = None,
+        room: float = 1.0,
     ) -> tuple[ReturnDistribution, Tensor]:
         """The particles of each row, and the most cells of `spacing` that one of them fails to resolve.
 
@@ -104,10 +105,11 @@ class GeneralStep:
             limit: the most particles a row.
             refines: check the convolutions, and repeat them where they are too coarse.
             mass: (S,), if `later` are the shapes of laws with only this much mass.
+            room: the share of the size that a row may take to stay exact.
         """
         pool, crowding = self.onward.pool(later, spacing, refines)
         prob = None if mass is None else self.onward.edges.prob * mass[self.onward.edges.target]
-        reducer = self._reducer(spacing, limit)
+        reducer = self._reducer(spacing, limit, room)
         return self.onward.outcomes.reduced(pool, reducer, prob, self._end_outcomes(spacing)), crowding
 
     def tidied(self, particles: ReturnDistribution) -> ReturnDistribution:

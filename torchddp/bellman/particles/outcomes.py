@@ -90,12 +90,12 @@ def condense(
 
 
 def condensed(
-    values: Tensor, weights: Tensor, spacing: Spacing, limit: int | None, unit: float
+    values: Tensor, weights: Tensor, spacing: Spacing, limit: int | None, unit: float, room: float = 1.0
 ) -> tuple[Tensor, Tensor, bool]:
-    """`condense`, and whether every row was kept exactly."""
+    """`condense`, and whether every row was kept exactly. Such a row may take the share `room` of the size."""
     size, slack = 2 * spacing.size if limit is None else limit, values.abs().add_(unit).mul_(ROUNDING / 2)
     is_new = values.diff(dim=1) > slack[:, 1:]
-    fits = (is_new.count_nonzero(1) < size).nonzero()[:, 0]
+    fits = (is_new.count_nonzero(1) < room * size).nonzero()[:, 0]
     if len(fits) == len(values):
         return *_distinct(values, weights, is_new), True
     if size == 1:
