@@ -19,6 +19,8 @@ from .base import Job
 LIGHTEST = 1 / 16
 # The outcomes that any listing may sort, in about a second. A step counts for at least the second figure.
 _LEAST_WORK, _STEP_WORK = 3e6, 3000
+# Where outcomes pile up at a limit, a chain of them counts as one, which may be this many roundings long.
+_CHAIN = 64
 
 
 def missing_atoms(job: Job, solution: Solution, work: float = 0.0, is_partial: bool = False) -> Tensor:
@@ -38,7 +40,7 @@ def missing_atoms(job: Job, solution: Solution, work: float = 0.0, is_partial: b
     rows, row = state.unique_consecutive(return_inverse=True)
     column = found.places()
     table = value.new_zeros(len(rows), int(column.max()) + 1).index_put_((row, column), value)
-    margin, own = (table.abs() + edges.rewards.loc.abs().max()) * ROUNDING, solution[rows]
+    margin, own = (_CHAIN * table.abs() + edges.rewards.loc.abs().max()) * ROUNDING, solution[rows]
     held = (own.cdf(table + margin) - own.cdf(table - margin))[row, column]
     return missing.scatter_reduce_(0, state, weight - held, "amax")
 
