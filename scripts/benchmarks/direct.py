@@ -69,6 +69,7 @@ CASES = {
     "200x200": partial(grid, 200, 0.95, "norm"),
     **{name: partial(toy, name, 1.0) for name in ("Taxi", "CliffWalking")},
     "discounted Taxi": partial(toy, "Taxi", 0.95),
+    "epsilon-greedy Taxi": partial(toy, "Taxi", 0.95),
     "cycle": ddp.gallery.normal_cycle,
     "coin 0.999": partial(ddp.gallery.coin_toss, 0.999),
     "one Normal 0.9999": lambda: ddp.MDP([[[1.0]]], st.norm(1), 0.9999),
@@ -79,15 +80,19 @@ CASES = {
 }
 
 
-def solve(mdp: ddp.MDP, device: str) -> ddp.Result:
-    result = ddp.evaluate(mdp, "uniform", device=device)
+def policy_for(name: str, mdp: ddp.MDP) -> torch.Tensor | str:
+    return ddp.optimal_policy(mdp, 0.1) if name.startswith("epsilon") else "uniform"
+
+
+def solve(mdp: ddp.MDP, policy: torch.Tensor | str, device: str) -> ddp.Result:
+    result = ddp.evaluate(mdp, policy, device=device)
     result.returns.quantile(LEVELS), result.returns.cvar(0.05)
     return result
 
 
 def ours(name: str, options: object, repeats: int = 5) -> tuple[float, ddp.Result]:
     mdp = CASES[name]()
-    seconds, result = timed(lambda: solve(mdp, options.device), repeats)
+    seconds, result = timed(partial(solve, mdp, policy_for(name, mdp), options.device), repeats)
     before = f"; the release: {release.seconds(__file__, name, limit=options.release)}" if options.release else ""
     print(f"     {name}: {seconds:.3f} s by {result.strategy}{'' if result.converged else ', NOT converged'}{before}")
     return seconds, result
@@ -160,6 +165,7 @@ def episodes(options: object) -> None:
         verdict(f"{name}, error of an outcome's probability", error, at_most=1e-6)
     ours("ruin", options, 1)
     ours("discounted Taxi", options, 1)
+    ours("epsilon-greedy Taxi", options, 1)
 
 
 def small(options: object) -> None:
@@ -179,8 +185,8 @@ def main() -> None:
     if options.seconds:
         warnings.simplefilter("ignore")
         mdp = CASES[options.seconds]()
-        solve(ddp.gallery.coin_toss(), options.device)
-        return print(timed(lambda: solve(mdp, options.device))[0])
+        solve(ddp.gallery.coin_toss(), "uniform", options.device)
+        return print(timed(partial(solve, mdp, policy_for(options.seconds, mdp), options.device))[0])
     begin(options.device)
     for name in options.only:
         parts[name](options)
