@@ -3,14 +3,14 @@
 import numpy as np
 from common import begin, timed, verdict
 
-from torchddp.experiments.model_files import build_model, model_table
+from torchddp.experiments.model_files import Source, build_model, model_table
 
 
 def seconds_to_load(edges: int) -> float:
     means = np.random.default_rng(0).normal(size=edges)
     rows = (f's{e // 4},s{(e * 7 + 1) % (edges // 4)},0.25,"normal({mean:.7f}, 1.5)"\n' for e, mean in enumerate(means))
-    text = "state,next_state,probability,reward\n" + "".join(rows)
-    return timed(lambda: build_model(model_table(text, "model.csv", print), 0.9, None, (), {}, False), 2)[0]
+    source = Source("model.csv", ("state,next_state,probability,reward\n" + "".join(rows)).encode())
+    return timed(lambda: build_model(model_table(source, print), 0.9, None, (), {}, False, print), 2)[0]
 
 
 if __name__ == "__main__":
