@@ -140,16 +140,16 @@ def model_table(source: Source, notify: Notify) -> Table:
 
 def _spellings(table: Table, *columns: str) -> str:
     """For an error message: a label that the table seems to spell in two ways."""
-    seen: dict[str, tuple[str, int]] = {}
-    for row, cells in enumerate(zip(*(table.columns[column] for column in columns))):
-        for text in map(_text, cells):
-            key = re.sub(
-                r"[\s_]|(?<=\w)-|[\u0300-\u036f\u200b-\u200d]|\.$", "", unicodedata.normalize("NFKD", text).casefold()
-            )
-            other, place = seen.setdefault(key, (text, row))
-            if other != text:
-                both = f"{other!r} ({table.place(place)}) and {text!r} ({table.place(row)})"
-                return f"{both} count as different labels; if they are one, spell them alike"
+    seen: dict[str, str] = {}
+    cells = list(chain.from_iterable(zip(*(table.columns[column] for column in columns))))
+    for cell in dict.fromkeys(cells):
+        text = _text(cell)
+        key = re.sub(
+            r"[\s_]|(?<=\w)-|[\u0300-\u036f\u200b-\u200d]|\.$", "", unicodedata.normalize("NFKD", text).casefold()
+        )
+        if _text(seen.setdefault(key, cell)) != text:
+            both = (f"{_text(x)!r} ({table.place(cells.index(x) // len(columns))})" for x in (seen[key], cell))
+            return f"{' and '.join(both)} count as different labels; if they are one, spell them alike"
     return ""
 
 
