@@ -5,12 +5,10 @@ import oracle
 import pytest
 import scipy.stats as st
 import torch
-from imitation import imitated_cuda
 
 import torchddp as ddp
 from torchddp.bellman.spectrum.inversion import Spectra
 from torchddp.bellman.spectrum.rim import Rim
-from torchddp.solver import resume
 from torchddp.strategies import spectrum
 from torchddp.strategies.spectrum import climb
 
@@ -60,22 +58,11 @@ def test_the_rim_outlasts_the_freeing_of_solved_states(monkeypatch, passes):
     assert oracle.smoothed_error(result, rows, GAMMA, 14, range(2, STATES, 5)) < 2e-5
 
 
-def test_a_narrow_pass_resumes_on_a_device(tmp_path, monkeypatch, passes):
-    rows, write = corridor(oracle.normal(-2.0, 0.7), oracle.normal(4.0, 0.5)), resume.Checkpointer.__call__
-    mdp, options = oracle.build(rows, GAMMA), {"device": "cuda", "checkpoint": tmp_path / "a", "checkpoint_every": 0}
-
-    def write_and_die(*arguments):
-        write(*arguments)
-        if len(passes) > 1:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, imitated_cuda(), pytest.raises(KeyboardInterrupt):
-        patch.setattr(resume.Checkpointer, "__call__", write_and_die)
-        ddp.evaluate(mdp, **options)
-    with imitated_cuda():
-        ddp.evaluate(mdp, **options).save(tmp_path / "b")
+def test_a_narrow_pass_resumes_on_a_device(resumed, passes):
+    rows = corridor(oracle.normal(-2.0, 0.7), oracle.normal(4.0, 0.5))
+    result = resumed(oracle.build(rows, GAMMA), lambda: len(passes) > 1)
     assert passes[2] == passes[1] < STATES / 2
-    assert oracle.smoothed_error(ddp.load(tmp_path / "b"), rows, GAMMA, 14, [STATES - 5]) < 2e-5
+    assert oracle.smoothed_error(result, rows, GAMMA, 14, [STATES - 5]) < 2e-5
 
 
 def test_the_rim_is_known_between_and_beyond_its_frequencies():

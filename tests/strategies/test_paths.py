@@ -1,14 +1,13 @@
 """Heavy atoms from likely paths, against a forward sum over the paths."""
 
 import collections
+import itertools
 
 import numpy as np
 import pytest
 from helpers import close
-from imitation import imitated_cuda
 
 import torchddp as ddp
-from torchddp.solver import resume
 from torchddp.strategies import paths
 
 
@@ -96,19 +95,8 @@ def test_too_many_outcomes_go_on_to_particles(monkeypatch):
 
 
 @pytest.mark.parametrize("ticks", [1, 8])
-def test_it_resumes_on_a_device(ticks, tmp_path, monkeypatch):
-    mdp, write, written = ddp.MDP.from_table(corridor(4), 0.9), resume.Checkpointer.__call__, []
-    options = {"device": "cuda", "checkpoint": tmp_path / "a", "checkpoint_every": 0}
-
-    def write_and_die(*arguments):
-        written.append(write(*arguments))
-        if len(written) == ticks:
-            raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, imitated_cuda(), pytest.raises(KeyboardInterrupt):
-        patch.setattr(resume.Checkpointer, "__call__", write_and_die)
-        ddp.evaluate(mdp, **options)
-    with imitated_cuda():
-        ddp.evaluate(mdp, **options).save(tmp_path / "b")
-    assert ddp.load(tmp_path / "b").strategy == "paths"
-    assert_right(ddp.load(tmp_path / "b").returns[0], *outcomes(corridor(4), 0.9, 0, 1e-8))
+def test_it_resumes_on_a_device(ticks, resumed):
+    count = itertools.count(1)
+    result = resumed(ddp.MDP.from_table(corridor(4), 0.9), lambda: next(count) == ticks)
+    assert result.strategy == "paths"
+    assert_right(result.returns[0], *outcomes(corridor(4), 0.9, 0, 1e-8))
