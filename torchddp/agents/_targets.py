@@ -17,6 +17,8 @@ _HALVINGS = {torch.float64: 56}
 _FEWER_HALVINGS = 30
 # Up to this many atoms in a batch, one search is quicker than the arithmetic that an even support allows.
 _SEARCHED = 4096
+# A tuple, because torch 2.6 cannot compile `int | float`.
+_NUMBERS = (int, float)
 
 
 def _column(value: Any, name: str, like: Tensor) -> Tensor:
@@ -25,7 +27,7 @@ def _column(value: Any, name: str, like: Tensor) -> Tensor:
         # Filling on the device does not wait for it, as a copy would.
         value = (
             like.new_full((), value)
-            if isinstance(value, int | float)
+            if isinstance(value, _NUMBERS)
             else torch.as_tensor(value, dtype=like.dtype, device=like.device)
         )
     if value.numel() not in (1, like.shape[0]) or value.shape[1:] not in ((), (1,)):
@@ -36,7 +38,7 @@ def _column(value: Any, name: str, like: Tensor) -> Tensor:
 def _discount(gamma: Any, done: Any, like: Tensor) -> Tensor:
     if like.dim() != 2 or not like.is_floating_point():
         raise ValueError(f"the next distributions have shape {tuple(like.shape)}; they need floats of shape (B, N)")
-    if isinstance(gamma, int | float):
+    if isinstance(gamma, _NUMBERS):
         if not 0 <= gamma <= 1:
             raise ValueError(f"gamma is {gamma}; it must be from 0 to 1")
         return torch.rsub(_column(done, "done", like), gamma, alpha=gamma)

@@ -55,8 +55,8 @@ def from_torch(source: Any, convert: Callable[[Any], Law]) -> Law | None:
         )
     if isinstance(source, ReturnDistribution):
         return finite(source.atoms, source.probs)
-    # A subclass stands for its parent unless it brings a CDF of its own.
-    known = next(cls for cls in type(source).__mro__ if cls.__module__.startswith("torch.distributions"))
+    # A subclass stands for its parent unless it brings a CDF of its own. torch 2.6 cannot compile a look at `object`.
+    known = next(cls for cls in type(source).__mro__[:-1] if cls.__module__.startswith("torch.distributions"))
     if type(source).cdf is not known.cdf:  # type: ignore[attr-defined]
         return None
     if known.__name__ in _TWINS:

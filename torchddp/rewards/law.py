@@ -54,7 +54,7 @@ class Law:
         except RuntimeError as error:
             shapes = sorted({tuple(tensor.shape) for tensor in tensors})
             raise ValueError(f"a law's parameters have shapes that do not broadcast: {shapes}") from error
-        self.device = next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), tensors[0].device)
+        self.device = ([tensor for tensor in tensors if tensor.device.type != "cpu"] or tensors)[0].device
         self.parts = [part.with_tensors([tensor.to(self.device) for tensor in part.tensors]) for part in parts]
 
     @classmethod
