@@ -39,7 +39,7 @@ def _text(cell: object) -> str:
 
 def sheets(data: bytes, name: str, wanted: str | None) -> Iterator[tuple[str, str]]:
     """The name and the text of the sheet `wanted`, or else of each visible one."""
-    calamine = require("python_calamine", "excel")
+    calamine = require("python_calamine", "excel", f"open {name} and save it as CSV")
     try:
         _check_size(data, name)
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
