@@ -200,6 +200,12 @@ def snapped(values: Tensor, size: Tensor) -> Tensor:
     return torch.where((short < values) & (values - short <= ROUNDING * size), short, values)
 
 
+def common_device(*devices: torch.device) -> torch.device:
+    """Where tensors from `devices` meet: the first that is not the CPU, if there is one."""
+    # A list, because torch 2.6 cannot compile `next` with a default.
+    return ([device for device in devices if device.type != "cpu"] or devices)[0]
+
+
 def resolve_device(device: Any, default: torch.device) -> torch.device:
     if device is None:
         return default

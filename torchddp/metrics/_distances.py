@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import block_size, positive_number, slices
+from .._tensors import block_size, common_device, positive_number, slices
 from ..particles import ReturnDistribution
 from ._sides import LAST_LEVEL, Analytic, Particles, normal_form
 
@@ -48,7 +48,7 @@ def _batched(a: Any, b: Any, distance: Callable[[Side, Side], Tensor]) -> Tensor
         raise ValueError(f"batch shapes {tuple(a.batch_shape)} and {tuple(b.batch_shape)} do not broadcast") from error
     listed = [x for x in (a, b) if isinstance(x, ReturnDistribution)]
     devices = [x.probs.device for x in listed] or [a.device]
-    device = next((device for device in devices if device.type != "cpu"), devices[0])
+    device = common_device(*devices)
 
     def side(x: Any, rows: slice) -> Side:
         if isinstance(x, ReturnDistribution):

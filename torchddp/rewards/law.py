@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._roots import invert_cdf
-from .._tensors import F64, any_on_host, to_tensor, without_rounding
+from .._tensors import F64, any_on_host, common_device, to_tensor, without_rounding
 from ..particles import as_levels, rows_last
 from .discrete import CONSTANT, Table
 from .family import Family, linearised, reflect
@@ -54,7 +54,7 @@ class Law:
         except RuntimeError as error:
             shapes = sorted({tuple(tensor.shape) for tensor in tensors})
             raise ValueError(f"a law's parameters have shapes that do not broadcast: {shapes}") from error
-        self.device = ([tensor for tensor in tensors if tensor.device.type != "cpu"] or tensors)[0].device
+        self.device = common_device(*[tensor.device for tensor in tensors])
         self.parts = [part.with_tensors([tensor.to(self.device) for tensor in part.tensors]) for part in parts]
 
     @classmethod
@@ -73,16 +73,13 @@ class Law:
 
     def __add__(self, shift: Any) -> "Law":
         shift = self._operand(shift)
-        device = self.device_with(shift)
+        device = common_device(shift.device, self.device)
         return Law([replace(part, loc=part.loc.to(device) + shift.to(device)) for part in self.parts])
-
-    def device_with(self, other: Tensor) -> torch.device:
-        return self.device if other.device.type == "cpu" else other.device
 
     def __mul__(self, factor: Any) -> "Law":
         factor = self._operand(factor)
         masks = {1: ~(factor <= 0), -1: factor < 0, 0: factor == 0}
-        factor = factor.to(self.device_with(factor))
+        factor = factor.to(common_device(factor.device, self.device))
         size = torch.where(factor == 0, 1.0, factor.abs())
         signs = [(sign, mask.to(factor.device)) for sign, mask in masks.items() if any_on_host(mask, otherwise=True)]
         parts = []
@@ -239,19 +236,17 @@ def mix(laws: Sequence[Law], weights: Any) -> Law:
     if not laws or weights.shape[-1:] != (len(laws),):
         raise ValueError(f"a mixture of {len(laws)} laws needs weights of shape (..., {len(laws)})")
     shares = _check_weights(weights, "mixture weights").unbind(-1)
-    return Law(
-        [
-            replace(part, weight=part.weight.to(law.device_with(share)) * share.to(law.device_with(share)))
-            for law, share in zip(laws, shares)
-            for part in law.parts
-        ]
-    )
+    parts = []
+    for law, share in zip(laws, shares):
+        device = common_device(share.device, law.device)
+        parts += [replace(part, weight=part.weight.to(device) * share.to(device)) for part in law.parts]
+    return Law(parts)
 
 
 def finite(values: Any, probs: Any) -> Law:
     """The law with `values` (..., K) at probabilities `probs` (..., K); leading axes are the batch."""
     values, probs = to_tensor(values, "values"), to_tensor(probs, "probs")
-    device = probs.device if values.device.type == "cpu" else values.device
+    device = common_device(values.device, probs.device)
     if values.dim() == 0 or values.shape[-1:] != probs.shape[-1:] or values.shape[-1] == 0:
         raise ValueError(f"values {tuple(values.shape)} and probs {tuple(probs.shape)} need the same last axis (K,)")
     if any_on_host(~values.isfinite(), otherwise=False):
