@@ -1,4 +1,4 @@
-"""Nested records of tensors as JSON and a flat dict of tensors. Only the classes named here can be rebuilt."""
+"""Nested records of tensors as JSON and a flat dict of tensors. Only the classes in `tags.py` can be stored."""
 
 import dataclasses
 import numbers
@@ -8,16 +8,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ..model.scope import Scope, Start
-from ..solutions.base import Solution
-from ..solutions.spacing import Spacing, Tails
+from .tags import BY_CLASS, BY_TAG
 
 #: What a JSON parser returns.
 Json = Any
-
-
-def _classes() -> dict[str, type]:
-    return {kind.__name__: kind for kind in (*Solution.__subclasses__(), Spacing, Tails, Scope, Start)}
 
 
 def flatten(value: object) -> tuple[Json, dict[str, Tensor]]:
@@ -30,8 +24,8 @@ def flatten(value: object) -> tuple[Json, dict[str, Tensor]]:
             tensors[name] = item
             return {"tensor": name}
         if dataclasses.is_dataclass(item):
-            fields = {field.name: node(getattr(item, field.name)) for field in dataclasses.fields(item)}
-            return {"class": type(item).__name__, "fields": fields}
+            tag = BY_CLASS[type(item)]
+            return {"class": tag.name, "fields": {key: node(getattr(item, name)) for key, name in tag.fields.items()}}
         if isinstance(item, dict):
             return {"dict": {key: node(entry) for key, entry in item.items()}}
         if isinstance(item, list | tuple):
@@ -47,7 +41,8 @@ def rebuild(tree: Json, tensors: dict[str, Tensor]) -> Json:
     if "tensor" in tree:
         return tensors[tree["tensor"]]
     if "class" in tree:
-        return _classes()[tree["class"]](**{name: rebuild(entry, tensors) for name, entry in tree["fields"].items()})
+        tag = BY_TAG[tree["class"]]
+        return tag.kind(**{tag.fields[key]: rebuild(entry, tensors) for key, entry in tree["fields"].items()})
     if "dict" in tree:
         return {key: rebuild(entry, tensors) for key, entry in tree["dict"].items()}
     kind = tuple if "tuple" in tree else list
