@@ -3,8 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING
 
+from ._core.warnings import AccuracyWarning
 from ._version import __version__
-from ._warnings import AccuracyWarning
 
 # Each name is imported on first use: the command answers --help without torch, and matplotlib is optional.
 _MODULES = ("agents", "gallery", "metrics", "plots", "risk", "sizes", "theory")

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Cauchy, Distribution, Normal
 
-from ._memory import check_memory
-from ._tensors import CPU, F64, positive_number, whole_number
+from ._core.memory import check_memory
+from ._core.tensors import CPU, F64, positive_number, whole_number
 from .model.mdp import MDP
 from .rewards.convert import law, mixture
 from .rewards.law import Law, finite

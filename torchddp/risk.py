@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ._tensors import brief, positive_number
+from ._core.tensors import brief, positive_number
 from .methods.base import finite_number
 
 __all__ = ["CVaR", "EVaR", "Entropic", "Mean", "Quantile", "Threshold"]

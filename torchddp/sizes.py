@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ._tensors import positive_number, whole_number
+from ._core.tensors import positive_number, whole_number
 
 __all__ = ["Constant", "Exponential", "Polynomial", "recommended"]
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 
 from . import sizes
-from ._tensors import positive_number, whole_number
+from ._core.tensors import positive_number, whole_number
 
 __all__ = [
     "BoundedTails",

@@ -9,7 +9,7 @@ from helpers import close, cycle, d, loop, rough
 from torch.distributions import Cauchy, Gamma, Normal, Uniform
 
 import torchddp as ddp
-from torchddp import _tensors
+from torchddp._core import tensors as _tensors
 from torchddp.bellman.particles.step import BellmanStep, KernelOptions
 from torchddp.model.policy import policy_edges
 

@@ -10,7 +10,8 @@ from imitation import imitated_cuda
 from operations import Operations
 
 import torchddp as ddp
-from torchddp import _memory, gallery, risk
+from torchddp import gallery, risk
+from torchddp._core import memory as _memory
 from torchddp.experiments import selfcheck
 from torchddp.rewards.special import betainc_in_torch
 from torchddp.solver import batches, resume

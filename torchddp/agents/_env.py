@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from .._extras import require
-from .._tensors import CPU, brief, to_tensor, whole_number
+from .._core.extras import require
+from .._core.tensors import CPU, brief, to_tensor, whole_number
 from ..model.mdp import MDP
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import F64, by_rows, to_tensor, whole_number
+from .._core.tensors import F64, by_rows, to_tensor, whole_number
 from ..particles import ReturnDistribution, as_levels, masses
 
 

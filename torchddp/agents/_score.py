@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import metrics
-from .._tensors import F64, to_tensor
-from .._warnings import warn
+from .._core.tensors import F64, to_tensor
+from .._core.warnings import warn
 from ..model import graph
 from ..model.mdp import MDP
 from ..model.policy import policy_edges, policy_matrix

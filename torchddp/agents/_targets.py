@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import F64, first, slices, tile_size
+from .._core.tensors import F64, first, slices, tile_size
 from ..rewards.convert import law
 from ..rewards.law import Law, Part
 from ._forms import level_weights

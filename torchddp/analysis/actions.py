@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._memory import check_memory
-from .._tensors import F64
-from .._threads import threads_for
-from .._warnings import warn
+from .._core.memory import check_memory
+from .._core.tensors import F64
+from .._core.threads import threads_for
+from .._core.warnings import warn
 from ..bellman.particles.general import GeneralStep
 from ..model import graph
 from ..model.edges import Edges

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._tensors import F64, block_size, slices
+from .._core.tensors import F64, block_size, slices
 from ..model.edges import Edges, Group
 from ..particles import ReturnDistribution, cumulative, quantiles
 from ..rewards.family import linearised

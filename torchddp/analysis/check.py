@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._core.tensors import F64
 from ..model.edges import Edges
 from ..model.linear import Moments
 from ..particles import ReturnDistribution

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import F64, block_size, slices
+from .._core.tensors import F64, block_size, slices
 from ..model import graph, linear
 from ..model.edges import Edges
 from ..model.mdp import MDP

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import to_tensor
+from .._core.tensors import to_tensor
 from .density import criteria
 from .guarantees.distances import error_bounds
 from .smoothed import bandwidth

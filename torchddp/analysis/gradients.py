@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._tensors import F64, block_size, slices, sparse
+from .._core.tensors import F64, block_size, slices, sparse
 from ..bellman.particles.general import GeneralStep
 from ..bellman.particles.step import KernelOptions
 from ..model import linear

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._memory import check_memory
-from .._tensors import F64, block_size, resolve_device, resolve_dtype, slices, whole_number
+from .._core.memory import check_memory
+from .._core.tensors import F64, block_size, resolve_device, resolve_dtype, slices, whole_number
 from ..model import linear
 from ..model.edges import Edges
 from ..model.mdp import MDP

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from .._labels import by_position, position_of
-from .._precision import full_precision
-from .._tensors import F64, block_size, to_tensor
-from .._threads import threads_for
+from .._core.labels import by_position, position_of
+from .._core.precision import full_precision
+from .._core.tensors import F64, block_size, to_tensor
+from .._core.threads import threads_for
 from ..bellman.grid.sharpen import refine
 from ..bellman.particles.density import step_density
 from ..bellman.particles.step import BellmanStep

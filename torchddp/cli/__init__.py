@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from .._warnings import AccuracyWarning
+from .._core.warnings import AccuracyWarning
 from .parser import build_parser
 
 __all__ = ["main"]

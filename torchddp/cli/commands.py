@@ -11,9 +11,9 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from .._extras import require
-from .._files import atomic_writer, write_text
-from .._tensors import CPU, resolve_device, whole_number
+from .._core.extras import require
+from .._core.files import atomic_writer, write_text
+from .._core.tensors import CPU, resolve_device, whole_number
 from ..analysis.guarantees.distances import tolerance_metric
 from ..control.optimize import optimize
 from ..experiments import optima, report, selfcheck

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._core.tensors import F64
 from ..model import graph
 from ..model.choices import Choices, highest_mean
 from ..model.outline import Outline

@@ -13,7 +13,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._tensors import F64, block_size, mix, row_ids, slices, sparse
+from .._core.tensors import F64, block_size, mix, row_ids, slices, sparse
 from ..rewards.table import Rewards
 from .arena import Arena
 

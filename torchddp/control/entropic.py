@@ -9,8 +9,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import F64, block_size, slices
-from .._threads import threads_for
+from .._core.tensors import F64, block_size, slices
+from .._core.threads import threads_for
 from ..model.outline import MAX_STEPS
 from .arena import Arena
 from .rules import Rules

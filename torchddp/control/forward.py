@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._tensors import F64, row_ids
-from .._threads import threads_for
-from .._warnings import warn
+from .._core.tensors import F64, row_ids
+from .._core.threads import threads_for
+from .._core.warnings import warn
 from ..bellman.particles.general import GeneralStep
 from ..bellman.particles.outcomes import Outcomes, condense
 from ..bellman.particles.step import KernelOptions

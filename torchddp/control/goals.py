@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import ROUNDING
+from .._core.tensors import ROUNDING
 from ..particles import ReturnDistribution
 from ..risk import CVaR, Quantile, Threshold
 

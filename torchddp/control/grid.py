@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._memory import total_memory
-from .._threads import threads_for
+from .._core.memory import total_memory
+from .._core.threads import threads_for
 from ..model.ceiling import ceiling
 from ..model.outline import MAX_STEPS
 from ..particles import ReturnDistribution

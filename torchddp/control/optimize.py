@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._precision import full_precision
-from .._tensors import CPU, brief, positive_number, resolve_device, resolve_dtype, whole_number
-from .._threads import threads_for
-from .._warnings import warn
+from .._core.precision import full_precision
+from .._core.tensors import CPU, brief, positive_number, resolve_device, resolve_dtype, whole_number
+from .._core.threads import threads_for
+from .._core.warnings import warn
 from ..model.choices import Choices
 from ..model.mdp import MDP
 from ..model.scope import Start

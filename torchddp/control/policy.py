@@ -10,8 +10,8 @@ from functools import cached_property
 
 import torch
 
-from .._labels import plain
-from .._tensors import CPU, brief, whole_number
+from .._core.labels import plain
+from .._core.tensors import CPU, brief, whole_number
 from ..methods.base import finite_number
 from ..storage import archive
 from ..storage.trees import Json, decode_label, encode_label

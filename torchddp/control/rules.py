@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._core.tensors import F64
 
 
 @dataclass(frozen=True)

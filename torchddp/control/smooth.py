@@ -11,8 +11,8 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from .._tensors import F64, block_size, mix, row_ids, slices, sparse
-from .._threads import side_by_side, threads_for
+from .._core.tensors import F64, block_size, mix, row_ids, slices, sparse
+from .._core.threads import side_by_side, threads_for
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS
 from ..particles import ReturnDistribution

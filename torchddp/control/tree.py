@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import block_size, mix, row_ids, slices, sparse
+from .._core.tensors import block_size, mix, row_ids, slices, sparse
 from ..risk import CVaR, Threshold
 from .arena import Arena
 from .goals import Goal, best_budget

@@ -8,8 +8,8 @@ from typing import Any
 
 import torch
 
-from .._extras import require
-from .._memory import SHARERS, cores
+from .._core.extras import require
+from .._core.memory import SHARERS, cores
 from .._version import __version__
 from .sweep import Files, Record, Run, failure, solve_chunk
 

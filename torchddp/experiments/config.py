@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from .._tensors import brief
+from .._core.tensors import brief
 from .reward_text import suggestion
 from .tables import Notify, decode, read_bytes
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .. import gallery, metrics
-from .._tensors import CPU, F64
+from .._core.tensors import CPU, F64
 from ..methods.auto import Auto
 from ..solver.evaluate import evaluate
 from .report import aligned, level_name

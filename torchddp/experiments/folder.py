@@ -12,7 +12,7 @@ import numpy
 import scipy
 import torch
 
-from .._files import PARTIAL_SUFFIX, write_text
+from .._core.files import PARTIAL_SUFFIX, write_text
 from .._version import __version__
 from .sweep import Record, Run, Sweep, canonical
 from .tables import write_table

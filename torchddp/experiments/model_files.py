@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, TypeVar
 
-from .._tensors import brief, to_tensor
+from .._core.tensors import brief, to_tensor
 from ..model import adapters
 from ..model.mdp import MDP
 from .numbers import decimal_marks, parse_number

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import F64, by_rows
+from .._core.tensors import F64, by_rows
+from .._core.warnings import AccuracyWarning
 from .._version import __version__
-from .._warnings import AccuracyWarning
 from ..bellman.grid.sharpen import refine
 from ..model.outline import Outline
 from ..particles import ReturnDistribution

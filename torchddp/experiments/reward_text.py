@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._tensors import brief, to_tensor
+from .._core.tensors import brief, to_tensor
 from ..model.adapters import LawList
 from ..rewards.discrete import CONSTANT
 from ..rewards.family import Family, reflect

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from .. import agents, gallery, risk
-from .._tensors import CPU, F64, resolve_device, resolve_dtype
+from .._core.tensors import CPU, F64, resolve_device, resolve_dtype
+from .._core.warnings import AccuracyWarning
 from .._version import __version__
-from .._warnings import AccuracyWarning
 from ..control.optimize import optimize
 from ..methods.cdp import CDP
 from ..methods.qsp import QSP

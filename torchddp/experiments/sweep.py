@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .._tensors import brief
-from .._warnings import AccuracyWarning
+from .._core.tensors import brief
+from .._core.warnings import AccuracyWarning
 from ..solver.advice import cut_off
 from ..solver.arguments import Settings, Task
 from ..solver.many import solve_many

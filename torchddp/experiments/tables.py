@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._files import atomic_writer
-from .._tensors import brief
+from .._core.files import atomic_writer
+from .._core.tensors import brief
 
 MAX_TABLE_BYTES = 1 << 30
 WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

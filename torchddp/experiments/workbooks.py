@@ -6,7 +6,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 
-from .._extras import require
+from .._core.extras import require
 
 # A workbook is compressed, and its sheets are held as full rectangles.
 MAX_UNPACKED_BYTES, MAX_CELLS = 1 << 29, 30_000_000

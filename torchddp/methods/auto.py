@@ -1,7 +1,7 @@
 """The default method."""
 
 from .. import sizes
-from .._tensors import positive_number
+from .._core.tensors import positive_number
 from .base import Method
 
 # Below this, float64 cannot carry a CDF through the Fourier inversion, and particles would be too many.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import sizes
-from .._tensors import brief, to_tensor, whole_number
+from .._core.tensors import brief, to_tensor, whole_number
 from ..bellman.particles.step import BellmanStep, Grid
 from ..model.outline import MAX_STEPS
 from ..particles import ReturnDistribution

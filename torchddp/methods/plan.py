@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._memory import total_memory
+from .._core.memory import total_memory
 from ..bellman.particles.step import KernelOptions
 from ..model.edges import Edges
 from ..model.outline import Outline

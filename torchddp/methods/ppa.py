@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import torch
 
-from .._tensors import positive_number
+from .._core.tensors import positive_number
 from ..bellman.particles.step import BellmanStep, Grid
 from ..particles import ReturnDistribution
 from ..sizes import Size

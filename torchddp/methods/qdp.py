@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._core.tensors import F64
 from ..bellman.particles.outcomes import Outcomes
 from ..bellman.particles.step import BellmanStep
 from ..particles import ReturnDistribution, quantiles

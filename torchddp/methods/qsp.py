@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .. import sizes
-from .._tensors import interpolate, whole_number
+from .._core.tensors import interpolate, whole_number
 from ..bellman.particles.step import BellmanStep, Grid
 from .base import Method
 

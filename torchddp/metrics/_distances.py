@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import block_size, common_device, positive_number, slices
+from .._core.tensors import block_size, common_device, positive_number, slices
 from ..particles import ReturnDistribution
 from ._sides import LAST_LEVEL, Analytic, Particles, normal_form
 

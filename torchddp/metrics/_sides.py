@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._core.tensors import F64
 from ..particles import ReturnDistribution, cumulative
 from ..rewards.convert import law
 from ..rewards.law import Law

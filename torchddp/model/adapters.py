@@ -10,8 +10,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._labels import plain
-from .._tensors import CPU, brief, ragged, to_tensor
+from .._core.labels import plain
+from .._core.tensors import CPU, brief, ragged, to_tensor
 from ..rewards.convert import law
 from ..rewards.law import Law
 from ..rewards.table import Rewards

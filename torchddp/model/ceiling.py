@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from .._tensors import F64
+from .._core.tensors import F64
 from .edges import Edges
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import brief, first, to_tensor, without_rounding
+from .._core.tensors import brief, first, to_tensor, without_rounding
 from ..rewards.table import Rewards
 
 # Sums of float32 probabilities, or of figures written with six decimals, stay within this of 1.

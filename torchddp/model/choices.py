@@ -11,7 +11,7 @@ import scipy.sparse.csgraph
 import torch
 from torch import Tensor
 
-from .._tensors import F64, first
+from .._core.tensors import F64, first
 from . import graph
 from .edges import Edges
 from .mdp import MDP

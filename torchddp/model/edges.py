@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._tensors import ragged, row_ids, sparse
+from .._core.tensors import ragged, row_ids, sparse
 from ..rewards.family import Family
 from ..rewards.table import Rewards
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import require
+from .._core.extras import require
 from .adapters import EdgeData, from_table
 
 # Gymnasium's wrappers that leave rewards, actions and dynamics alone, and those of them that only reshape what is seen.

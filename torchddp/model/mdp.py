@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import F64, first, to_tensor
-from .._warnings import note
+from .._core.tensors import F64, first, to_tensor
+from .._core.warnings import note
 from ..rewards.convert import law
 from . import adapters, checks, environments, storm
 from .edges import Edges

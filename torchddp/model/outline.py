@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._core.tensors import F64
 from ..particles import ReturnDistribution
 from . import graph, linear
 from .edges import Edges

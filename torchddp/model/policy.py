@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import F64, brief, first, to_tensor, whole_number
-from .._threads import threads_for
-from .._warnings import note
+from .._core.tensors import F64, brief, first, to_tensor, whole_number
+from .._core.threads import threads_for
+from .._core.warnings import note
 from . import checks, graph, linear
 from .choices import Choices, highest_mean
 from .edges import Edges

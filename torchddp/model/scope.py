@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._labels import plain
-from .._tensors import brief, to_tensor
+from .._core.labels import plain
+from .._core.tensors import brief, to_tensor
 from . import checks, graph
 from .edges import Edges
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._tensors import F64, row_ids
+from .._core.tensors import F64, row_ids
 from . import graph, linear
 from .edges import Edges
 from .systems import System

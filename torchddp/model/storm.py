@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import require
-from .._tensors import brief
+from .._core.extras import require
+from .._core.tensors import brief
 from .adapters import EdgeData, from_arrays
 
 SUFFIXES = (".prism", ".pm", ".nm", ".sm", ".ma", ".jani", ".drn")

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._extras import require
+from .._core.extras import require
 
 
 def subplots(*shape: int, **options: Any) -> tuple[Any, Any]:

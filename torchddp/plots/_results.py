@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import metrics
-from .._tensors import F64, to_tensor
+from .._core.tensors import F64, to_tensor
 from ..agents import Score
 from ..analysis.guarantees.intervals import cdf_band
 from ..analysis.smoothed import Smoothed

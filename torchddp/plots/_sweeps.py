@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._tensors import brief
+from .._core.tensors import brief
 from ..experiments.model_files import by_text, find_label
 from ..experiments.reward_text import suggestion
 from ._figures import figure_and_axes, plain, subplots

@@ -9,7 +9,7 @@ import scipy
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._tensors import brief
+from .._core.tensors import brief
 from .discrete import CONSTANT
 from .from_scipy import boxed, from_random_variable, from_scipy, is_random_variable
 from .from_torch import from_torch

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import F64, row_ids
+from .._core.tensors import F64, row_ids
 from ..particles import cumulative, quantiles
 from .family import Family, LogCF, log_mean_exp
 from .real_line import LIGHT

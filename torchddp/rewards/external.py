@@ -10,7 +10,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, F64, brief, slices, tile_size, to_tensor
+from .._core.tensors import CPU, F64, brief, slices, tile_size, to_tensor
 from .family import Family
 from .special import on_host
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, F64, any_on_host, by_rows, row_ids
+from .._core.tensors import CPU, F64, any_on_host, by_rows, row_ids
 from .fourier import FourierTable
 from .spline import Spline, fit
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, F64, slices, tile_size
+from .._core.tensors import CPU, F64, slices, tile_size
 
 Function = Callable[[Tensor], Tensor]
 

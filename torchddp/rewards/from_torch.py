@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from .._tensors import F64, interpolate, to_tensor
+from .._core.tensors import F64, interpolate, to_tensor
 from ..particles import ReturnDistribution, rows_last
 from .discrete import Table
 from .half_line import BETA

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._roots import invert_cdf
-from .._tensors import F64, any_on_host, common_device, to_tensor, without_rounding
+from .._core.roots import invert_cdf
+from .._core.tensors import F64, any_on_host, common_device, to_tensor, without_rounding
 from ..particles import as_levels, rows_last
 from .discrete import CONSTANT, Table
 from .family import Family, linearised, reflect

@@ -8,7 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from .._tensors import any_on_host, first, to_tensor
+from .._core.tensors import any_on_host, first, to_tensor
 from . import discrete, half_line, real_line
 from .external import SciPyFamily
 from .family import Family, Reflected

@@ -9,7 +9,7 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from .._tensors import F64, any_on_host, by_rows
+from .._core.tensors import F64, any_on_host, by_rows
 
 # The continued fraction has at most 2 to this power of terms, which covers shapes up to 1e7.
 _MAX_DEPTH = 14

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, F64
+from .._core.tensors import CPU, F64
 
 _TERMS = 10
 # Pieces are halved until their last two Chebyshev coefficients are below this, a tenth of the fast kernel's limit.

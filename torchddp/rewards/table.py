@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._memory import check_memory
-from .._tensors import F64, block_size, by_rows, row_ids, slices
+from .._core.memory import check_memory
+from .._core.tensors import F64, block_size, by_rows, row_ids, slices
 from .discrete import CONSTANT, Table
 from .external import BlackBox
 from .family import Family, Reflected, linearised, reflect

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import any_on_host
+from .._core.tensors import any_on_host
 from .family import Description, Family
 
 #: Stands for no limit, since shapes must be finite.

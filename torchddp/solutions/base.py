@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._tensors import F64, block_size, slices
+from .._core.tensors import F64, block_size, slices
 from ..particles import ReturnDistribution
 from .spacing import Spacing
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._core.tensors import F64
 from ..particles import ReturnDistribution, cumulative
 from .base import Solution, padded
 from .particles import Particles

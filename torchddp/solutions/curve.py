@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._tensors import any_on_host
+from .._core.tensors import any_on_host
 from ..particles import ReturnDistribution
 from .base import Solution
 from .spacing import Spacing

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import particles as kernels
-from .._tensors import F64
+from .._core.tensors import F64
 from ..particles import ReturnDistribution
 from .base import Solution
 from .spacing import Spacing

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .._memory import check_memory
-from .._tensors import F64
-from .._threads import threads_for
-from .._warnings import warn
+from .._core.memory import check_memory
+from .._core.tensors import F64
+from .._core.threads import threads_for
+from .._core.warnings import warn
 from ..particles import ReturnDistribution, rows_last
 from .base import Solution, all_particles, read
 from .spacing import Spacing

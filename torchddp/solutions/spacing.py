@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import CPU, F64, interpolate
+from .._core.tensors import CPU, F64, interpolate
 
 #: Auto's default accuracy, and the level down to which it resolves quantiles.
 ACCURACY, FARTHEST_LEVEL = 1e-3, 1e-6

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._core.tensors import F64
 from ..analysis.check import disagreements
 from ..methods.adp import ADP
 from ..methods.auto import Auto

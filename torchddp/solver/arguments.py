@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import brief, positive_number, resolve_device, resolve_dtype, whole_number
+from .._core.tensors import brief, positive_number, resolve_device, resolve_dtype, whole_number
 from ..bellman.particles.step import KERNELS, KernelOptions
 from ..methods.auto import Auto
 from ..methods.base import Method

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from .. import sizes
-from .._tensors import F64, block_size, slices
+from .._core.tensors import F64, block_size, slices
 from ..analysis.guarantees.distances import towards
 from ..analysis.solved import Solved
 from ..bellman.particles.outcomes import condense

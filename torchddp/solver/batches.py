@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._threads import threads_for
+from .._core.threads import threads_for
 from ..methods.auto import Auto
 from ..methods.base import Plan
 from ..methods.plan import COPIES, Tick

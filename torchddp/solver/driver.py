@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from tqdm.auto import tqdm
 
-from .._threads import threads_for
+from .._core.threads import threads_for
 from ..analysis.solved import Solved
 from ..methods.plan import Problem, Tick
 from ..strategies.base import Memory

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import torch
 
-from .._memory import OutOfMemory, is_out_of_memory
-from .._precision import full_precision
-from .._threads import threads_for
-from .._warnings import note, warn
+from .._core.memory import OutOfMemory, is_out_of_memory
+from .._core.precision import full_precision
+from .._core.threads import threads_for
+from .._core.warnings import note, warn
 from ..analysis import gradients
 from ..analysis.solved import Solved, Tracked
 from ..methods.auto import Auto

@@ -5,10 +5,10 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from .._memory import halving, total_memory
-from .._precision import full_precision
-from .._tensors import positive_number
-from .._warnings import note, warn
+from .._core.memory import halving, total_memory
+from .._core.precision import full_precision
+from .._core.tensors import positive_number
+from .._core.warnings import note, warn
 from ..methods.auto import Auto
 from ..methods.base import Method
 from ..model.mdp import MDP

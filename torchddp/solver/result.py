@@ -9,8 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._precision import full_precision
-from .._tensors import CPU, brief, positive_number, resolve_device, to_tensor
+from .._core.precision import full_precision
+from .._core.tensors import CPU, brief, positive_number, resolve_device, to_tensor
 from ..analysis import density_estimate
 from ..analysis.actions import action_returns
 from ..analysis.guarantees import distances, intervals

@@ -7,8 +7,8 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from .._tensors import F64, by_rows, whole_number
-from .._warnings import warn
+from .._core.tensors import F64, by_rows, whole_number
+from .._core.warnings import warn
 from ..analysis.guarantees.certificate import Certificate
 from ..analysis.guarantees.reference import certificate, refined
 from ..analysis.solved import Solved

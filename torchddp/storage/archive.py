@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._files import atomic_writer
+from .._core.files import atomic_writer
 from .._version import __version__
 
 FORMAT_VERSION = 2

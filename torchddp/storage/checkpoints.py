@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._core.tensors import F64
 from ..model.edges import Edges
 from ..particles import ReturnDistribution
 from ..solutions.particles import Particles

@@ -5,7 +5,7 @@ import os
 import torch
 from torch import Tensor
 
-from .._tensors import resolve_dtype
+from .._core.tensors import resolve_dtype
 from ..analysis.solved import Solved
 from ..bellman.particles.step import KernelOptions
 from ..model.edges import Edges

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._tensors import F64, ROUNDING
+from .._core.tensors import F64, ROUNDING
 from ..bellman.particles.listing import Listing
 from ..model.edges import Edges
 from ..solutions.base import Solution

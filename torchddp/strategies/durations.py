@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import F64, mix, snapped
+from .._core.tensors import F64, mix, snapped
 from ..methods.plan import Tick
 from ..model import graph
 from ..model.edges import Edges

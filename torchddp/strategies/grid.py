@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._tensors import F64, block_size, by_rows, interpolate, mix, row_ids, slices, sparse, tile_size
+from .._core.tensors import F64, block_size, by_rows, interpolate, mix, row_ids, slices, sparse, tile_size
 from ..methods.plan import Tick
 from ..model import graph, linear
 from ..model.edges import Edges

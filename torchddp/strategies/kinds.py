@@ -7,7 +7,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from .._tensors import F64, row_ids
+from .._core.tensors import F64, row_ids
 from ..model import graph
 from ..model.edges import Edges
 

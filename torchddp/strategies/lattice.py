@@ -6,7 +6,7 @@ It serves horizons, and episodes whose total may go both up and down. Exact but 
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._core.tensors import F64
 from ..bellman.grid.lattice import shift_step
 from ..methods.plan import Tick
 from ..model.outline import MAX_STEPS, Outline

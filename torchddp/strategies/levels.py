@@ -11,7 +11,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from .._tensors import F64, sparse
+from .._core.tensors import F64, sparse
 from ..methods.plan import Tick
 from ..model import linear
 from ..model.edges import Edges

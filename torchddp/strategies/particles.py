@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._memory import total_memory
-from .._tensors import F64, ROUNDING, by_rows, interpolate, whole_number
+from .._core.memory import total_memory
+from .._core.tensors import F64, ROUNDING, by_rows, interpolate, whole_number
 from ..bellman.particles.general import GeneralStep
 from ..methods.plan import Tick
 from ..model import graph

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._tensors import F64
+from .._core.tensors import F64
 from ..model import graph
 from ..solutions.base import Solution
 from ..solutions.combined import stitched

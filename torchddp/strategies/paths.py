@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._tensors import F64, snapped
+from .._core.tensors import F64, snapped
 from ..bellman.particles.listing import Listing
 from ..methods.plan import Tick
 from ..model import linear

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, by_rows
+from ..._core.tensors import F64, by_rows
 from ...bellman.particles.general import GeneralStep
 from ...bellman.particles.step import KernelOptions
 from ...model import graph, linear

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import metrics
-from ..._tensors import F64, block_size, slices
+from ..._core.tensors import F64, block_size, slices
 from ...model.edges import Edges
 from ...particles import ReturnDistribution
 from .. import density

@@ -6,8 +6,8 @@ from collections.abc import Callable, Hashable, Sequence
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, ROUNDING, block_size, positive_number, slices
-from ..._warnings import warn
+from ..._core.tensors import F64, ROUNDING, block_size, positive_number, slices
+from ..._core.warnings import warn
 from ...model import linear
 from ...model.outline import Outline
 from ...particles import cumulative, lower_sums, mass_below, quantiles, rows_last

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._memory import total_memory
-from ..._tensors import F64
-from ..._threads import threads_for
+from ..._core.memory import total_memory
+from ..._core.tensors import F64
+from ..._core.threads import threads_for
 from ...model.edges import Edges
 from ...particles import ReturnDistribution, pin_to_zero
 from ...solutions.base import Solution, all_particles, read

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, block_size, merged_runs
-from ..._threads import side_by_side
+from ..._core.tensors import F64, block_size, merged_runs
+from ..._core.threads import side_by_side
 from ...bellman.particles import fast
 from ...bellman.particles.step import BellmanStep, KernelOptions
 from ...model.edges import Edges

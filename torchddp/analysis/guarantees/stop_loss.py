@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._tensors import CPU, F64, any_on_host, block_size, by_rows, row_ids, slices
+from ..._core.tensors import CPU, F64, any_on_host, block_size, by_rows, row_ids, slices
 from ...bellman.particles import fast
 from ...bellman.particles.direct import direct_sum
 from ...bellman.particles.shared import pooled_sum, pools

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, row_ids
+from ..._core.tensors import F64, row_ids
 from ...rewards.family import Family
 
 # The tail is tabulated down to this level. Beyond, it is taken to be at most twice a power law that goes through

@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, slices, tile_size
+from ..._core.tensors import F64, slices, tile_size
 from ...model.edges import Edges
 from ...particles import masses
 from ...rewards.table import Rewards

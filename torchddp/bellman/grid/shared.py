@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..._tensors import block_size, mix, row_ids, slices, sparse
+from ..._core.tensors import block_size, mix, row_ids, slices, sparse
 from ...model.edges import Edges
 from ...rewards.table import Rewards
 

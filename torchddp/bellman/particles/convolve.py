@@ -8,8 +8,8 @@ particle's rank among those within a reward's width of it: a lone particle just 
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, interpolate, slices, tile_size
-from ..._threads import side_by_side
+from ..._core.tensors import F64, interpolate, slices, tile_size
+from ..._core.threads import side_by_side
 from ...model.edges import Edges
 from ...particles import ReturnDistribution, cumulative, masses
 from ...solutions.base import padded

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._tensors import block_size, slices
+from ..._core.tensors import block_size, slices
 from .direct import direct_sum
 from .step import BellmanStep
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._tensors import slices, tile_size
+from ..._core.tensors import slices, tile_size
 
 Kernel = Callable[..., Tensor]
 # Smaller sums gain nothing from fusing.

@@ -12,7 +12,7 @@ that a jump, a kink or a narrow peak cannot hide between nodes: it shows in the 
 import torch
 from torch import Tensor
 
-from ..._tensors import tile_size
+from ..._core.tensors import tile_size
 from .direct import Kernel
 from .tree import CHILDREN, NODES, Tree
 

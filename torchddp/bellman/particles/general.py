@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._tensors import row_ids, snapped
+from ..._core.tensors import row_ids, snapped
 from ...model.edges import Edges
 from ...particles import ReturnDistribution
 from ...rewards.table import Rewards

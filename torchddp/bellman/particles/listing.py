@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import ROUNDING, ragged
+from ..._core.tensors import ROUNDING, ragged
 from ...model.edges import Edges
 
 

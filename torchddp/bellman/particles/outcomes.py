@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, ROUNDING, any_on_host, merged_runs, slices, tile_size
-from ..._threads import side_by_side
+from ..._core.tensors import F64, ROUNDING, any_on_host, merged_runs, slices, tile_size
+from ..._core.threads import side_by_side
 from ...model.edges import Edges
 from ...particles import ReturnDistribution
 from ...solutions.base import padded

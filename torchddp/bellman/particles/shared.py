@@ -6,7 +6,7 @@ The fast kernel's work follows the range of the points far more than their numbe
 import torch
 from torch import Tensor
 
-from ..._tensors import merged_runs, row_ids
+from ..._core.tensors import merged_runs, row_ids
 from ...model.edges import Group
 from .direct import Kernel
 from .fast import Sources, fast_sum

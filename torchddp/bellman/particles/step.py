@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._roots import invert_cdf
-from ..._tensors import F64, block_size, interpolate, slices, snapped, to_tensor
+from ..._core.roots import invert_cdf
+from ..._core.tensors import F64, block_size, interpolate, slices, snapped, to_tensor
 from ...model.edges import Edges, Group
 from ...particles import ReturnDistribution, cumulative, masses
 from ..grid import matrices

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._tensors import CPU, F64, slices, tile_size
+from ..._core.tensors import CPU, F64, slices, tile_size
 
 NODES = 16
 # Four children a box halve the levels of a binary tree, and so the number of calls, for a third more arithmetic.

@@ -14,7 +14,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from ..._tensors import CPU, F64, any_on_host, slices, tile_size
+from ..._core.tensors import CPU, F64, any_on_host, slices, tile_size
 from ...rewards.real_line import CAUCHY, NORMAL
 from ...solutions.curve import Curve
 

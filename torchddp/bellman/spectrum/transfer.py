@@ -10,8 +10,8 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, block_size, mix, row_ids, slices, sparse, tile_size
-from ..._threads import one_ahead
+from ..._core.tensors import F64, block_size, mix, row_ids, slices, sparse, tile_size
+from ..._core.threads import one_ahead
 from ...model.edges import Edges
 from ...rewards.discrete import CONSTANT
 from ...rewards.table import Rewards

@@ -15,8 +15,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, slices, tile_size
-from ..._threads import side_by_side
+from ..._core.tensors import F64, slices, tile_size
+from ..._core.threads import side_by_side
 from ...bellman.spectrum import inversion
 from ...bellman.spectrum.inversion import Spectra
 from ...model import graph

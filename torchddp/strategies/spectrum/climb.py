@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._tensors import F64
+from ..._core.tensors import F64
 from ...bellman.spectrum.transfer import COMPLEX, Transfer, positions_from
 from ...methods.plan import Tick
 from ...model import linear

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._tensors import F64, block_size, slices
+from ..._core.tensors import F64, block_size, slices
 from ...bellman.spectrum.transfer import Outside
 from ...model import graph, linear
 from ...model.edges import Edges

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import torch
 
-from ._memory import cores
+from .memory import cores
 
 A = TypeVar("A")
 B = TypeVar("B")

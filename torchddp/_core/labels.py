@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ._tensors import brief
-from ._warnings import note
+from .tensors import brief
+from .warnings import note
 
 
 def plain(label: Any) -> Any:

@@ -17,7 +17,7 @@ def note(message: str) -> None:
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     """Issue a warning that points at the caller's line, however deep the library is."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame: FrameType | None = inspect.currentframe()
     level = 1
     # Decorators put frames of Python's and torch's contextlib between ours.

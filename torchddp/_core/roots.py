@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ._tensors import F64
+from .tensors import F64
 
 # Every second round at least halves the floats left in a bracket, so 2 * 64 rounds always close it.
 _MAX_ROUNDS = 130

@@ -1,0 +1,1 @@
+"""What every part needs: tensors, devices, memory, threads, files and warnings."""
