@@ -23,7 +23,7 @@ _HOMES = {
     "methods.qsp": ("QSP",),
     "model.mdp": ("MDP",),
     "model.policy": ("epsilon_greedy", "moments", "optimal_policy"),
-    "particles": ("ReturnDistribution",),
+    "laws.distribution": ("ReturnDistribution",),
     "rewards.convert": ("law", "mixture"),
     "rewards.law": ("Law", "empirical", "finite"),
     "solver.evaluate": ("evaluate",),
@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from .bellman.particles.step import BellmanStep, Grid
     from .control.optimize import optimize
     from .control.policy import load_policy
+    from .laws.distribution import ReturnDistribution
     from .methods.adp import ADP
     from .methods.auto import Auto
     from .methods.base import Method
@@ -49,7 +50,6 @@ if TYPE_CHECKING:
     from .methods.qsp import QSP
     from .model.mdp import MDP
     from .model.policy import epsilon_greedy, moments, optimal_policy
-    from .particles import ReturnDistribution
     from .rewards.convert import law, mixture
     from .rewards.law import Law, empirical, finite
     from .solver.evaluate import evaluate

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, by_rows, to_tensor, whole_number
-from ..particles import ReturnDistribution, as_levels, masses
+from ..laws.distribution import ReturnDistribution, as_levels, masses
 
 
 def checked_support(support: Any, device: torch.device) -> Tensor:

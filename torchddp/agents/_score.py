@@ -10,10 +10,10 @@ from torch import Tensor
 from .. import metrics
 from .._core.tensors import F64, to_tensor
 from .._core.warnings import warn
+from ..laws.distribution import ReturnDistribution, cumulative, masses
 from ..model import graph
 from ..model.mdp import MDP
 from ..model.policy import policy_edges, policy_matrix
-from ..particles import ReturnDistribution, cumulative, masses
 from ..solver.evaluate import evaluate
 from ._forms import from_categorical, from_quantiles, to_categorical, to_quantiles
 

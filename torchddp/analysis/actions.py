@@ -11,16 +11,16 @@ from .._core.tensors import F64
 from .._core.threads import threads_for
 from .._core.warnings import warn
 from ..bellman.particles.general import GeneralStep
+from ..laws.atoms import Particles
+from ..laws.base import Solution
+from ..laws.combined import stitched
+from ..laws.distribution import ReturnDistribution, pin_to_zero
+from ..laws.returns import Reading, Returns
 from ..model import graph
 from ..model.edges import Edges
 from ..model.policy import policy_edges
 from ..model.scope import Scope, Start
 from ..model.simplify import simplified
-from ..particles import ReturnDistribution, pin_to_zero
-from ..solutions.base import Solution
-from ..solutions.combined import stitched
-from ..solutions.particles import Particles
-from ..solutions.returns import Reading, Returns
 from ..strategies.base import Job, finished
 from ..strategies.ordered import STRATEGIES
 from ..strategies.parts import solve_in_parts

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from .._core.tensors import F64, block_size, slices
+from ..laws.distribution import ReturnDistribution, cumulative, quantiles
 from ..model.edges import Edges, Group
-from ..particles import ReturnDistribution, cumulative, quantiles
 from ..rewards.family import linearised
 
 # Slopes of a CDF are differences across this much mass of the next state's particles, which evens out their lumps.

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
+from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
 from ..model.linear import Moments
-from ..particles import ReturnDistribution
 
 # A result disagrees when it is off by these shares of the model's spread: the largest standard deviation or, where
 # returns are nearly certain, a tenth of the distance between the means. Under heavy tails much of a moment lies

@@ -15,12 +15,12 @@ from torch.utils.checkpoint import checkpoint
 from .._core.tensors import F64, block_size, slices, sparse
 from ..bellman.particles.general import GeneralStep
 from ..bellman.particles.step import KernelOptions
+from ..laws.distribution import ReturnDistribution, cumulative
+from ..laws.spacing import ACCURACY, Spacing, tail_levels
 from ..model import linear
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS
-from ..particles import ReturnDistribution, cumulative
 from ..rewards.family import GAUSS_NODES, GAUSS_WEIGHTS
-from ..solutions.spacing import ACCURACY, Spacing, tail_levels
 
 # Cells a state and nodes a reward are as many as keep edges * cells * nodes within the budget, between these limits.
 _BUDGET, _CELLS, _NODES = 1 << 19, (128, 512), (24, 256)

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from .._core.memory import check_memory
 from .._core.tensors import F64, block_size, resolve_device, resolve_dtype, slices, whole_number
+from ..laws.distribution import ReturnDistribution
 from ..model import linear
 from ..model.edges import Edges
 from ..model.mdp import MDP
 from ..model.outline import MAX_STEPS
 from ..model.policy import check_ends, policy_edges
-from ..particles import ReturnDistribution
 
 # By default a path is followed until this share of the return is left.
 _FADE = 1e-5

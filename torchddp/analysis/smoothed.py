@@ -17,11 +17,11 @@ from .._core.threads import threads_for
 from ..bellman.grid.sharpen import refine
 from ..bellman.particles.density import step_density
 from ..bellman.particles.step import BellmanStep
+from ..laws.base import Solution, all_particles, read
+from ..laws.distribution import ReturnDistribution, as_levels, rows_last
 from ..model.edges import Edges
 from ..model.outline import Outline
-from ..particles import ReturnDistribution, as_levels, rows_last
 from ..rewards.real_line import NORMAL
-from ..solutions.base import Solution, all_particles, read
 from .cdf_gradient import differentiable_cdf
 from .solved import Solved
 

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 
 from ..bellman.particles.step import KernelOptions
+from ..laws.atoms import Particles
+from ..laws.base import Solution
+from ..laws.distribution import ReturnDistribution
+from ..laws.returns import Reading, Returns
 from ..model import graph
 from ..model.edges import Edges
 from ..model.mdp import MDP
 from ..model.policy import policy_edges
 from ..model.scope import Scope
 from ..model.simplify import simplified
-from ..particles import ReturnDistribution
-from ..solutions.base import Solution
-from ..solutions.particles import Particles
-from ..solutions.returns import Reading, Returns
 from .guarantees.certificate import Certificate
 
 

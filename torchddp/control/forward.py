@@ -12,11 +12,11 @@ from .._core.warnings import warn
 from ..bellman.particles.general import GeneralStep
 from ..bellman.particles.outcomes import Outcomes, condense
 from ..bellman.particles.step import KernelOptions
+from ..laws.distribution import ReturnDistribution
+from ..laws.spacing import ACCURACY, Spacing
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS
-from ..particles import ReturnDistribution
 from ..rewards.table import Rewards
-from ..solutions.spacing import ACCURACY, Spacing
 from .arena import Arena
 from .rules import Rules
 from .smooth import play_on_grid

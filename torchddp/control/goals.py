@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import ROUNDING
-from ..particles import ReturnDistribution
+from ..laws.distribution import ReturnDistribution
 from ..risk import CVaR, Quantile, Threshold
 
 Goal = CVaR | Quantile | Threshold

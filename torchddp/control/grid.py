@@ -9,9 +9,9 @@ from torch import Tensor
 
 from .._core.memory import total_memory
 from .._core.threads import threads_for
+from ..laws.distribution import ReturnDistribution
 from ..model.ceiling import ceiling
 from ..model.outline import MAX_STEPS
-from ..particles import ReturnDistribution
 from ..risk import CVaR, Threshold
 from ..strategies.kinds import common_unit
 from .arena import Arena

@@ -13,10 +13,10 @@ from .._core.precision import full_precision
 from .._core.tensors import CPU, brief, positive_number, resolve_device, resolve_dtype, whole_number
 from .._core.threads import threads_for
 from .._core.warnings import warn
+from ..laws.distribution import ReturnDistribution
 from ..model.choices import Choices
 from ..model.mdp import MDP
 from ..model.scope import Start
-from ..particles import ReturnDistribution
 from ..risk import CVaR, Entropic, EVaR, Mean, Objective, Quantile, Threshold
 from .arena import Arena
 from .entropic import Entropies, best_entropic, best_evar

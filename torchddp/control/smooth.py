@@ -13,9 +13,9 @@ from torch import Tensor
 
 from .._core.tensors import F64, block_size, mix, row_ids, slices, sparse
 from .._core.threads import side_by_side, threads_for
+from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS
-from ..particles import ReturnDistribution
 from ..rewards.table import Rewards
 from .arena import Arena
 from .rules import Rules

@@ -13,8 +13,8 @@ from .._core.tensors import F64, by_rows
 from .._core.warnings import AccuracyWarning
 from .._version import __version__
 from ..bellman.grid.sharpen import refine
+from ..laws.distribution import ReturnDistribution
 from ..model.outline import Outline
-from ..particles import ReturnDistribution
 from ..solver.result import Result
 
 # Quantiles of a shared grid, in a file of format version 1, are read from this many atoms, interpolated from its own.

@@ -11,8 +11,8 @@ from torch import Tensor
 from .. import sizes
 from .._core.tensors import brief, to_tensor, whole_number
 from ..bellman.particles.step import BellmanStep, Grid
+from ..laws.distribution import ReturnDistribution
 from ..model.outline import MAX_STEPS
-from ..particles import ReturnDistribution
 from .plan import Problem
 
 # Without a stopping rule, a run goes on until this share of the start's error is left,

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._core.memory import total_memory
 from ..bellman.particles.step import KernelOptions
+from ..laws.base import Solution
+from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
 from ..model.outline import Outline
-from ..particles import ReturnDistribution
-from ..solutions.base import Solution
 
 #: The peak memory of a step in copies of the (S, M) weights, measured on large solves.
 COPIES = 24

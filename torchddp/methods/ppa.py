@@ -7,7 +7,7 @@ import torch
 
 from .._core.tensors import positive_number
 from ..bellman.particles.step import BellmanStep, Grid
-from ..particles import ReturnDistribution
+from ..laws.distribution import ReturnDistribution
 from ..sizes import Size
 from .base import Method, even_grid, finite_number
 from .plan import Problem

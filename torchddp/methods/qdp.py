@@ -6,7 +6,7 @@ from torch import Tensor
 from .._core.tensors import F64
 from ..bellman.particles.outcomes import Outcomes
 from ..bellman.particles.step import BellmanStep
-from ..particles import ReturnDistribution, quantiles
+from ..laws.distribution import ReturnDistribution, quantiles
 from .base import Method
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import block_size, common_device, positive_number, slices
-from ..particles import ReturnDistribution
+from ..laws.distribution import ReturnDistribution
 from ._sides import LAST_LEVEL, Analytic, Particles, normal_form
 
 Side = Particles | Analytic

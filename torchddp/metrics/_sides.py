@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
-from ..particles import ReturnDistribution, cumulative
+from ..laws.distribution import ReturnDistribution, cumulative
 from ..rewards.convert import law
 from ..rewards.law import Law
 

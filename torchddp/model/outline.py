@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
-from ..particles import ReturnDistribution
+from ..laws.distribution import ReturnDistribution
 from . import graph, linear
 from .edges import Edges
 

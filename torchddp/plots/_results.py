@@ -16,9 +16,9 @@ from ..analysis.guarantees.intervals import cdf_band
 from ..analysis.smoothed import Smoothed
 from ..experiments.model_files import by_text, find_label
 from ..experiments.report import summarise
+from ..laws.base import all_particles
+from ..laws.distribution import ReturnDistribution, pin_to_zero
 from ..methods.plan import Tick
-from ..particles import ReturnDistribution, pin_to_zero
-from ..solutions.base import all_particles
 from ..solver.driver import Solver
 from ..solver.result import Result
 from ._figures import figure_and_axes, plain, subplots

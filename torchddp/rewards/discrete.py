@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, row_ids
-from ..particles import cumulative, quantiles
+from ..laws.distribution import cumulative, quantiles
 from .family import Family, LogCF, log_mean_exp
 from .real_line import LIGHT
 from .special import betainc, gammainc

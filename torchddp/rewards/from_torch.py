@@ -9,7 +9,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from .._core.tensors import F64, interpolate, to_tensor
-from ..particles import ReturnDistribution, rows_last
+from ..laws.distribution import ReturnDistribution, rows_last
 from .discrete import Table
 from .half_line import BETA
 from .law import Law, Part, finite, mix

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core.roots import invert_cdf
 from .._core.tensors import F64, any_on_host, common_device, to_tensor, without_rounding
-from ..particles import as_levels, rows_last
+from ..laws.distribution import as_levels, rows_last
 from .discrete import CONSTANT, Table
 from .family import Family, linearised, reflect
 from .table import Rewards

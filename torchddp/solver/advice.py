@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._core.tensors import F64
 from ..analysis.check import disagreements
+from ..laws.distribution import ReturnDistribution
 from ..methods.adp import ADP
 from ..methods.auto import Auto
 from ..methods.base import Method
@@ -15,7 +16,6 @@ from ..methods.plan import Problem
 from ..methods.ppa import PPA
 from ..model import linear
 from ..model.outline import Outline
-from ..particles import ReturnDistribution
 from .arguments import Settings, Task
 
 # Evenly spaced atoms are warned about up to these tail powers. The paper recommends ADP only with high moments.

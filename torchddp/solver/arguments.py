@@ -9,6 +9,8 @@ from torch import Tensor
 
 from .._core.tensors import brief, positive_number, resolve_device, resolve_dtype, whole_number
 from ..bellman.particles.step import KERNELS, KernelOptions
+from ..laws.distribution import ReturnDistribution
+from ..laws.spacing import tail_levels
 from ..methods.auto import Auto
 from ..methods.base import Method
 from ..methods.plan import Problem
@@ -17,8 +19,6 @@ from ..model.edges import Edges
 from ..model.mdp import MDP
 from ..model.policy import check_ends, policy_edges, policy_matrix
 from ..model.scope import DRAWN, Scope, Start
-from ..particles import ReturnDistribution
-from ..solutions.spacing import tail_levels
 
 # A continuous initial law becomes this many particles a state, or fewer where the states are many.
 _INITIAL_SIZE, _INITIAL_ELEMENTS = 4096, 1 << 24

@@ -10,16 +10,16 @@ from .._core.tensors import F64, block_size, slices
 from ..analysis.guarantees.distances import towards
 from ..analysis.solved import Solved
 from ..bellman.particles.outcomes import condense
+from ..laws.atoms import Particles
+from ..laws.base import Solution, all_particles, padded
+from ..laws.combined import stitched
+from ..laws.distribution import ReturnDistribution
+from ..laws.returns import Reading
+from ..laws.spacing import ACCURACY, Spacing
 from ..methods.auto import Auto
 from ..methods.plan import Problem, Tick
 from ..model.simplify import simplified
-from ..particles import ReturnDistribution
 from ..rewards.real_line import NORMAL
-from ..solutions.base import Solution, all_particles, padded
-from ..solutions.combined import stitched
-from ..solutions.particles import Particles
-from ..solutions.returns import Reading
-from ..solutions.spacing import ACCURACY, Spacing
 from ..strategies.base import Job, Memory, Steps
 from ..strategies.ordered import STRATEGIES
 from ..strategies.parts import Whole, so_far, solve_in_parts

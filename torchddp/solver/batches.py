@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from .._core.threads import threads_for
+from ..laws.distribution import ReturnDistribution, pin_to_zero
+from ..laws.spacing import ACCURACY, Spacing
 from ..methods.auto import Auto
 from ..methods.base import Plan
 from ..methods.plan import COPIES, Tick
 from ..model.edges import Edges
 from ..model.simplify import simplified
-from ..particles import ReturnDistribution, pin_to_zero
-from ..solutions.spacing import ACCURACY, Spacing
 from ..strategies.base import Job, finished
 from ..strategies.ordered import SPECTRUM
 from ..strategies.parts import Whole, solve_in_parts

@@ -12,13 +12,13 @@ from .._core.threads import threads_for
 from .._core.warnings import note, warn
 from ..analysis import gradients
 from ..analysis.solved import Solved, Tracked
+from ..laws.base import all_particles
+from ..laws.distribution import ReturnDistribution, pin_to_zero
 from ..methods.auto import Auto
 from ..methods.base import Method, Plan
 from ..methods.plan import Problem
 from ..model.mdp import MDP
 from ..model.outline import MAX_STEPS
-from ..particles import ReturnDistribution, pin_to_zero
-from ..solutions.base import all_particles
 from .advice import cut_off, doubts
 from .arguments import Settings, Task
 from .automatic import Automatic

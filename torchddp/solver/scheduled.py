@@ -10,13 +10,13 @@ from ..analysis.guarantees.distances import tolerance_metric, towards
 from ..analysis.solved import Solved
 from ..bellman.grid.matrices import forget_operator
 from ..bellman.particles.step import BellmanStep
+from ..laws.atoms import Particles
+from ..laws.distribution import ReturnDistribution, largest_change, pin_to_zero
+from ..laws.returns import Reading
+from ..laws.spacing import ACCURACY, Spacing
 from ..methods.base import Plan
 from ..methods.plan import Problem, Tick
 from ..model.outline import MAX_STEPS
-from ..particles import ReturnDistribution, largest_change, pin_to_zero
-from ..solutions.particles import Particles
-from ..solutions.returns import Reading
-from ..solutions.spacing import ACCURACY, Spacing
 from ..strategies.base import Memory
 from .arguments import Task
 from .driver import Outcome, Solver

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
+from ..laws.atoms import Particles
+from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
-from ..particles import ReturnDistribution
-from ..solutions.particles import Particles
 from ..strategies.base import Memory
 from . import archive, trees, version_1
 

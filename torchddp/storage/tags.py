@@ -3,12 +3,12 @@
 import dataclasses
 from functools import cached_property
 
+from ..laws.atoms import Particles
+from ..laws.combined import Mixed, Stitched
+from ..laws.curve import Curve
+from ..laws.geometric import Geometric
+from ..laws.spacing import Spacing, Tails
 from ..model.scope import Scope, Start
-from ..solutions.combined import Mixed, Stitched
-from ..solutions.curve import Curve
-from ..solutions.geometric import Geometric
-from ..solutions.particles import Particles
-from ..solutions.spacing import Spacing, Tails
 
 
 @dataclasses.dataclass(frozen=True)

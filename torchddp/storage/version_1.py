@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..particles import ReturnDistribution, pin_to_zero
-from ..solutions.particles import Particles
-from ..solutions.spacing import ACCURACY, Spacing
+from ..laws.atoms import Particles
+from ..laws.distribution import ReturnDistribution, pin_to_zero
+from ..laws.spacing import ACCURACY, Spacing
 from ..strategies.base import Memory
 from .trees import Json
 

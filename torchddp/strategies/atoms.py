@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .._core.tensors import F64, ROUNDING
 from ..bellman.particles.listing import Listing
+from ..laws.base import Solution
 from ..model.edges import Edges
-from ..solutions.base import Solution
 from .base import Job
 
 #: Lighter outcomes than this share of the accuracy are dropped.

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..bellman.particles.step import KernelOptions
+from ..laws.base import Solution
+from ..laws.distribution import ReturnDistribution
+from ..laws.spacing import ACCURACY
 from ..methods.plan import Tick
 from ..model.edges import Edges
-from ..particles import ReturnDistribution
-from ..solutions.base import Solution
-from ..solutions.spacing import ACCURACY
 
 T = TypeVar("T")
 #: Work that yields after each piece, when `Job.memory` is fit to be saved, and returns a T.

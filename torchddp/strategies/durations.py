@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, mix, snapped
+from ..laws.atoms import Particles
 from ..methods.plan import Tick
 from ..model import graph
 from ..model.edges import Edges
-from ..solutions.particles import Particles
 from .base import Answer, Job, Steps, Strategy
 from .kinds import only_listed
 

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, block_size, by_rows, interpolate, mix, row_ids, slices, sparse, tile_size
+from ..laws.combined import stitched
+from ..laws.curve import Curve
+from ..laws.spacing import FARTHEST_LEVEL
 from ..methods.plan import Tick
 from ..model import graph, linear
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS, Outline
 from ..rewards.real_line import NORMAL
-from ..solutions.combined import stitched
-from ..solutions.curve import Curve
-from ..solutions.spacing import FARTHEST_LEVEL
 from .atoms import missing_atoms
 from .base import Answer, Job, Steps, Strategy
 from .kinds import heavy_atoms, only_listed

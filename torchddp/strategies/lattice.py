@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._core.tensors import F64
 from ..bellman.grid.lattice import shift_step
+from ..laws.atoms import Particles
 from ..methods.plan import Tick
 from ..model.outline import MAX_STEPS, Outline
-from ..solutions.particles import Particles
 from .base import Answer, Job, Steps, Strategy
 from .kinds import common_unit, on_lattice, only_listed
 

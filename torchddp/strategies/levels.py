@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, sparse
+from ..laws.atoms import Particles
+from ..laws.base import Solution
+from ..laws.combined import Mixed
+from ..laws.geometric import Geometric
 from ..methods.plan import Tick
 from ..model import linear
 from ..model.edges import Edges
 from ..model.systems import System
 from ..rewards.table import Rewards
-from ..solutions.base import Solution
-from ..solutions.combined import Mixed
-from ..solutions.geometric import Geometric
-from ..solutions.particles import Particles
 from .base import Answer, Job, Steps, Strategy
 from .kinds import common_unit, on_lattice, only_listed
 

@@ -2,8 +2,8 @@
 
 import torch
 
+from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
-from ..particles import ReturnDistribution
 from .base import Job, Strategy, finished
 from .durations import Durations
 from .grid import Grid

@@ -16,16 +16,16 @@ from torch import Tensor
 from .._core.memory import total_memory
 from .._core.tensors import F64, ROUNDING, by_rows, interpolate, whole_number
 from ..bellman.particles.general import GeneralStep
+from ..laws.atoms import Particles
+from ..laws.base import Solution, all_particles, padded
+from ..laws.combined import Stitched
+from ..laws.distribution import ReturnDistribution, cumulative, largest_change
+from ..laws.spacing import FARTHEST_LEVEL, USUAL_TAILS, Spacing, Tails
 from ..methods.plan import Tick
 from ..model import graph
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS, Outline
 from ..model.simplify import twins
-from ..particles import ReturnDistribution, cumulative, largest_change
-from ..solutions.base import Solution, all_particles, padded
-from ..solutions.combined import Stitched
-from ..solutions.particles import Particles
-from ..solutions.spacing import FARTHEST_LEVEL, USUAL_TAILS, Spacing, Tails
 from .atoms import missing_atoms
 from .base import Answer, Job, Steps, Strategy
 from .kinds import blending, heavy_atoms, reward_unit

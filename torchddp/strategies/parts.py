@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
+from ..laws.atoms import Particles
+from ..laws.base import Solution
+from ..laws.combined import stitched
 from ..model import graph
-from ..solutions.base import Solution
-from ..solutions.combined import stitched
-from ..solutions.particles import Particles
 from .base import Job, Memory, Steps, Strategy
 
 

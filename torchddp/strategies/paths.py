@@ -12,15 +12,15 @@ from torch import Tensor
 
 from .._core.tensors import F64, snapped
 from ..bellman.particles.listing import Listing
+from ..laws.atoms import Particles
+from ..laws.base import Solution, all_particles
+from ..laws.combined import Stitched
+from ..laws.spacing import Spacing
 from ..methods.plan import Tick
 from ..model import linear
 from ..model.edges import Edges
 from ..model.simplify import twins
 from ..rewards.table import Rewards
-from ..solutions.base import Solution, all_particles
-from ..solutions.combined import Stitched
-from ..solutions.particles import Particles
-from ..solutions.spacing import Spacing
 from .atoms import LIGHTEST, missing_atoms
 from .base import Answer, Job, Steps, Strategy, without_drafts
 from .kinds import heavy_atoms, only_listed, reward_unit

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ... import metrics
 from ..._core.tensors import F64, block_size, slices
+from ...laws.distribution import ReturnDistribution
 from ...model.edges import Edges
-from ...particles import ReturnDistribution
 from .. import density
 from ..solved import Solved
 from .certificate import Certificate

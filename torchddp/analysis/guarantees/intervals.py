@@ -8,9 +8,9 @@ from torch import Tensor
 
 from ..._core.tensors import F64, ROUNDING, block_size, positive_number, slices
 from ..._core.warnings import warn
+from ...laws.distribution import cumulative, lower_sums, mass_below, quantiles, rows_last
 from ...model import linear
 from ...model.outline import Outline
-from ...particles import cumulative, lower_sums, mass_below, quantiles, rows_last
 from ...strategies.kinds import common_unit, on_lattice
 from ..solved import Solved
 from .certificate import Certificate, amplified, carry

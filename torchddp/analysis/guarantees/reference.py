@@ -10,10 +10,10 @@ from torch import Tensor
 from ..._core.memory import total_memory
 from ..._core.tensors import F64
 from ..._core.threads import threads_for
+from ...laws.base import Solution, all_particles, read
+from ...laws.distribution import ReturnDistribution, pin_to_zero
+from ...laws.spacing import ACCURACY, Spacing
 from ...model.edges import Edges
-from ...particles import ReturnDistribution, pin_to_zero
-from ...solutions.base import Solution, all_particles, read
-from ...solutions.spacing import ACCURACY, Spacing
 from ...strategies.ordered import solve_at_once
 from ..solved import Solved
 from .certificate import Certificate, of_fixed_point, of_horizon

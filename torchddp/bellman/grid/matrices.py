@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import F64, slices, tile_size
+from ...laws.distribution import masses
 from ...model.edges import Edges
-from ...particles import masses
 from ...rewards.table import Rewards
 from .shared import SharedStep, onward_laws
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ..._core.tensors import F64, interpolate, slices, tile_size
 from ..._core.threads import side_by_side
+from ...laws.base import padded
+from ...laws.distribution import ReturnDistribution, cumulative, masses
+from ...laws.spacing import ACCURACY, Spacing
 from ...model.edges import Edges
-from ...particles import ReturnDistribution, cumulative, masses
-from ...solutions.base import padded
-from ...solutions.spacing import ACCURACY, Spacing
 from .step import BellmanStep, KernelOptions
 
 # Rewards are tabulated at these levels.

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import row_ids, snapped
+from ...laws.base import padded
+from ...laws.distribution import ReturnDistribution
+from ...laws.spacing import Spacing
 from ...model.edges import Edges
-from ...particles import ReturnDistribution
 from ...rewards.table import Rewards
-from ...solutions.base import padded
-from ...solutions.spacing import Spacing
 from .convolve import Convolution
 from .outcomes import Outcomes, Reducer, condensed
 from .step import KernelOptions

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..._core.tensors import F64, ROUNDING, any_on_host, merged_runs, slices, tile_size
 from ..._core.threads import side_by_side
+from ...laws.base import padded
+from ...laws.distribution import ReturnDistribution
+from ...laws.spacing import Spacing
 from ...model.edges import Edges
-from ...particles import ReturnDistribution
-from ...solutions.base import padded
-from ...solutions.spacing import Spacing
 
 Reducer = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 # An outcome that spans this much of a cell gets one to itself.

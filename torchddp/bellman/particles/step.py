@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..._core.roots import invert_cdf
 from ..._core.tensors import F64, block_size, interpolate, slices, snapped, to_tensor
+from ...laws.distribution import ReturnDistribution, cumulative, masses
 from ...model.edges import Edges, Group
-from ...particles import ReturnDistribution, cumulative, masses
 from ..grid import matrices
 from .direct import direct_sum
 from .fast import Sources, fast_sum

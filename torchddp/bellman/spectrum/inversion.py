@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import CPU, F64, any_on_host, slices, tile_size
+from ...laws.curve import Curve
 from ...rewards.real_line import CAUCHY, NORMAL
-from ...solutions.curve import Curve
 
 #: Levels below this are taken as noise.
 FLOOR = 2e-8

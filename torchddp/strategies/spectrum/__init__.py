@@ -19,12 +19,12 @@ from ..._core.tensors import F64, slices, tile_size
 from ..._core.threads import side_by_side
 from ...bellman.spectrum import inversion
 from ...bellman.spectrum.inversion import Spectra
+from ...laws.atoms import Particles
+from ...laws.base import Solution, all_particles
+from ...laws.combined import Mixed, stitched
+from ...laws.curve import Curve
+from ...laws.spacing import FARTHEST_LEVEL, Spacing
 from ...model import graph
-from ...solutions.base import Solution, all_particles
-from ...solutions.combined import Mixed, stitched
-from ...solutions.curve import Curve
-from ...solutions.particles import Particles
-from ...solutions.spacing import FARTHEST_LEVEL, Spacing
 from ..base import Answer, Job, Steps, Strategy, without_drafts
 from ..particles import accuracy_for, solve_by_particles
 from ..parts import solve_in_parts

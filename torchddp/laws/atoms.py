@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import particles as kernels
 from .._core.tensors import F64
-from ..particles import ReturnDistribution
+from . import distribution as kernels
 from .base import Solution
+from .distribution import ReturnDistribution
 from .spacing import Spacing
 
 

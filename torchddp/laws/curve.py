@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import any_on_host
-from ..particles import ReturnDistribution
 from .base import Solution
+from .distribution import ReturnDistribution
 from .spacing import Spacing
 
 # Newton's method from the secant's root; more steps changed no quantile by 1e-10 of a cell.

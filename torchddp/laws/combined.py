@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
-from ..particles import ReturnDistribution, cumulative
+from .atoms import Particles
 from .base import Solution, padded
-from .particles import Particles
+from .distribution import ReturnDistribution, cumulative
 from .spacing import Spacing
 
 

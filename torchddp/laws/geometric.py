@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
-from ..particles import ReturnDistribution
 from .base import Solution
+from .distribution import ReturnDistribution
 from .spacing import Spacing
 
 # `particles` lists every outcome until this much is left, if they are no more than the second figure.

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from ._core.labels import by_position, position_of
-from ._core.tensors import F64, ROUNDING, block_size, by_rows, to_tensor, without_rounding
+from .._core.labels import by_position, position_of
+from .._core.tensors import F64, ROUNDING, block_size, by_rows, to_tensor, without_rounding
 
 # A cumulative sum may fall short of the level it should equal by this share, and still counts as reaching it.
 _LEVEL_SLACK = {torch.float64: 1e-12, torch.float32: 2.5e-7}

@@ -14,8 +14,8 @@ from .._core.memory import check_memory
 from .._core.tensors import F64
 from .._core.threads import threads_for
 from .._core.warnings import warn
-from ..particles import ReturnDistribution, rows_last
 from .base import Solution, all_particles, read
+from .distribution import ReturnDistribution, rows_last
 from .spacing import Spacing
 
 

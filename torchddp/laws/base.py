@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, block_size, slices
-from ..particles import ReturnDistribution
+from .distribution import ReturnDistribution
 from .spacing import Spacing
 
 
