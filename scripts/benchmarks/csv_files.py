@@ -3,7 +3,7 @@
 import numpy as np
 from common import begin, timed, verdict
 
-from torchddp.experiments.model_files import Source, build_model, model_table
+from torchddp.io.model_files import Source, build_model, model_table
 
 
 def seconds_to_load(edges: int) -> float:

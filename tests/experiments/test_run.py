@@ -7,7 +7,7 @@ import pytest
 from helpers import ROOT, close
 
 import torchddp as ddp
-from torchddp.experiments import tables
+from torchddp.io import tables
 
 CLEAN = 'state,next_state,probability,reward,done\ncafé,café,0.75,"normal(2.5, 1)",false\ncafé,end,0.25,-1.5,true\n'
 MEAN = (0.75 * 2.5 - 0.25 * 1.5) / (1 - 0.75 * 0.5)

@@ -9,7 +9,7 @@ import torch
 from helpers import close, loop
 
 import torchddp as ddp
-from torchddp.experiments.reward_text import parse_reward
+from torchddp.io.reward_text import parse_reward
 
 has_new_scipy = pytest.mark.skipif(not hasattr(st, "Binomial"), reason="needs SciPy 1.16")
 quietly = pytest.mark.filterwarnings("error")

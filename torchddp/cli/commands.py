@@ -16,14 +16,15 @@ from .._core.files import atomic_writer, write_text
 from .._core.tensors import CPU, resolve_device, whole_number
 from ..analysis.guarantees.distances import tolerance_metric
 from ..control.optimize import optimize
-from ..experiments import optima, report, selfcheck
+from ..experiments import optima, selfcheck
 from ..experiments.build import Opener, model_of, settings_of, start_of, task_of
 from ..experiments.cluster import solve_on_cluster
 from ..experiments.config import Config, read_toml, validated, with_value
 from ..experiments.demo import demo
 from ..experiments.folder import Folder
 from ..experiments.sweep import Sweep, canonical, solve_chunk
-from ..experiments.tables import MAX_TABLE_BYTES, read_bytes, write_table
+from ..io import report
+from ..io.tables import MAX_TABLE_BYTES, read_bytes, write_table
 from ..model import storm
 from ..solver.advice import cut_off
 from ..solver.evaluate import solve

@@ -12,9 +12,9 @@ import torch
 
 from .._core.labels import plain
 from .._core.tensors import CPU, brief, whole_number
+from ..io.saved import archive
+from ..io.saved.trees import Json, decode_label, encode_label
 from ..methods.base import finite_number
-from ..storage import archive
-from ..storage.trees import Json, decode_label, encode_label
 from .rules import Rules
 
 

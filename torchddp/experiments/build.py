@@ -7,6 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from .. import gallery, sizes
+from ..io.model_files import Source, build_model, by_text, find_label, model_table, read_policy
+from ..io.reward_text import suggestion
+from ..io.tables import Notify, Table
 from ..methods.adp import ADP
 from ..methods.auto import Auto
 from ..methods.base import Method
@@ -19,9 +22,6 @@ from ..model.mdp import MDP
 from ..model.policy import epsilon_greedy, optimal_policy
 from ..solver.arguments import Settings, Task
 from .config import Config, Edge, UnknownKey
-from .model_files import Source, build_model, by_text, find_label, model_table, read_policy
-from .reward_text import suggestion
-from .tables import Notify, Table
 
 METHODS: dict[str, Callable[..., Method]] = {"auto": Auto, "ppa": PPA, "adp": ADP, "qsp": QSP, "qdp": QDP, "cdp": CDP}
 _PROBLEMS = [name for name in gallery.__all__ if name != "cycle_returns"]

@@ -9,8 +9,8 @@ import pydantic
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from .._core.tensors import brief
-from .reward_text import suggestion
-from .tables import Notify, decode, read_bytes
+from ..io.reward_text import suggestion
+from ..io.tables import Notify, decode, read_bytes
 
 MAX_CONFIG_BYTES, MAX_CONFIG_NESTING = 16 << 20, 20
 # A section may be written as one word, which is this key of it.

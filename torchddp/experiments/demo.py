@@ -7,9 +7,9 @@ import torch
 
 from .. import gallery, metrics
 from .._core.tensors import CPU, F64
+from ..io.report import aligned, level_name
 from ..methods.auto import Auto
 from ..solver.evaluate import evaluate
-from .report import aligned, level_name
 
 _LEVELS = (0.5, 0.05, 0.25, 0.75, 0.95)
 # 0.7^45 is 1e-7, which leaves the start far below the third decimal.

@@ -14,8 +14,8 @@ import torch
 
 from .._core.files import PARTIAL_SUFFIX, write_text
 from .._version import __version__
+from ..io.tables import write_table
 from .sweep import Record, Run, Sweep, canonical
-from .tables import write_table
 
 FOLDER_VERSION = 1
 _FACTS = ("strategy", "particles", "iterations", "converged", "warning")

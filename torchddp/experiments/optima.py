@@ -7,10 +7,10 @@ from pathlib import Path
 from .. import risk
 from ..control.optimize import Optimum
 from ..control.policy import Policy
-from .numbers import parse_number
-from .report import aligned
-from .reward_text import suggestion
-from .tables import write_table
+from ..io.numbers import parse_number
+from ..io.report import aligned
+from ..io.reward_text import suggestion
+from ..io.tables import write_table
 
 _OBJECTIVES = {name.lower(): getattr(risk, name) for name in risk.__all__}
 Figures = dict[str, str | float | bool]

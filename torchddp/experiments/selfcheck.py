@@ -17,11 +17,11 @@ from .._core.tensors import CPU, F64, resolve_device, resolve_dtype
 from .._core.warnings import AccuracyWarning
 from .._version import __version__
 from ..control.optimize import optimize
+from ..io.report import aligned
 from ..methods.cdp import CDP
 from ..methods.qsp import QSP
 from ..model.mdp import MDP
 from ..solver.evaluate import evaluate
-from .report import aligned
 
 # What is allowed between the truth and a device, in a CDF or in a value.
 _TOLERANCE = 1e-3

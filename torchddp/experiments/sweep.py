@@ -12,14 +12,14 @@ from typing import Any
 
 from .._core.tensors import brief
 from .._core.warnings import AccuracyWarning
+from ..io.report import summarise
+from ..io.tables import MAX_TABLE_BYTES, read_bytes
 from ..solver.advice import cut_off
 from ..solver.arguments import Settings, Task
 from ..solver.many import solve_many
 from ..solver.result import Result
 from .build import settings_of, task_of
 from .config import Config, UnknownKey, expanded, validated, with_value
-from .report import summarise
-from .tables import MAX_TABLE_BYTES, read_bytes
 
 MAX_RUNS = 100_000
 # Runs that can be batched are solved this many together, unless their states exceed the second figure. Chunks

@@ -14,8 +14,8 @@ from .._core.tensors import F64, to_tensor
 from ..agents import Score
 from ..analysis.guarantees.intervals import cdf_band
 from ..analysis.smoothed import Smoothed
-from ..experiments.model_files import by_text, find_label
-from ..experiments.report import summarise
+from ..io.model_files import by_text, find_label
+from ..io.report import summarise
 from ..laws.base import all_particles
 from ..laws.distribution import ReturnDistribution, pin_to_zero
 from ..methods.plan import Tick

@@ -17,8 +17,8 @@ from ..analysis.guarantees import distances, intervals
 from ..analysis.guarantees.intervals import Interval
 from ..analysis.smoothed import Smoothed
 from ..analysis.solved import Solved
+from ..io.saved import results as files
 from ..laws.distribution import ReturnDistribution, as_levels
-from ..storage import results as files
 from .driver import StepRecord
 
 

@@ -4,8 +4,8 @@ import os
 import time
 from pathlib import Path
 
+from ..io.saved import checkpoints
 from ..methods.plan import Tick
-from ..storage import checkpoints
 from .arguments import Settings, Task
 from .driver import Solver, StepRecord
 

@@ -5,14 +5,14 @@ import os
 import torch
 from torch import Tensor
 
-from .._core.tensors import resolve_dtype
-from ..analysis.solved import Solved
-from ..bellman.particles.step import KernelOptions
-from ..laws.returns import Reading
-from ..model.edges import Edges
-from ..model.mdp import MDP
-from ..rewards.named import rebuild
-from ..rewards.table import Rewards
+from ..._core.tensors import resolve_dtype
+from ...analysis.solved import Solved
+from ...bellman.particles.step import KernelOptions
+from ...laws.returns import Reading
+from ...model.edges import Edges
+from ...model.mdp import MDP
+from ...rewards.named import rebuild
+from ...rewards.table import Rewards
 from . import archive, trees, version_1
 from .trees import Json, decode_label, encode_label
 

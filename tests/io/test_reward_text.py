@@ -5,8 +5,8 @@ import pytest
 import scipy.stats as st
 from helpers import close
 
-from torchddp.experiments.numbers import parse_number
-from torchddp.experiments.reward_text import LawCollector, parse_reward
+from torchddp.io.numbers import parse_number
+from torchddp.io.reward_text import LawCollector, parse_reward
 from torchddp.rewards.named import NAMED
 
 TEXTS = {

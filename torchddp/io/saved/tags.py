@@ -3,12 +3,12 @@
 import dataclasses
 from functools import cached_property
 
-from ..laws.atoms import Particles
-from ..laws.combined import Mixed, Stitched
-from ..laws.curve import Curve
-from ..laws.geometric import Geometric
-from ..laws.spacing import Spacing, Tails
-from ..model.scope import Scope, Start
+from ...laws.atoms import Particles
+from ...laws.combined import Mixed, Stitched
+from ...laws.curve import Curve
+from ...laws.geometric import Geometric
+from ...laws.spacing import Spacing, Tails
+from ...model.scope import Scope, Start
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,11 +10,11 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64
-from ..laws.atoms import Particles
-from ..laws.distribution import ReturnDistribution
-from ..model.edges import Edges
-from ..strategies.base import Memory
+from ..._core.tensors import F64
+from ...laws.atoms import Particles
+from ...laws.distribution import ReturnDistribution
+from ...model.edges import Edges
+from ...strategies.base import Memory
 from . import archive, trees, version_1
 
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..laws.atoms import Particles
-from ..laws.distribution import ReturnDistribution, pin_to_zero
-from ..laws.spacing import ACCURACY, Spacing
-from ..strategies.base import Memory
+from ...laws.atoms import Particles
+from ...laws.distribution import ReturnDistribution, pin_to_zero
+from ...laws.spacing import ACCURACY, Spacing
+from ...strategies.base import Memory
 from .trees import Json
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.files import atomic_writer
-from .._version import __version__
+from ..._core.files import atomic_writer
+from ..._version import __version__
 
 FORMAT_VERSION = 2
 T = TypeVar("T")

@@ -5,7 +5,7 @@ import zipfile
 
 import pytest
 
-from torchddp.experiments import workbooks
+from torchddp.io import workbooks
 
 HEADER = "state,next_state,probability,reward,done\n"
 ROWS = "a,a,0.5,-2400.5,\na,a,0.5,-2400.5,yes\n"

@@ -1,0 +1,1 @@
+"""Reading and writing: tables, workbooks, rewards as text, saved files and reports."""
