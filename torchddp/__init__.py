@@ -9,7 +9,7 @@ from ._version import __version__
 # Each name is imported on first use: the command answers --help without torch, and matplotlib is optional.
 _MODULES = ("agents", "gallery", "metrics", "plots", "risk", "sizes", "theory")
 _HOMES = {
-    "analysis.density": ("density_criteria",),
+    "certify.density": ("density_criteria",),
     "analysis.monte_carlo": ("monte_carlo",),
     "bellman.particles.step": ("BellmanStep", "Grid"),
     "control.optimize": ("optimize",),
@@ -35,9 +35,9 @@ _HOMES = {
 if TYPE_CHECKING:
     from . import agents, gallery, metrics, risk, sizes, theory
     from . import plots as plots
-    from .analysis.density import density_criteria
     from .analysis.monte_carlo import monte_carlo
     from .bellman.particles.step import BellmanStep, Grid
+    from .certify.density import density_criteria
     from .control.optimize import optimize
     from .control.policy import load_policy
     from .laws.distribution import ReturnDistribution

@@ -1,1 +1,1 @@
-"""What can be said about a solution: its error, its density, its gradients and independent checks."""
+"""What can be read from a solution: densities, action returns and gradients. Also Monte Carlo."""

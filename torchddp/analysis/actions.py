@@ -11,6 +11,7 @@ from .._core.tensors import F64
 from .._core.threads import threads_for
 from .._core.warnings import warn
 from ..bellman.particles.general import GeneralStep
+from ..certify.solved import Solved
 from ..laws.atoms import Particles
 from ..laws.base import Solution
 from ..laws.combined import stitched
@@ -26,7 +27,6 @@ from ..strategies.ordered import STRATEGIES
 from ..strategies.parts import solve_in_parts
 from . import gradients
 from .smoothed import fine_steps
-from .solved import Solved
 
 # Small models get at least this many particles a pair, so that a coarse solve is not made coarser by this step.
 _LEAST_SIZE, _SMALL_WORK = 4096, 1 << 20

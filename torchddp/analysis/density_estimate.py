@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import to_tensor
-from .density import criteria
-from .guarantees.distances import error_bounds
+from ..certify.density import criteria
+from ..certify.distances import error_bounds
+from ..certify.solved import Solved
 from .smoothed import bandwidth
-from .solved import Solved
 
 
 def half_width(solved: Solved, given: object) -> Tensor:

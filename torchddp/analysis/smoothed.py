@@ -17,13 +17,13 @@ from .._core.threads import threads_for
 from ..bellman.grid.sharpen import refine
 from ..bellman.particles.density import step_density
 from ..bellman.particles.step import BellmanStep
+from ..certify.solved import Solved
 from ..laws.base import Solution, all_particles, read
 from ..laws.distribution import ReturnDistribution, as_levels, rows_last
 from ..model.edges import Edges
 from ..model.outline import Outline
 from ..rewards.real_line import NORMAL
 from .cdf_gradient import differentiable_cdf
-from .solved import Solved
 
 # Weights on a shared grid are spread over finer atoms until none is above this (which bounds the ripple at half of
 # it), unless the rewards blend them already, and up to this many atoms.

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from .._core.extras import require
 from .._core.files import atomic_writer, write_text
 from .._core.tensors import CPU, resolve_device, whole_number
-from ..analysis.guarantees.distances import tolerance_metric
+from ..certify.distances import tolerance_metric
 from ..control.optimize import optimize
 from ..experiments import optima, selfcheck
 from ..experiments.build import Opener, model_of, settings_of, start_of, task_of

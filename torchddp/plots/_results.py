@@ -12,8 +12,8 @@ from torch import Tensor
 from .. import metrics
 from .._core.tensors import F64, to_tensor
 from ..agents import Score
-from ..analysis.guarantees.intervals import cdf_band
 from ..analysis.smoothed import Smoothed
+from ..certify.intervals import cdf_band
 from ..io.model_files import by_text, find_label
 from ..io.report import summarise
 from ..laws.base import all_particles

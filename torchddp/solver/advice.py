@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
-from ..analysis.check import disagreements
+from ..certify.moments import disagreements
 from ..laws.distribution import ReturnDistribution
 from ..methods.adp import ADP
 from ..methods.auto import Auto

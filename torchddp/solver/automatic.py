@@ -7,9 +7,9 @@ import torch
 
 from .. import sizes
 from .._core.tensors import F64, block_size, slices
-from ..analysis.guarantees.distances import towards
-from ..analysis.solved import Solved
 from ..bellman.particles.outcomes import condense
+from ..certify.distances import towards
+from ..certify.solved import Solved
 from ..laws.atoms import Particles
 from ..laws.base import Solution, all_particles, padded
 from ..laws.combined import stitched

@@ -9,7 +9,7 @@ import torch
 from tqdm.auto import tqdm
 
 from .._core.threads import threads_for
-from ..analysis.solved import Solved
+from ..certify.solved import Solved
 from ..methods.plan import Problem, Tick
 from ..strategies.base import Memory
 

@@ -11,7 +11,7 @@ from .._core.precision import full_precision
 from .._core.threads import threads_for
 from .._core.warnings import note, warn
 from ..analysis import gradients
-from ..analysis.solved import Solved, Tracked
+from ..certify.solved import Solved, Tracked
 from ..laws.base import all_particles
 from ..laws.distribution import ReturnDistribution, pin_to_zero
 from ..methods.auto import Auto

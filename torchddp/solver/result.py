@@ -13,10 +13,10 @@ from .._core.precision import full_precision
 from .._core.tensors import CPU, brief, positive_number, resolve_device, to_tensor
 from ..analysis import density_estimate
 from ..analysis.actions import action_returns
-from ..analysis.guarantees import distances, intervals
-from ..analysis.guarantees.intervals import Interval
 from ..analysis.smoothed import Smoothed
-from ..analysis.solved import Solved
+from ..certify import distances, intervals
+from ..certify.intervals import Interval
+from ..certify.solved import Solved
 from ..io.saved import results as files
 from ..laws.distribution import ReturnDistribution, as_levels
 from .driver import StepRecord

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from .._core.tensors import F64, by_rows, whole_number
 from .._core.warnings import warn
-from ..analysis.guarantees.certificate import Certificate
-from ..analysis.guarantees.reference import certificate, refined
-from ..analysis.solved import Solved
 from ..bellman.particles.direct import direct_sum
+from ..certify.certificate import Certificate
+from ..certify.reference import certificate, refined
+from ..certify.solved import Solved
 from ..model.ceiling import ceiling
 from ..model.edges import Edges
 from ..model.mdp import MDP

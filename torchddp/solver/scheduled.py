@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..analysis.guarantees.certificate import Certificate
-from ..analysis.guarantees.distances import tolerance_metric, towards
-from ..analysis.solved import Solved
 from ..bellman.grid.matrices import forget_operator
 from ..bellman.particles.step import BellmanStep
+from ..certify.certificate import Certificate
+from ..certify.distances import tolerance_metric, towards
+from ..certify.solved import Solved
 from ..laws.atoms import Particles
 from ..laws.distribution import ReturnDistribution, largest_change, pin_to_zero
 from ..laws.returns import Reading

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import resolve_dtype
-from ...analysis.solved import Solved
 from ...bellman.particles.step import KernelOptions
+from ...certify.solved import Solved
 from ...laws.returns import Reading
 from ...model.edges import Edges
 from ...model.mdp import MDP

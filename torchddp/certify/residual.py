@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.tensors import F64, block_size, merged_runs
-from ..._core.threads import side_by_side
-from ...bellman.particles import fast
-from ...bellman.particles.step import BellmanStep, KernelOptions
-from ...laws.distribution import ReturnDistribution, cumulative
-from ...model.edges import Edges
-from ...rewards.family import reflect
+from .._core.tensors import F64, block_size, merged_runs
+from .._core.threads import side_by_side
+from ..bellman.particles import fast
+from ..bellman.particles.step import BellmanStep, KernelOptions
+from ..laws.distribution import ReturnDistribution, cumulative
+from ..model.edges import Edges
+from ..rewards.family import reflect
 from .stop_loss import particle_stop_loss, stop_loss
 from .tails import tail_area
 

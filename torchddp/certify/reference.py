@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._core.memory import total_memory
-from ..._core.tensors import F64
-from ..._core.threads import threads_for
-from ...laws.base import Solution, all_particles, read
-from ...laws.distribution import ReturnDistribution, pin_to_zero
-from ...laws.spacing import ACCURACY, Spacing
-from ...model.edges import Edges
-from ...strategies.ordered import solve_at_once
-from ..solved import Solved
+from .._core.memory import total_memory
+from .._core.tensors import F64
+from .._core.threads import threads_for
+from ..laws.base import Solution, all_particles, read
+from ..laws.distribution import ReturnDistribution, pin_to_zero
+from ..laws.spacing import ACCURACY, Spacing
+from ..model.edges import Edges
+from ..strategies.ordered import solve_at_once
 from .certificate import Certificate, of_fixed_point, of_horizon
+from .solved import Solved
 
 # The particles moved along Normal edges by a first certificate, about a microsecond each, and by the finest one.
 FIRST_WORK, _MAX_WORK = 2e5, 3e8

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._core.tensors import F64, by_rows
-from ...bellman.particles.general import GeneralStep
-from ...bellman.particles.step import KernelOptions
-from ...laws.distribution import ReturnDistribution, cumulative, pin_to_zero
-from ...laws.spacing import Spacing
-from ...model import graph, linear
-from ...model.edges import Edges
-from ...model.outline import MAX_STEPS
-from ...strategies.kinds import reward_unit
+from .._core.tensors import F64, by_rows
+from ..bellman.particles.general import GeneralStep
+from ..bellman.particles.step import KernelOptions
+from ..laws.distribution import ReturnDistribution, cumulative, pin_to_zero
+from ..laws.spacing import Spacing
+from ..model import graph, linear
+from ..model.edges import Edges
+from ..model.outline import MAX_STEPS
+from ..strategies.kinds import reward_unit
 from .residual import Gaps, residual
 from .stop_loss import kernel_error, particle_stop_loss
 

@@ -6,16 +6,16 @@ from collections.abc import Callable, Hashable, Sequence
 import torch
 from torch import Tensor
 
-from ..._core.tensors import F64, ROUNDING, block_size, positive_number, slices
-from ..._core.warnings import warn
-from ...laws.distribution import cumulative, lower_sums, mass_below, quantiles, rows_last
-from ...model import linear
-from ...model.outline import Outline
-from ...strategies.kinds import common_unit, on_lattice
-from ..solved import Solved
+from .._core.tensors import F64, ROUNDING, block_size, positive_number, slices
+from .._core.warnings import warn
+from ..laws.distribution import cumulative, lower_sums, mass_below, quantiles, rows_last
+from ..model import linear
+from ..model.outline import Outline
+from ..strategies.kinds import common_unit, on_lattice
 from .certificate import Certificate, amplified, carry
 from .reference import certificate, refined
 from .residual import Gaps
+from .solved import Solved
 from .stop_loss import kernel_error, particle_stop_loss
 
 Interval = tuple[Tensor, Tensor]

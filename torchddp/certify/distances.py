@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from ... import metrics
-from ..._core.tensors import F64, block_size, slices
-from ...laws.distribution import ReturnDistribution
-from ...model.edges import Edges
-from .. import density
-from ..solved import Solved
+from .. import metrics
+from .._core.tensors import F64, block_size, slices
+from ..laws.distribution import ReturnDistribution
+from ..model.edges import Edges
+from . import density
 from .certificate import Certificate
 from .reference import FIRST_WORK, certificate, refined
+from .solved import Solved
 
 METRICS = ("wasserstein", "cramer", "kolmogorov")
 # For a tolerance, the certificate's own distance from the truth may use this share.

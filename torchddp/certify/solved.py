@@ -18,7 +18,7 @@ from ..model.mdp import MDP
 from ..model.policy import policy_edges
 from ..model.scope import Scope
 from ..model.simplify import simplified
-from .guarantees.certificate import Certificate
+from .certificate import Certificate
 
 
 class Tracked(NamedTuple):

@@ -6,14 +6,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..._core.tensors import CPU, F64, any_on_host, block_size, by_rows, row_ids, slices
-from ...bellman.particles import fast
-from ...bellman.particles.direct import direct_sum
-from ...bellman.particles.shared import pooled_sum, pools
-from ...bellman.particles.step import BellmanStep
-from ...model.edges import Group
-from ...rewards.family import Family, Reflected, reflect
-from ...rewards.table import Rewards
+from .._core.tensors import CPU, F64, any_on_host, block_size, by_rows, row_ids, slices
+from ..bellman.particles import fast
+from ..bellman.particles.direct import direct_sum
+from ..bellman.particles.shared import pooled_sum, pools
+from ..bellman.particles.step import BellmanStep
+from ..model.edges import Group
+from ..rewards.family import Family, Reflected, reflect
+from ..rewards.table import Rewards
 from .tails import tail_area
 
 _FAR, _ROUNDING = 1e150, 1e-13

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from ..._core.tensors import F64, row_ids
-from ...rewards.family import Family
+from .._core.tensors import F64, row_ids
+from ..rewards.family import Family
 
 # The tail is tabulated down to this level. Beyond, it is taken to be at most twice a power law that goes through
 # that point, with the family's own power or the measured one, whichever is lower, and at most this steep.
