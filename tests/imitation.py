@@ -164,7 +164,7 @@ def imitated_cuda(free=8 << 30):
 
 def forget_tables():
     """Tables that are kept for each device must not outlive the imitation."""
-    from torchddp.bellman.particles import tree
+    from torchddp.bellman.particles import boxes as tree
     from torchddp.laws import spacing
 
     tree._chebyshev.cache_clear()

@@ -7,8 +7,8 @@ import scipy.stats as st
 import torch
 
 import torchddp as ddp
+from torchddp.bellman.spectrum.boundary import Rim
 from torchddp.bellman.spectrum.inversion import Spectra
-from torchddp.bellman.spectrum.rim import Rim
 from torchddp.strategies import spectrum
 from torchddp.strategies.spectrum import climb
 

@@ -11,7 +11,8 @@ from torch.distributions import Normal
 import torchddp as ddp
 from torchddp import gallery, metrics
 from torchddp.solver import automatic
-from torchddp.strategies import grid, ordered, particles
+from torchddp.strategies import general as particles
+from torchddp.strategies import grid, ordered
 
 # Seeds whose solves are quick, and some that are hard. scripts/benchmarks/promise.py runs them all.
 SEEDS = [*range(7), 8, 9, 11, 13, 15, 16, 18, 19, 20, 21, 23, 26, 28, 29, 41, 42, 46]

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from .._core.tensors import F64, block_size, mix, row_ids, slices, sparse
 from ..rewards.table import Rewards
-from .arena import Arena
+from .submodel import Arena
 
 _FAR = 1e150
 

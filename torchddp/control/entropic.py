@@ -12,8 +12,8 @@ from torch import Tensor
 from .._core.tensors import F64, block_size, slices
 from .._core.threads import threads_for
 from ..model.outline import MAX_STEPS
-from .arena import Arena
 from .rules import Rules
+from .submodel import Arena
 
 # An infinite sum is cut where risk can change its value by no more than this share of the scale.
 _LEFT = 1e-11

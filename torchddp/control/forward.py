@@ -17,9 +17,9 @@ from ..laws.spacing import ACCURACY, Spacing
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS
 from ..rewards.table import Rewards
-from .arena import Arena
 from .rules import Rules
 from .smooth import play_on_grid
+from .submodel import Arena
 
 # The rest of a return is replaced by its mean once this share of it is left: for smooth laws, and for others.
 _SMOOTH_FADE, _FADE = 3e-3, 1e-10

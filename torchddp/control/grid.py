@@ -14,11 +14,11 @@ from ..model.ceiling import ceiling
 from ..model.outline import MAX_STEPS
 from ..risk import CVaR, Threshold
 from ..strategies.kinds import common_unit
-from .arena import Arena
 from .budget_step import Budgets, BudgetStep
 from .forward import play
 from .goals import Goal, best_budget, score
 from .rules import Rules
+from .submodel import Arena
 
 # The first grid has about this many nodes on all edges, within these limits a state.
 _FIRST_WORK, _FIRST_SIZES = 1 << 17, (128, 2048)

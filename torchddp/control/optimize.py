@@ -18,13 +18,13 @@ from ..model.choices import Choices
 from ..model.mdp import MDP
 from ..model.scope import Start
 from ..risk import CVaR, Entropic, EVaR, Mean, Objective, Quantile, Threshold
-from .arena import Arena
 from .entropic import Entropies, best_entropic, best_evar
 from .forward import play
 from .goals import score
 from .grid import Search, lattice_unit
 from .policy import Policy
 from .rules import Rules
+from .submodel import Arena
 from .tree import Tree
 
 # The default gaps: in spreads of the mean-optimal return, in probability, for EVaR, and where the optimum is exact.

@@ -17,8 +17,8 @@ from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS
 from ..rewards.table import Rewards
-from .arena import Arena
 from .rules import Rules
+from .submodel import Arena
 
 # Nodes to the spread of the return: this many on all edges, within these limits.
 _WORK, _PER_SPREAD = 2e5, (48, 128)

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._core.tensors import block_size, mix, row_ids, slices, sparse
 from ..risk import CVaR, Threshold
-from .arena import Arena
 from .goals import Goal, best_budget
 from .rules import Rules
+from .submodel import Arena
 
 _MAX_EDGES, _MAX_WORK, _MAX_DEPTH = 1 << 21, 1e9, 1000
 # Totals are the same if they agree to this share of the largest.

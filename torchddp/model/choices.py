@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, first
+from ..linalg.systems import System
 from . import graph
 from .edges import Edges
 from .mdp import MDP
-from .systems import System
 
 # An action replaces another only if it is better by this share of the terms in their two sums.
 _TIE = 1e-11

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..linalg.systems import System
 from .edges import Edges
 from .graph import can_take
-from .systems import System
 
 
 class Moments(NamedTuple):

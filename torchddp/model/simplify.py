@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, row_ids
+from ..linalg.systems import System
 from . import graph, linear
 from .edges import Edges
-from .systems import System
 
 # Loops that pay nothing are solved out if they have at most this many states, and hold a path for longer than this.
 _LOOP_STATES, _LONG_STAY = 32, 4.0

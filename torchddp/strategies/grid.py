@@ -20,8 +20,8 @@ from ..model import graph, linear
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS, Outline
 from ..rewards.real_line import NORMAL
-from .atoms import missing_atoms
 from .base import Answer, Job, Steps, Strategy
+from .heavy_outcomes import missing_atoms
 from .kinds import heavy_atoms, only_listed
 
 _FIRST_SIZE, _GROWTH, _MAX_SIZE = 512, 4, 1 << 15

@@ -16,10 +16,10 @@ from ..laws.atoms import Particles
 from ..laws.base import Solution
 from ..laws.combined import Mixed
 from ..laws.geometric import Geometric
+from ..linalg.systems import System
 from ..methods.plan import Tick
 from ..model import linear
 from ..model.edges import Edges
-from ..model.systems import System
 from ..rewards.table import Rewards
 from .base import Answer, Job, Steps, Strategy
 from .kinds import common_unit, on_lattice, only_listed

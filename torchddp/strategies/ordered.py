@@ -6,10 +6,10 @@ from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
 from .base import Job, Strategy, finished
 from .durations import Durations
+from .general import General
 from .grid import Grid
 from .lattice import Lattice
 from .levels import Levels
-from .particles import General
 from .parts import Whole, solve_in_parts
 from .paths import Paths
 from .spectrum import Spectrum

@@ -21,10 +21,10 @@ from ..model import linear
 from ..model.edges import Edges
 from ..model.simplify import twins
 from ..rewards.table import Rewards
-from .atoms import LIGHTEST, missing_atoms
 from .base import Answer, Job, Steps, Strategy, without_drafts
+from .general import SHORT_RUN, accuracy_for, solve_once
+from .heavy_outcomes import LIGHTEST, missing_atoms
 from .kinds import heavy_atoms, only_listed, reward_unit
-from .particles import SHORT_RUN, accuracy_for, solve_once
 
 # The outcomes that may be listed or set aside. A step counts for at least the second figure.
 _MAX_WORK, _STEP_WORK = 1 << 24, 4000

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import tile_size
+from .boxes import CHILDREN, NODES, Tree
 from .direct import Kernel
-from .tree import CHILDREN, NODES, Tree
 
 # A block is resolved when the norm of its last two coefficients, times the square root of its particles' mass, is
 # below this. The errors of n blocks then add up to at most sqrt(n) times a block's, and a block's is about a

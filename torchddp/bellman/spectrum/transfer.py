@@ -15,7 +15,7 @@ from ..._core.threads import one_ahead
 from ...model.edges import Edges
 from ...rewards.discrete import CONSTANT
 from ...rewards.table import Rewards
-from .rim import Rim
+from .boundary import Rim
 
 COMPLEX = torch.complex128
 # Up to this many states, the steps' matrices are multiplied as a tree, without a loop over steps.

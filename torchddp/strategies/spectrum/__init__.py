@@ -26,7 +26,7 @@ from ...laws.curve import Curve
 from ...laws.spacing import FARTHEST_LEVEL, Spacing
 from ...model import graph
 from ..base import Answer, Job, Steps, Strategy, without_drafts
-from ..particles import accuracy_for, solve_by_particles
+from ..general import accuracy_for, solve_by_particles
 from ..parts import solve_in_parts
 from .climb import MAX_REFINEMENT, Climb
 from .narrowing import enclosure, narrowed, still_needed

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ...bellman.spectrum.boundary import Rim
 from ...bellman.spectrum.inversion import Spectra
-from ...bellman.spectrum.rim import Rim
 from ...bellman.spectrum.transfer import Outside
 from ...model import graph
 from ..base import Memory

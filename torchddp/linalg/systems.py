@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import sparse
-from .edges import Edges
+from ..model.edges import Edges
 
 # Up to these sizes a dense, then a sparse, factorisation is quick whatever the pattern. Above, it may fill in.
 _DENSE_STATES, _DIRECT_STATES = 128, 1500

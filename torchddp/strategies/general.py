@@ -26,8 +26,8 @@ from ..model import graph
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS, Outline
 from ..model.simplify import twins
-from .atoms import missing_atoms
 from .base import Answer, Job, Steps, Strategy
+from .heavy_outcomes import missing_atoms
 from .kinds import blending, heavy_atoms, reward_unit
 
 #: The outcomes that a solve may sort in all, at about 0.1 microseconds each on a CPU core. A step counts for at least

@@ -1,0 +1,1 @@
+"""Linear systems on an edge list, real or complex."""
