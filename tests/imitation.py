@@ -164,8 +164,8 @@ def imitated_cuda(free=8 << 30):
 
 def forget_tables():
     """Tables that are kept for each device must not outlive the imitation."""
-    from torchddp.bellman.particles import boxes as tree
+    from torchddp.bellman.particles import boxes
     from torchddp.laws import spacing
 
-    tree._chebyshev.cache_clear()
+    boxes._chebyshev.cache_clear()
     spacing._levels.cache_clear()

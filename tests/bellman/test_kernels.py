@@ -9,7 +9,7 @@ from helpers import close, cycle, d, loop, rough
 from torch.distributions import Cauchy, Gamma, Normal, Uniform
 
 import torchddp as ddp
-from torchddp._core import tensors as _tensors
+from torchddp._core import tensors
 from torchddp.bellman.particles.step import BellmanStep, KernelOptions
 from torchddp.model.policy import policy_edges
 
@@ -109,8 +109,8 @@ def test_tiles_do_not_change_the_answer(kernel, rng, monkeypatch):
         awkward_points(rng, 3, 300),
     )
     whole = step(mdp, particles, kernel).cdf(x)
-    monkeypatch.setitem(_tensors._TILE, "cpu", 300)
-    monkeypatch.setitem(_tensors._BLOCK, "cpu", 1000)
+    monkeypatch.setitem(tensors._TILE, "cpu", 300)
+    monkeypatch.setitem(tensors._BLOCK, "cpu", 1000)
     close(step(mdp, particles, kernel).cdf(x), whole, atol=1e-11)
 
 

@@ -11,7 +11,7 @@ from operations import Operations
 
 import torchddp as ddp
 from torchddp import gallery, risk
-from torchddp._core import memory as _memory
+from torchddp._core import memory
 from torchddp.experiments import selfcheck
 from torchddp.rewards.special import betainc_in_torch
 from torchddp.solver import batches, resume
@@ -219,26 +219,26 @@ def test_limits_in_nested_cgroups(own, files, tmp_path):
     for name, text in {"../../../proc/self/cgroup": own, **files}.items():
         (path := (tmp_path / "sys/fs/cgroup" / name).resolve()).parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
-    assert _memory.host_memory(tmp_path) == 1_000_000 and _memory.cores(tmp_path) == 1
+    assert memory.host_memory(tmp_path) == 1_000_000 and memory.cores(tmp_path) == 1
 
 
 def test_memory_is_what_is_free_and_shared_among_workers(monkeypatch):
-    whole = _memory.total_memory(torch.device("cpu"))
-    monkeypatch.setenv(_memory.SHARERS, "4")
-    assert _memory.total_memory(torch.device("cpu")) == whole // 4
+    whole = memory.total_memory(torch.device("cpu"))
+    monkeypatch.setenv(memory.SHARERS, "4")
+    assert memory.total_memory(torch.device("cpu")) == whole // 4
     with imitated_cuda(free=5 << 20):
-        assert _memory.total_memory(torch.device("cuda")) == 7 << 20
+        assert memory.total_memory(torch.device("cuda")) == 7 << 20
 
 
 def test_running_out_of_memory_splits_a_batch_or_says_so(monkeypatch):
-    solve, models = batches.Spectra.solve, [loop(st.norm(k), 0.5) for k in range(7)]
+    solve, models = batches.SpectrumBatch.solve, [loop(st.norm(k), 0.5) for k in range(7)]
 
     def only_a_few(self, tasks):
         if len(tasks) > 2:
             raise torch.OutOfMemoryError("CUDA out of memory")
         return solve(self, tasks)
 
-    monkeypatch.setattr(batches.Spectra, "solve", only_a_few)
+    monkeypatch.setattr(batches.SpectrumBatch, "solve", only_a_few)
     close([result.returns.mean[0] for result in ddp.evaluate_many(models)], 2 * np.arange(7), atol=1e-9)
     monkeypatch.setattr(ddp.QSP, "grid", lambda *_: only_a_few(None, models))
     with pytest.raises(MemoryError, match="ran out after 0 steps.*start="):

@@ -7,7 +7,7 @@ import scipy.stats as st
 import torch
 
 import torchddp as ddp
-from torchddp.bellman.spectrum.boundary import Rim
+from torchddp.bellman.spectrum.boundary import Boundary
 from torchddp.bellman.spectrum.inversion import Spectra
 from torchddp.strategies import spectrum
 from torchddp.strategies.spectrum import climb
@@ -50,7 +50,7 @@ def test_a_later_pass_stays_near_the_end_and_is_right(step, last, top, passes):
         assert result.returns[-2:].prob([4 + 4 * GAMMA, 4.0]).tolist() == pytest.approx([0.375, 0.75])
 
 
-def test_the_rim_outlasts_the_freeing_of_solved_states(monkeypatch, passes):
+def test_the_boundary_outlasts_the_freeing_of_solved_states(monkeypatch, passes):
     monkeypatch.setattr(spectrum, "_HELD", 2000)
     rows = corridor(oracle.normal(-2.0, 0.7), oracle.normal(4.0, 0.5))
     result = ddp.evaluate(oracle.build(rows, GAMMA))
@@ -65,15 +65,15 @@ def test_a_narrow_pass_resumes_on_a_device(resumed, passes):
     assert oracle.smoothed_error(result, rows, GAMMA, 14, [STATES - 5]) < 2e-5
 
 
-def test_the_rim_is_known_between_and_beyond_its_frequencies():
+def test_the_boundary_is_known_between_and_beyond_its_frequencies():
     def cf(t):  # a Gamma law of shape 40, moved by 100
         return (100j * t).exp() * (1 - 1j * t) ** -40
 
     t, one = 3e-4 * (torch.arange(180, dtype=torch.float64) * 0.05).exp(), torch.ones(1, 1, dtype=torch.float64)
     spectra = Spectra.fitted(t[None], cf(t)[None], one, 140 * one, one < 0)
-    rim = Rim(spectra.gaps(True), spectra.centre, spectra.width, spectra.is_cauchy, 3e-4, 0.05)
+    boundary = Boundary(spectra.gaps(True), spectra.centre, spectra.width, spectra.is_cauchy, 3e-4, 0.05)
     probes = torch.cat([t, torch.from_numpy(np.geomspace(1e-5, 100, 999))])
-    assert (rim.at(probes)[0] - cf(probes)).abs().max() < 1e-8
+    assert (boundary.at(probes)[0] - cf(probes)).abs().max() < 1e-8
 
 
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-4, 1e-5])

@@ -45,7 +45,7 @@ BLENDING = awkward.Model([(0, 0, 1 / 3, None, x, 0.0, False) for x in (0.0, 1.0,
             for kind in ("Spectrum", "General")
             for gamma, horizon in ((0.9, None), (1.0, None), (0.9, 5))
         ),
-        *((kind, BLENDING) for kind in ("Spectrum", "Grid", "General")),
+        *((kind, BLENDING) for kind in ("Spectrum", "EvenGrid", "General")),
     ],
 )
 def test_each_strategy_that_applies(kind, model, monkeypatch):

@@ -12,7 +12,7 @@ from .._core.threads import threads_for
 from .._core.warnings import warn
 from ..bellman.particles.general import GeneralStep
 from ..certify.solved import Solved
-from ..laws.atoms import Particles
+from ..laws.atoms import Atoms
 from ..laws.base import Solution
 from ..laws.combined import stitched
 from ..laws.distribution import ReturnDistribution, pin_to_zero
@@ -56,7 +56,7 @@ def action_returns(solved: Solved) -> ReturnDistribution:
         )
     if len(missing):
         solution = stitched(
-            len(pairs), [(rows, solution), (missing, Particles.points(raw.prob.new_full(missing.shape, math.nan)))]
+            len(pairs), [(rows, solution), (missing, Atoms.points(raw.prob.new_full(missing.shape, math.nan)))]
         )
     return Returns(solution, rows.view(len(states), -1), reading)
 
@@ -71,7 +71,7 @@ def _by_step(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
     for rows, step in fine_steps(solved, edges, 8 * size, F64):
         advance = GeneralStep(step.edges, solved.options)
         found = pin_to_zero(advance.tidied(advance(step.previous, spacing, refines=True)[0]), step.edges.idle)
-        pieces.append((torch.arange(rows.start, rows.stop, device=edges.device), Particles(found.atoms, found.probs)))
+        pieces.append((torch.arange(rows.start, rows.stop, device=edges.device), Atoms(found.atoms, found.probs)))
     return stitched(edges.rows, pieces), Reading(spacing, solved.reading.dtype)
 
 
@@ -97,7 +97,7 @@ def _by_solve(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
         place = scope.kept if solved.scope is None else torch.searchsorted(solved.scope.kept, scope.kept)
         final = solved.final[place.clamp(max=len(solved.final) - 1)].particles(solved.reading.spacing)
     if steps == 0:
-        return Particles.points(raw.prob.new_zeros(raw.rows)), replace(solved.reading, resolved=None)
+        return Atoms.points(raw.prob.new_zeros(raw.rows)), replace(solved.reading, resolved=None)
     wanted = scope.kept >= own.rows
     whole = finished(solve_in_parts(Job(edges, wanted, accuracy, steps, final, options=solved.options), STRATEGIES))
     if (error := float(whole.error[wanted].max())) > accuracy and solved.listed is None:

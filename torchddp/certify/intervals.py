@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.tensors import F64, ROUNDING, block_size, positive_number, slices
 from .._core.warnings import warn
-from ..laws.distribution import cumulative, lower_sums, mass_below, quantiles, rows_last
+from ..laws.distribution import cumulative, integrated_quantile, mass_below, quantiles, rows_last
 from ..model import linear
 from ..model.outline import Outline
 from ..strategies.kinds import common_unit, on_lattice
@@ -54,7 +54,7 @@ def _cvar(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, float]
     def sums(levels: Tensor) -> Tensor:
         """With the quantile function continued by the ends of the support."""
         outside = torch.where(levels < 0, levels * lowest, torch.where(levels > 1, (levels - 1) * highest, 0.0))
-        return lower_sums(atoms, probs, levels.clamp(0, 1)) + outside
+        return integrated_quantile(atoms, probs, levels.clamp(0, 1)) + outside
 
     low = torch.fmax(sums(alpha) - gaps.above, sums(alpha - level) - sums(-level) - alpha * gaps.shift)
     high = torch.fmin(sums(alpha) + gaps.below, sums(alpha + level) - sums(level) + alpha * gaps.shift)
@@ -78,12 +78,12 @@ def _quantile(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, fl
         high = torch.where(over < 1, high.minimum(quantiles(atoms, probs, over.clamp(0, 1)) + shift), high)
     centre = quantiles(atoms, probs, alpha[:, :1])
     atoms, shares = atoms - centre, _RATIO ** torch.arange(_SECANTS, dtype=F64, device=atoms.device)
-    here = lower_sums(atoms, probs, alpha)[:, :, None]
+    here = integrated_quantile(atoms, probs, alpha)[:, :, None]
     band = (gaps.above + gaps.below + ROUNDING * (atoms.abs() * probs).sum(1, keepdim=True))[:, :, None]
 
     def secants(reach: Tensor) -> Tensor:
         there = (alpha[:, :, None] + reach[:, :, None] * shares).clamp_(0, 1)
-        rise = lower_sums(atoms, probs, there.flatten(1)).view_as(there) - here + band
+        rise = integrated_quantile(atoms, probs, there.flatten(1)).view_as(there) - here + band
         return torch.where(there != alpha[:, :, None], rise / (there - alpha[:, :, None]), math.nan)
 
     low = torch.maximum(low, secants(-alpha).nan_to_num_(-math.inf, neginf=-math.inf).amax(2) + centre)

@@ -100,7 +100,7 @@ def _particles(solved: Solved, size: int, rank: int) -> ReturnDistribution:
 
     def means(part: Solution, levels: Tensor) -> Tensor:
         ends = part.quantiles(levels)
-        return (part.lower_sums(levels).diff(dim=1) / bounds.diff()).clamp_(ends[:, :-1], ends[:, 1:])
+        return (part.integrated_quantile(levels).diff(dim=1) / bounds.diff()).clamp_(ends[:, :-1], ends[:, 1:])
 
     atoms = read(solution, means, bounds.expand(edges.rows, -1))
     return ReturnDistribution.unchecked(atoms, bounds.diff().expand_as(atoms))

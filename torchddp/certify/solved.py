@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..bellman.particles.step import KernelOptions
-from ..laws.atoms import Particles
+from ..laws.atoms import Atoms
 from ..laws.base import Solution
 from ..laws.distribution import ReturnDistribution
 from ..laws.returns import Reading, Returns
@@ -48,9 +48,9 @@ class Solved:
     steps: int | None = None
     is_horizon: bool = False
     #: The value after `steps`.
-    final: Particles | None = None
+    final: Atoms | None = None
     #: What `.returns` shows in place of `solution`, if a size was given.
-    listed: Particles | None = None
+    listed: Atoms | None = None
     #: Auto's strategies, if they solved every row to `reading`'s accuracy.
     strategies: tuple[str, ...] = ()
     #: The grid of `later`, if that samples a smooth density. Only files of format version 1 have one.
@@ -104,7 +104,7 @@ class Solved:
     def returns(self, rows: Tensor | None = None) -> ReturnDistribution:
         """Of `rows`, or of all; without gradients."""
         solution = self.solution if self.listed is None else self.listed
-        is_plain = isinstance(solution, Particles) and solution.probs.dtype == self.reading.dtype
+        is_plain = isinstance(solution, Atoms) and solution.probs.dtype == self.reading.dtype
         if is_plain and self.reading.resolved is None:
             return (solution if rows is None else solution[rows]).particles(self.reading.spacing)
         return Returns(

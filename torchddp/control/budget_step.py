@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from .._core.tensors import F64, block_size, mix, row_ids, slices, sparse
 from ..rewards.table import Rewards
-from .submodel import Arena
+from .submodel import SubModel
 
 _FAR = 1e150
 
@@ -69,10 +69,10 @@ def _over(values: Tensor) -> Tensor:
 class BudgetStep:
     """With `is_cautious` the nodes are raised instead, which gives a policy that counts on no rounding."""
 
-    def __init__(self, arena: Arena, grid: Budgets, is_cautious: bool = False) -> None:
-        edges, self.count = arena.choices.edges, len(arena.choices)
+    def __init__(self, submodel: SubModel, grid: Budgets, is_cautious: bool = False) -> None:
+        edges, self.count = submodel.choices.edges, len(submodel.choices)
         edges = edges.listed if edges.is_listable else edges
-        self.grid, self.gamma, self.is_cautious, device = grid, arena.gamma or 1.0, is_cautious, edges.device
+        self.grid, self.gamma, self.is_cautious, device = grid, submodel.gamma or 1.0, is_cautious, edges.device
         #: The budgets after a reward and before the discount: another window on the same lattice.
         self.after = (
             grid if self.gamma == 1 else replace(grid, first=math.floor(self.gamma * grid.first), size=grid.size + 1)
@@ -93,11 +93,11 @@ class BudgetStep:
             self.spectra = self._spectra(laws[(~is_fixed).nonzero()[:, 0]], device)
 
     def _spectra(self, laws: Rewards, device: torch.device) -> Tensor:
-        """Of each law's mean hinge at every lag between the two windows, and of its second differences: (2, L, F)."""
+        """Of each law's stop-loss transform at each lag between the windows, and its second differences: (2, L, F)."""
         grid, parts = self.grid, []
         lags = torch.arange(-self.after.size, grid.size + 1, dtype=F64, device=device) + (grid.first - self.after.first)
         for part in slices(len(laws), len(lags), block_size(device)):
-            hinge = laws[part].mean_hinge(
+            hinge = laws[part].stop_loss(
                 (lags * grid.cell).expand(part.stop - part.start, -1), _FAR if grid.slope else None
             )
             parts.append(torch.fft.rfft(torch.stack([hinge[:, 1:-1], hinge.diff(n=2, dim=1)]) / grid.cell, self.length))

@@ -19,7 +19,7 @@ from ..model.outline import MAX_STEPS
 from ..rewards.table import Rewards
 from .rules import Rules
 from .smooth import play_on_grid
-from .submodel import Arena
+from .submodel import SubModel
 
 # The rest of a return is replaced by its mean once this share of it is left: for smooth laws, and for others.
 _SMOOTH_FADE, _FADE = 3e-3, 1e-10
@@ -29,14 +29,14 @@ _NEGLIGIBLE, _MAX_LISTED = {True: 1e-16, False: 1e-9}, 1 << 18
 _MAX_STRETCH = 1.01
 
 
-def play(arena: Arena, rules: Rules, is_sharp: bool = False) -> ReturnDistribution:
+def play(submodel: SubModel, rules: Rules, is_sharp: bool = False) -> ReturnDistribution:
     """Exact while each state has no more outcomes than particles.
 
     `is_sharp` rules pile the return up just above their target, more narrowly than an even grid can show.
     """
-    if not is_sharp and (found := play_on_grid(arena, rules)) is not None:
+    if not is_sharp and (found := play_on_grid(submodel, rules)) is not None:
         return found
-    choices, gamma = arena.choices, arena.gamma
+    choices, gamma = submodel.choices, submodel.gamma
     edges = choices.edges.listed if choices.edges.is_listable else choices.edges
     is_fixed, rewards = all(family.fixed for family, _ in edges.rewards.groups), edges.rewards
     is_smooth = bool(rewards.flag("continuous").all()) and rewards.tail_power > 2
@@ -44,22 +44,22 @@ def play(arena: Arena, rules: Rules, is_sharp: bool = False) -> ReturnDistributi
     # Edges that bring one law to one place share the work. Place S is the end.
     place = torch.where(edges.discount > 0, edges.target, len(choices))
     arrival, heads = row_ids(place, rewards.distinct[0])
-    states = arena.start.nonzero()[:, 0]
-    mass, ended = arena.start[states], list[tuple[Tensor, Tensor]]()
+    states = submodel.start.nonzero()[:, 0]
+    mass, ended = submodel.start[states], list[tuple[Tensor, Tensor]]()
     totals = ReturnDistribution.unchecked(mass[:, None] * 0, mass[:, None] * 0 + 1)
-    can_rest, step = gamma == 1 and arena.horizon is None and bool(choices.free_loops[0].any()), 0
+    can_rest, step = gamma == 1 and submodel.horizon is None and bool(choices.free_loops[0].any()), 0
     while (
         len(states)
-        and step < (arena.horizon or MAX_STEPS)
-        and float(mass.sum()) * gamma**step > fade * (arena.horizon is None)
+        and step < (submodel.horizon or MAX_STEPS)
+        and float(mass.sum()) * gamma**step > fade * (submodel.horizon is None)
     ):
         cells = max(_CELLS[is_fixed][0], min(_CELLS[is_fixed][1], _PARTICLES[is_fixed] // len(states)))
         # An infinite sum has ever more outcomes, and its late steps matter little.
-        cells = cells if arena.horizon or gamma == 1 else min(cells, 1024)
+        cells = cells if submodel.horizon or gamma == 1 else min(cells, 1024)
         with threads_for(4 * len(states) * totals.size):
             choice = rules.choose(states, step, totals.atoms, gamma)
             if can_rest and step % 8 == 0:
-                rests = _at_rest(arena, rules, states, totals.atoms)
+                rests = _at_rest(submodel, rules, states, totals.atoms)
                 ended.append((totals.atoms[rests], (totals.probs * mass[:, None])[rests]))
                 totals = ReturnDistribution.unchecked(totals.atoms, totals.probs * ~rests)
             shares = mass.new_zeros(len(states), choices.width).scatter_add_(1, choice, totals.probs)
@@ -75,7 +75,7 @@ def play(arena: Arena, rules: Rules, is_sharp: bool = False) -> ReturnDistributi
             laws = replace(laws, loc=laws.loc * gamma**step, scale=laws.scale * max(gamma**step, 1e-200))
             states, goal = place[heads[used]].unique(return_inverse=True)
             arriving = flow.new_zeros(len(used)).index_add_(0, pair, flow * shares[row, slot][origin])
-            reducer = functools.partial(condense, spacing=spacing, unit=arena.scale * 1e-3)
+            reducer = functools.partial(condense, spacing=spacing, unit=submodel.scale * 1e-3)
             if is_fixed:
                 totals = Outcomes(_links(len(states), goal[pair], origin, flow, laws[pair])).reduced(taken, reducer)
             else:
@@ -92,14 +92,14 @@ def play(arena: Arena, rules: Rules, is_sharp: bool = False) -> ReturnDistributi
             states, mass, totals = states[:-1], mass[:-1], totals[:-1]
         step += 1
     if len(states):
-        if step == MAX_STEPS and arena.horizon is None:
+        if step == MAX_STEPS and submodel.horizon is None:
             warn(
                 f"{float(mass.sum()):.2g} of the episodes still run after {step} steps, and count "
                 "with their mean from there"
             )
-        rest = arena.mean_at(step)[1][states, None] * gamma**step
+        rest = submodel.mean_at(step)[1][states, None] * gamma**step
         ended.append(((totals.atoms + rest).flatten(), (totals.probs * mass[:, None]).flatten()))
-    return _joined(ended, arena.scale)
+    return _joined(ended, submodel.scale)
 
 
 def _links(rows: int, source: Tensor, target: Tensor, flow: Tensor, rewards: Rewards) -> Edges:
@@ -115,9 +115,9 @@ def _with_variance(totals: ReturnDistribution, links: Edges, before: ReturnDistr
     return ReturnDistribution.unchecked(torch.lerp(mean[:, None], totals.atoms, stretch[:, None]), totals.probs)
 
 
-def _at_rest(arena: Arena, rules: Rules, states: Tensor, totals: Tensor) -> Tensor:
+def _at_rest(submodel: SubModel, rules: Rules, states: Tensor, totals: Tensor) -> Tensor:
     """Which of `totals` (B, N) will never change: for them, no state of the free loop takes a way out."""
-    inside, loop = arena.choices.free_loops
+    inside, loop = submodel.choices.free_loops
     rests = torch.zeros_like(totals, dtype=torch.bool)
     for row in inside[states].any(1).nonzero()[:, 0].tolist():
         members = (loop == loop[states[row]]).nonzero()[:, 0]

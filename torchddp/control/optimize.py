@@ -24,7 +24,7 @@ from .goals import score
 from .grid import Search, lattice_unit
 from .policy import Policy
 from .rules import Rules
-from .submodel import Arena
+from .submodel import SubModel
 from .tree import Tree
 
 # The default gaps: in spreads of the mean-optimal return, in probability, for EVaR, and where the optimum is exact.
@@ -47,7 +47,7 @@ class Optimum:
     bound: float
     converged: bool
     policy: Policy
-    _arena: Arena = field(repr=False)
+    _submodel: SubModel = field(repr=False)
     _rules: Rules
     _dtype: torch.dtype
     _law: ReturnDistribution | None
@@ -59,21 +59,24 @@ class Optimum:
     def returns(self) -> ReturnDistribution:
         """The law of the return (or cost) under the policy, from the start."""
         with torch.no_grad():
-            law = self._law or play(self._arena, self._rules)
+            law = self._law or play(self._submodel, self._rules)
         atoms, probs = (law.atoms, law.probs) if self.policy.sign > 0 else (0.0 - law.atoms.flip(0), law.probs.flip(0))
         return ReturnDistribution.unchecked(atoms, probs).to(dtype=self._dtype)
 
     @torch.no_grad()
     def of_mean_optimal(self) -> tuple[float, float]:
         """The objective and the mean of the mean-optimal policy, to compare with."""
-        arena, sign, goal = self._arena, self.policy.sign, _for_rewards(self.objective, self.policy.sign)
-        mean, choices = float(arena.start @ arena.by_mean[1][0]) if arena.has_mean else math.nan, arena.by_mean[0]
+        submodel, sign, goal = self._submodel, self.policy.sign, _for_rewards(self.objective, self.policy.sign)
+        mean, choices = (
+            float(submodel.start @ submodel.by_mean[1][0]) if submodel.has_mean else math.nan,
+            submodel.by_mean[0],
+        )
         if isinstance(goal, CVaR | Quantile | Threshold):
-            value = score(goal, play(arena, Rules.plain(choices)))
+            value = score(goal, play(submodel, Rules.plain(choices)))
         elif isinstance(goal, Entropic):
-            value = float(Entropies(arena, int).values(arena.start.new_tensor([goal.beta]), choices))
+            value = float(Entropies(submodel, int).values(submodel.start.new_tensor([goal.beta]), choices))
         elif isinstance(goal, EVaR):
-            value = Entropies(arena, int).evar(choices, goal.alpha, arena.scale)
+            value = Entropies(submodel, int).evar(choices, goal.alpha, submodel.scale)
         else:
             value = mean
         return value if isinstance(goal, Threshold) else sign * value, sign * mean
@@ -121,10 +124,10 @@ def optimize(
     sign, wanted = -1.0 if minimize else 1.0, None if tol is None else positive_number(tol, "tol")
     goal, dtype = _for_rewards(objective, sign), resolve_dtype(dtype)
     with threads_for(mdp.num_edges):
-        arena = make_arena(mdp, goal, start, horizon, sign, resolve_device(device, mdp.device))
-        wanted = wanted or _default_gap(arena, goal)
+        submodel = make_submodel(mdp, goal, start, horizon, sign, resolve_device(device, mdp.device))
+        wanted = wanted or _default_gap(submodel, goal)
     with tqdm(unit="step", leave=False, disable=not progress) as bar:
-        value, bound, rules, law = _solve(arena, goal, wanted, bar.update)
+        value, bound, rules, law = _solve(submodel, goal, wanted, bar.update)
     value = min(value, bound)  # the bound is proved, and the value may be an estimate
     if not (converged := bound - value <= wanted):
         warn(
@@ -132,13 +135,15 @@ def optimize(
             "long or gain nothing. Both figures still hold; pass a larger tol=, or a shorter horizon="
         )
     factor = 1.0 if isinstance(goal, Threshold) else sign
-    policy = _labelled(mdp, arena, rules, sign)
-    return Optimum(objective, factor * value + 0.0, factor * bound + 0.0, converged, policy, arena, rules, dtype, law)
+    policy = _labelled(mdp, submodel, rules, sign)
+    return Optimum(
+        objective, factor * value + 0.0, factor * bound + 0.0, converged, policy, submodel, rules, dtype, law
+    )
 
 
-def make_arena(
+def make_submodel(
     mdp: MDP, goal: Objective, start: object, horizon: int | None, sign: float, device: torch.device
-) -> Arena:
+) -> SubModel:
     if start is None:
         start = mdp.start_distribution or (mdp.states[0] if mdp.num_states == 1 else None)
         if start is None:
@@ -149,13 +154,13 @@ def make_arena(
     choices = Choices(choices.edges.to(device), choices.allowed.to(device), choices.action.to(device), choices.name)
     needs_mean = isinstance(goal, Mean | CVaR)
     choices = _with_means(choices, first, goal) if needs_mean else choices
-    arena = Arena.of(choices, first, mdp.gamma, None if horizon is None else whole_number(horizon, "horizon"))
-    if needs_mean and not arena.has_mean:
+    submodel = SubModel.of(choices, first, mdp.gamma, None if horizon is None else whole_number(horizon, "horizon"))
+    if needs_mean and not submodel.has_mean:
         raise ValueError(
             f"the good tail of a reward is too heavy for a mean, which {type(goal).__name__} needs here; "
             "cap it with law.clip(), or use Quantile or Threshold"
         )
-    return arena
+    return submodel
 
 
 def _with_means(choices: Choices, start: Start, goal: Objective) -> Choices:
@@ -176,38 +181,40 @@ def _with_means(choices: Choices, start: Start, goal: Objective) -> Choices:
     return replace(choices, allowed=allowed)
 
 
-def _default_gap(arena: Arena, goal: Objective) -> float:
+def _default_gap(submodel: SubModel, goal: Objective) -> float:
     if isinstance(goal, Mean | Entropic):
         return math.inf
     if isinstance(goal, EVaR):
-        return _EVAR_GAP * arena.scale
-    if lattice_unit(arena):
-        return _EXACT_GAP * (1.0 if isinstance(goal, Threshold) else arena.scale)
-    return _CHANCE_GAP if isinstance(goal, Threshold) else _GAP * arena.scale
+        return _EVAR_GAP * submodel.scale
+    if lattice_unit(submodel):
+        return _EXACT_GAP * (1.0 if isinstance(goal, Threshold) else submodel.scale)
+    return _CHANCE_GAP if isinstance(goal, Threshold) else _GAP * submodel.scale
 
 
 def _solve(
-    arena: Arena, goal: Objective, tol: float, tick: Callable[[], object]
+    submodel: SubModel, goal: Objective, tol: float, tick: Callable[[], object]
 ) -> tuple[float, float, Rules, ReturnDistribution | None]:
     if isinstance(goal, Entropic):
-        return *best_entropic(arena, goal.beta, tick), None
+        return *best_entropic(submodel, goal.beta, tick), None
     if isinstance(goal, EVaR):
-        return *best_evar(arena, goal.alpha, tol, tick), None
+        return *best_evar(submodel, goal.alpha, tol, tick), None
     if not isinstance(goal, CVaR | Quantile | Threshold):
-        mean = float(arena.start @ arena.by_mean[1][0])
-        return mean, mean, Rules.plain(arena.by_mean[0]), None
-    with threads_for(len(arena.choices.edges)):
-        if (tree := Tree.of(arena)) is not None:
+        mean = float(submodel.start @ submodel.by_mean[1][0])
+        return mean, mean, Rules.plain(submodel.by_mean[0]), None
+    with threads_for(len(submodel.choices.edges)):
+        if (tree := Tree.of(submodel)) is not None:
             bound, rules = tree.solve(goal)
             return bound, bound, rules, None
-    return Search(arena, goal, tol, tick).run()
+    return Search(submodel, goal, tol, tick).run()
 
 
-def _labelled(mdp: MDP, arena: Arena, rules: Rules, sign: float) -> Policy:
+def _labelled(mdp: MDP, submodel: SubModel, rules: Rules, sign: float) -> Policy:
     state = torch.repeat_interleave(rules.starts.diff()) % rules.states
-    action = arena.choices.action[state, rules.choice].masked_fill(mdp.terminal.to(state.device)[arena.kept[state]], -1)
+    action = submodel.choices.action[state, rules.choice].masked_fill(
+        mdp.terminal.to(state.device)[submodel.kept[state]], -1
+    )
     own = Rules(rules.states, rules.starts.to(CPU), rules.floor.to(CPU), action.to(CPU), rules.target)
-    return Policy([mdp.states[state] for state in arena.kept.tolist()], list(mdp.actions), mdp.gamma, sign, own)
+    return Policy([mdp.states[state] for state in submodel.kept.tolist()], list(mdp.actions), mdp.gamma, sign, own)
 
 
 @full_precision()
@@ -217,15 +224,15 @@ def best_cvars(
 ) -> tuple[Tensor, Tensor]:
     """At each level, what no policy can beat and what the mean-optimal one reaches. One backward pass serves all."""
     sign, goal = -1.0 if minimize else 1.0, CVaR(min(levels))
-    arena = make_arena(mdp, goal, start, horizon, sign, mdp.device)
-    tol = _default_gap(arena, goal)
-    if (tree := Tree.of(arena)) is not None:
+    submodel = make_submodel(mdp, goal, start, horizon, sign, mdp.device)
+    tol = _default_gap(submodel, goal)
+    if (tree := Tree.of(submodel)) is not None:
         budgets, losses = tree.outcomes, tree.losses(is_shortfall=True)
     else:
-        search = Search(arena, goal, tol, int)
+        search = Search(submodel, goal, tol, int)
         search.run()
         assert search.losses is not None
-        budgets, losses = search.grid.nodes(mdp.device), arena.average(search.losses)
+        budgets, losses = search.grid.nodes(mdp.device), submodel.average(search.losses)
     alphas = budgets.new_tensor(levels)
-    usual = play(arena, Rules.plain(arena.by_mean[0])).cvar(alphas)
+    usual = play(submodel, Rules.plain(submodel.by_mean[0])).cvar(alphas)
     return sign * (budgets - losses / alphas[:, None]).amax(1), sign * usual

@@ -18,7 +18,7 @@ from ..model.edges import Edges
 from ..model.outline import MAX_STEPS
 from ..rewards.table import Rewards
 from .rules import Rules
-from .submodel import Arena
+from .submodel import SubModel
 
 # Nodes to the spread of the return: this many on all edges, within these limits.
 _WORK, _PER_SPREAD = 2e5, (48, 128)
@@ -31,25 +31,25 @@ _LEFT_SPREAD, _LEFT_MASS = 0.5, 1e-9
 _ATOMS = 32
 
 
-def play_on_grid(arena: Arena, rules: Rules) -> ReturnDistribution | None:
+def play_on_grid(submodel: SubModel, rules: Rules) -> ReturnDistribution | None:
     """None if the return may have an atom, or needs too many nodes."""
-    choices, gamma, states = arena.choices, arena.gamma, arena.start.nonzero()[:, 0]
-    edges, mass, first, step = choices.edges, arena.start[states, None], 0, 0
+    choices, gamma, states = submodel.choices, submodel.gamma, submodel.start.nonzero()[:, 0]
+    edges, mass, first, step = choices.edges, submodel.start[states, None], 0, 0
     opening = edges.rewards[edges.entries(states * choices.width + rules.choose(states, 0, mass * 0, gamma)[:, 0])[1]]
-    can_rest = gamma == 1 and arena.horizon is None and bool(choices.free_loops[0].any())
+    can_rest = gamma == 1 and submodel.horizon is None and bool(choices.free_loops[0].any())
     if can_rest or edges.rewards.tail_power <= 2 or not bool(opening.peak.isfinite().all()):
         return None
     noise = min(float(opening.tail_quantiles(0.25).diff(dim=1).min()), 0.54 / float(opening.peak.max()))
     nodes = max(_PER_SPREAD[0], min(_PER_SPREAD[1], _WORK / len(edges)))
-    cell = min(arena.scale / nodes, noise / _PER_NOISE[bool((opening.holder >= 1).all())])
+    cell = min(submodel.scale / nodes, noise / _PER_NOISE[bool((opening.holder >= 1).all())])
     ended: list[tuple[int, Tensor]] = []
     arrivals, spread = (
         _Arrivals(edges.listed if edges.is_listable else edges, len(choices)),
-        float(arena.outline.bulk[1].max()),
+        float(submodel.outline.bulk[1].max()),
     )
-    while len(states) and step < (arena.horizon or MAX_STEPS):
-        is_faded = gamma**step * max(spread, arena.scale) <= _LEFT_SPREAD * cell or float(mass.sum()) <= _LEFT_MASS
-        if is_faded and arena.horizon is None:
+    while len(states) and step < (submodel.horizon or MAX_STEPS):
+        is_faded = gamma**step * max(spread, submodel.scale) <= _LEFT_SPREAD * cell or float(mass.sum()) <= _LEFT_MASS
+        if is_faded and submodel.horizon is None:
             break
         with threads_for(0):
             totals = torch.arange(first, first + mass.shape[1], dtype=F64, device=mass.device) * cell
@@ -67,10 +67,10 @@ def play_on_grid(arena: Arena, rules: Rules) -> ReturnDistribution | None:
         used = (mass.abs().sum(0) > _NEGLIGIBLE).nonzero()[:, 0]
         low, high = used[[0, -1]].tolist() if len(used) else (0, 0)
         mass, first, step = mass[:, low : high + 1], first + shift + low, step + 1
-    if step == MAX_STEPS and arena.horizon is None:
+    if step == MAX_STEPS and submodel.horizon is None:
         return None
     if len(states):
-        rest = Rewards.constant(arena.mean_at(step)[1][states] * gamma**step / cell)
+        rest = Rewards.constant(submodel.mean_at(step)[1][states] * gamma**step / cell)
         shift, kernels = _kernels(rest, *_reach(rest))
         size = mass.shape[1] + kernels.shape[1] - 1
         waves = (torch.fft.rfft(mass, size) * torch.fft.rfft(kernels, size)).sum(0)
@@ -126,7 +126,7 @@ def _kernels(laws: Rewards, low: float, high: float) -> tuple[int, Tensor]:
     """The first of the whole numbers that hold `laws`, and weights (L, K) on them with their means and variances."""
     first = math.floor(low) - 2
     lags = torch.arange(first - 1, math.ceil(high) + 4, dtype=F64, device=laws.loc.device)
-    weights = laws.mean_hinge(lags.expand(len(laws), -1), None).diff(n=2, dim=1)
+    weights = laws.stop_loss(lags.expand(len(laws), -1), None).diff(n=2, dim=1)
     added = (weights * (lags[1:-1] - laws.mean[:, None]) ** 2).sum(1) - laws.variance
     return first, weights - added.clamp_(0, 0.25)[:, None] / 2 * torch.nn.functional.pad(weights, (1, 1)).diff(
         n=2, dim=1

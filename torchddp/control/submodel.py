@@ -15,7 +15,7 @@ from ..model.scope import Start
 
 
 @dataclass(frozen=True)
-class Arena:
+class SubModel:
     choices: Choices
     #: The model's state for each of the S here, and the probability (S,) of starting there.
     kept: Tensor
@@ -24,7 +24,7 @@ class Arena:
     horizon: int | None
 
     @classmethod
-    def of(cls, choices: Choices, start: Start, gamma: float, horizon: int | None) -> "Arena":
+    def of(cls, choices: Choices, start: Start, gamma: float, horizon: int | None) -> "SubModel":
         weights = choices.edges.prob.new_zeros(len(choices))
         weights[start.states] = 1.0 if start.weights is None else start.weights
         if gamma == 1 and horizon is None:

@@ -13,19 +13,19 @@ from .spacing import Spacing
 
 
 @dataclass(frozen=True)
-class Particles(Solution):
+class Atoms(Solution):
     """Sorted `atoms` (R, M), or (M,) if the states share them, and their `probs` (R, M)."""
 
     atoms: Tensor
     probs: Tensor
 
     @classmethod
-    def of(cls, particles: ReturnDistribution) -> "Particles":
+    def of(cls, particles: ReturnDistribution) -> "Atoms":
         shared = particles.shared_atoms
         return cls(particles.atoms if shared is None else shared, particles.probs)
 
     @classmethod
-    def points(cls, places: Tensor) -> "Particles":
+    def points(cls, places: Tensor) -> "Atoms":
         return cls(places[:, None], torch.ones_like(places)[:, None])
 
     def __len__(self) -> int:
@@ -44,8 +44,8 @@ class Particles(Solution):
         """The atoms and the weights, both (R, M)."""
         return self.atoms.expand_as(self.probs), self.probs
 
-    def __getitem__(self, rows: Tensor | slice) -> "Particles":
-        return Particles(self.atoms if self.atoms.dim() == 1 else self.atoms[rows], self.probs[rows])
+    def __getitem__(self, rows: Tensor | slice) -> "Atoms":
+        return Atoms(self.atoms if self.atoms.dim() == 1 else self.atoms[rows], self.probs[rows])
 
     def cdf(self, x: Tensor) -> Tensor:
         return kernels.mass_below(self.atoms, self.probs, x)
@@ -56,11 +56,11 @@ class Particles(Solution):
     def quantiles(self, levels: Tensor) -> Tensor:
         return kernels.quantiles(*self.lists, levels).to(F64)
 
-    def lower_sums(self, levels: Tensor) -> Tensor:
-        return kernels.lower_sums(*self.lists, levels)
+    def integrated_quantile(self, levels: Tensor) -> Tensor:
+        return kernels.integrated_quantile(*self.lists, levels)
 
-    def upper_sums(self, shares: Tensor) -> Tensor:
-        return kernels.lower_sums(self.lists[0].flip(1), self.probs.flip(1), shares)
+    def integrated_upper_quantile(self, shares: Tensor) -> Tensor:
+        return kernels.integrated_quantile(self.lists[0].flip(1), self.probs.flip(1), shares)
 
     def moments(self) -> Tensor:
         return torch.stack([kernels.mean_of(*self.lists), kernels.variance_of(*self.lists)], 1)

@@ -39,7 +39,7 @@ class Solution(ABC):
     def quantiles(self, levels: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def lower_sums(self, levels: Tensor) -> Tensor:
+    def integrated_quantile(self, levels: Tensor) -> Tensor:
         """The integral of the quantile function from 0 to each level."""
 
     @abstractmethod
@@ -61,9 +61,9 @@ class Solution(ABC):
     def sf(self, x: Tensor) -> Tensor:
         return 1 - self.cdf(x)
 
-    def upper_sums(self, shares: Tensor) -> Tensor:
+    def integrated_upper_quantile(self, shares: Tensor) -> Tensor:
         """The integral of the quantile function over the highest `shares`."""
-        return self.lower_sums(torch.ones_like(shares[:, :1])) - self.lower_sums(1 - shares)
+        return self.integrated_quantile(torch.ones_like(shares[:, :1])) - self.integrated_quantile(1 - shares)
 
     def density(self, x: Tensor, blur: Tensor) -> Tensor:
         """Atoms are spread by `blur` (R, 1) to either side."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
-from .atoms import Particles
+from .atoms import Atoms
 from .base import Solution, padded
 from .distribution import ReturnDistribution, cumulative
 from .spacing import Spacing
@@ -17,7 +17,7 @@ from .spacing import Spacing
 class Mixed(Solution):
     """The law `rest` with probability `share` (R, 1), and otherwise `atoms`."""
 
-    atoms: Particles
+    atoms: Atoms
     rest: Solution
     share: Tensor
 
@@ -70,10 +70,10 @@ class Mixed(Solution):
     def quantiles(self, levels: Tensor) -> Tensor:
         return self._split(levels.to(F64))[0]
 
-    def lower_sums(self, levels: Tensor) -> Tensor:
+    def integrated_quantile(self, levels: Tensor) -> Tensor:
         own = self._split(levels)[1]
         other = ((levels - own * self.share) / (1 - self.share)).nan_to_num_(0.0).clamp_(0, 1)
-        return torch.lerp(self.atoms.lower_sums(other), self.rest.lower_sums(own), self.share)
+        return torch.lerp(self.atoms.integrated_quantile(other), self.rest.integrated_quantile(own), self.share)
 
     def moments(self) -> Tensor:
         first, second = self.atoms.moments(), self.rest.moments()
@@ -140,11 +140,11 @@ class Stitched(Solution):
     def quantiles(self, levels: Tensor) -> Tensor:
         return self._each(lambda part: part.quantiles, levels.shape[1], levels)
 
-    def lower_sums(self, levels: Tensor) -> Tensor:
-        return self._each(lambda part: part.lower_sums, levels.shape[1], levels)
+    def integrated_quantile(self, levels: Tensor) -> Tensor:
+        return self._each(lambda part: part.integrated_quantile, levels.shape[1], levels)
 
-    def upper_sums(self, shares: Tensor) -> Tensor:
-        return self._each(lambda part: part.upper_sums, shares.shape[1], shares)
+    def integrated_upper_quantile(self, shares: Tensor) -> Tensor:
+        return self._each(lambda part: part.integrated_upper_quantile, shares.shape[1], shares)
 
     def moments(self) -> Tensor:
         return self._each(lambda part: part.moments, 2)

@@ -167,10 +167,10 @@ class Curve(Solution):
         below, above = torch.minimum(levels, self.levels[:, :1]), (levels - self.levels[:, -1:]).clamp_(min=0)
         return offset, (whole + within).addcmul_(below, self.ends[:, :1]).addcmul_(above, self.ends[:, 1:])
 
-    def lower_sums(self, levels: Tensor) -> Tensor:
+    def integrated_quantile(self, levels: Tensor) -> Tensor:
         return self._offset_sums(levels)[1].addcmul_(levels, self.centre)
 
-    def upper_sums(self, shares: Tensor) -> Tensor:
+    def integrated_upper_quantile(self, shares: Tensor) -> Tensor:
         return (self._offset_mean() - self._offset_sums(1 - shares)[1]).addcmul_(shares, self.centre)
 
     def moments(self) -> Tensor:

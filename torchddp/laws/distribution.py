@@ -41,7 +41,7 @@ def quantiles(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
     return atoms.gather(-1, index.clamp_(0, atoms.shape[-1] - 1))
 
 
-def lower_sums(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
+def integrated_quantile(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
     """The integral of the quantile function from 0 to each of `levels` (B, N), in float64."""
     atoms, levels, sums = atoms.to(F64), levels.to(F64), cumulative(probs)
     index = (torch.searchsorted(sums.detach(), levels.detach().contiguous()) - 1).clamp_(0, atoms.shape[-1] - 1)
@@ -76,8 +76,10 @@ _READERS: dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
     "cdf": mass_below,
     "sf": mass_above,
     "quantiles": quantiles,
-    "lower_sums": lower_sums,
-    "upper_sums": lambda atoms, probs, shares: lower_sums(atoms.flip(-1), probs.flip(-1), shares),
+    "integrated_quantile": integrated_quantile,
+    "integrated_upper_quantile": lambda atoms, probs, shares: integrated_quantile(
+        atoms.flip(-1), probs.flip(-1), shares
+    ),
 }
 
 
@@ -297,7 +299,9 @@ class ReturnDistribution(Distribution):
         alpha = as_levels(alpha, "alpha", self.device)
         if not bool((alpha > 0).all()):
             raise ValueError("alpha must be above 0")
-        return (self._read("upper_sums" if upper else "lower_sums", alpha) / alpha).to(self.dtype)
+        return (self._read("integrated_upper_quantile" if upper else "integrated_quantile", alpha) / alpha).to(
+            self.dtype
+        )
 
     def sample(self, sample_shape: Any = (), *, generator: torch.Generator | None = None) -> Tensor:
         shape = (*sample_shape, *self.batch_shape)

@@ -75,7 +75,7 @@ class Geometric(Solution):
         count = self._count(shares)
         return shares * count + (-self.rate * count).exp() / self.rate.expm1()
 
-    def lower_sums(self, levels: Tensor) -> Tensor:
+    def integrated_quantile(self, levels: Tensor) -> Tensor:
         counts = 1 / self.rate.expm1() - self._far_sums(1 - levels) if self.sign > 0 else self._far_sums(levels)
         return (levels * self.first + self.sign * counts) * self.numerator / self.denominator
 
@@ -90,7 +90,7 @@ class Geometric(Solution):
         if not self.listed:
             bounds = spacing.bounds(self.device).expand(len(self), -1)
             ends, probs = self.quantiles(bounds), bounds.diff(dim=1)
-            atoms = (self.lower_sums(bounds).diff(dim=1) / probs).clamp_(ends[:, :-1], ends[:, 1:])
+            atoms = (self.integrated_quantile(bounds).diff(dim=1) / probs).clamp_(ends[:, :-1], ends[:, 1:])
             return ReturnDistribution.unchecked(atoms, probs)
         counts = torch.arange(self.listed + 1, dtype=F64, device=self.device).repeat(len(self), 1)
         probs = (-self.rate * counts).exp_()

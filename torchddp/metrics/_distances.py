@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._core.tensors import block_size, common_device, positive_number, slices
 from ..laws.distribution import ReturnDistribution
-from ._sides import LAST_LEVEL, Analytic, Particles, normal_form
+from ._sides import LAST_LEVEL, Analytic, Atoms, normal_form
 
-Side = Particles | Analytic
+Side = Atoms | Analytic
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
@@ -52,7 +52,7 @@ def _batched(a: Any, b: Any, distance: Callable[[Side, Side], Tensor]) -> Tensor
 
     def side(x: Any, rows: slice) -> Side:
         if isinstance(x, ReturnDistribution):
-            return Particles(x.to(device), shape, rows)
+            return Atoms(x.to(device), shape, rows)
         return Analytic(x, shape, rows, device)
 
     cost = sum(x.atoms.shape[-1] for x in listed) + 2048 * (2 - len(listed))

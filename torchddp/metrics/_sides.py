@@ -18,7 +18,7 @@ _BREAKPOINTS = 1025
 _MAX_LISTED = 1 << 24
 
 
-class Particles:
+class Atoms:
     exact = True
 
     def __init__(self, source: ReturnDistribution, shape: torch.Size, rows: slice) -> None:

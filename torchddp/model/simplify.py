@@ -58,7 +58,7 @@ def _without_free_loops(edges: Edges) -> Edges:
     return Edges.joined([edges.where(~is_slow[edges.source]), direct]).merged() if len(state) else edges
 
 
-def twins(edges: Edges, marks: Tensor) -> tuple[Tensor, Tensor]:
+def bisimulation_classes(edges: Edges, marks: Tensor) -> tuple[Tensor, Tensor]:
     """Classes of states with the same return: the same edges into the same classes, and equal `marks` (S,).
 
     Returns each state's class, and each class's first state. Rows are compared by 64-bit hashes.

@@ -136,7 +136,7 @@ class Rewards:
             out[index] = loc * t + family.log_mgf(scale * t, *shape)
         return out
 
-    def mean_hinge(self, x: Tensor, far: float | None) -> Tensor:
+    def stop_loss(self, x: Tensor, far: float | None) -> Tensor:
         """E(x - R)+ at `x` (E, N), counted from -`far`. Without `far`, up to a constant, which needs no mean."""
         out = x.new_empty(x.shape)
         for index, family, loc, scale, shape in self._each(x):

@@ -10,7 +10,7 @@ from .._core.tensors import F64, block_size, slices
 from ..bellman.particles.outcomes import condense
 from ..certify.distances import towards
 from ..certify.solved import Solved
-from ..laws.atoms import Particles
+from ..laws.atoms import Atoms
 from ..laws.base import Solution, all_particles, padded
 from ..laws.combined import stitched
 from ..laws.distribution import ReturnDistribution
@@ -48,7 +48,7 @@ def from_parts(
         whole.stepped,
         whole.later,
         problem.horizon,
-        final=Particles(final.atoms, final.probs) if final else None,
+        final=Atoms(final.atoms, final.probs) if final else None,
         strategies=tuple(whole.names or ["constant"]) if is_met else (),
         options=problem.options,
     )
@@ -133,13 +133,13 @@ class Automatic(Solver):
     def _unsolved(self) -> Whole:
         """Where the work stands. A state that it has not reached has its start, or a Normal law like its own."""
         problem, job = self.problem, self.job
-        rest: Solution = Particles.of((problem.initial or problem.point_masses(0.0)).to(dtype=F64))
+        rest: Solution = Atoms.of((problem.initial or problem.point_masses(0.0)).to(dtype=F64))
         if problem.horizon == 0:
             return so_far(job, rest)._replace(error=job.edges.prob.new_zeros(job.edges.rows))
         centre, spread = problem.outline.bulk
         levels = (torch.arange(_OUTLINE_SIZE, dtype=F64, device=centre.device) + 0.5) / _OUTLINE_SIZE
         atoms = centre[:, None] + spread[:, None] * NORMAL.icdf(levels)
-        rest = Particles(atoms, torch.full_like(atoms, 1 / _OUTLINE_SIZE))
+        rest = Atoms(atoms, torch.full_like(atoms, 1 / _OUTLINE_SIZE))
         if self.draft is not None:
             rest = stitched(len(atoms), [(job.states(), rest), (job.memory["states"], self.draft)])
         return so_far(job, rest)
@@ -232,7 +232,7 @@ class Automatic(Solver):
             self.job = replace(self.job, initial=ReturnDistribution.unchecked(*state["particles"].lists))
 
 
-def _listed(solution: Solution, spacing: Spacing, dtype: torch.dtype) -> Particles:
+def _listed(solution: Solution, spacing: Spacing, dtype: torch.dtype) -> Atoms:
     """With at most `spacing.size` particles a state."""
     own, parts = solution.size(spacing), []
     for rows in slices(len(solution), own, block_size(solution.device)):
@@ -240,4 +240,4 @@ def _listed(solution: Solution, spacing: Spacing, dtype: torch.dtype) -> Particl
         if own > spacing.size:
             found = ReturnDistribution.unchecked(*condense(found.atoms, found.probs, spacing, spacing.size))
         parts.append(padded(found, min(own, spacing.size)).to(dtype=dtype))
-    return Particles(torch.cat([part.atoms for part in parts]), torch.cat([part.probs for part in parts]))
+    return Atoms(torch.cat([part.atoms for part in parts]), torch.cat([part.probs for part in parts]))

@@ -41,7 +41,7 @@ def _side_by_side(tasks: Sequence[Task]) -> tuple[Edges, Tensor, list[slice]]:
     return edges, torch.repeat_interleave(edges.source.new_tensor(counts)), rows
 
 
-class Spectra:
+class SpectrumBatch:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
 
@@ -88,7 +88,7 @@ class Spectra:
         return done
 
 
-class Schedules:
+class ScheduleBatch:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.lengths: dict[int, tuple[int, str | None]] = {}

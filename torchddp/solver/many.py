@@ -90,7 +90,7 @@ def solve_many(
     tasks: Sequence[Task], settings: Settings, budget: float | None = None
 ) -> Iterator[tuple[int, batches.Done]]:
     """Each task's position, its result and what to warn about, as they finish."""
-    way = batches.Spectra(settings) if isinstance(settings.method, Auto) else batches.Schedules(settings)
+    way = batches.SpectrumBatch(settings) if isinstance(settings.method, Auto) else batches.ScheduleBatch(settings)
     groups = dict[Hashable, list[int]]()
     for index, task in enumerate(tasks):
         is_alone = settings.tol is not None or settings.time_limit is not None or task.needs_grad

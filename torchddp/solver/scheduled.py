@@ -10,7 +10,7 @@ from ..bellman.particles.step import BellmanStep
 from ..certify.certificate import Certificate
 from ..certify.distances import tolerance_metric, towards
 from ..certify.solved import Solved
-from ..laws.atoms import Particles
+from ..laws.atoms import Atoms
 from ..laws.distribution import ReturnDistribution, largest_change, pin_to_zero
 from ..laws.returns import Reading
 from ..laws.spacing import ACCURACY, Spacing
@@ -44,13 +44,13 @@ def from_particles(
         task.mdp,
         task.policy,
         task.scope,
-        Particles.of(pin_to_zero(particles, idle)),
+        Atoms.of(pin_to_zero(particles, idle)),
         Reading(Spacing.enough_for(ACCURACY), problem.dtype),
         idle,
         torch.full_like(idle, not (problem.is_horizon and previous is None)),
-        Particles.of(previous or particles),
+        Atoms.of(previous or particles),
         problem.horizon,
-        final=Particles(final.atoms.detach(), final.probs.detach()) if final else None,
+        final=Atoms(final.atoms.detach(), final.probs.detach()) if final else None,
         options=problem.options,
     )
 
@@ -105,7 +105,7 @@ class Scheduled(Solver):
         problem, before = self.problem, self.particles
         self.particles = self.plan.advance(BellmanStep(problem.edges, before, problem.options), len(self.history) + 1)
         self.previous, self.change = before if problem.is_horizon else None, largest_change(before, self.particles)
-        return Tick(self.particles.size, float(self.change.max()), Particles.of(self.particles))
+        return Tick(self.particles.size, float(self.change.max()), Atoms.of(self.particles))
 
     def _solved(self) -> Solved:
         solved = from_particles(self.task, self.problem, self.problem.edges.idle, self.particles, self.previous)
@@ -194,8 +194,8 @@ class Scheduled(Solver):
     def state(self) -> Memory:
         own = {name: getattr(self, name) for name in ("next_check", "bound", "stalls")}
         particles = {
-            "particles": Particles.of(self.particles),
-            "previous": self.previous and Particles.of(self.previous),
+            "particles": Atoms.of(self.particles),
+            "previous": self.previous and Atoms.of(self.previous),
         }
         return {**own, **particles, "chosen_size": self.plan.chosen_size}
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, mix, snapped
-from ..laws.atoms import Particles
+from ..laws.atoms import Atoms
 from ..methods.plan import Tick
 from ..model import graph
 from ..model.edges import Edges
@@ -75,4 +75,4 @@ class Durations(Strategy):
         probs = torch.cat([*memory["blocks"], memory["front"][:, -1:]], 1)
         probs = probs.new_zeros(edges.rows, len(atoms)).index_add_(1, place, probs)
         is_used = probs.amax(0) > 0
-        return Answer(Particles(atoms[is_used], probs[:, is_used]), probs.new_zeros(edges.rows), 0.0)
+        return Answer(Atoms(atoms[is_used], probs[:, is_used]), probs.new_zeros(edges.rows), 0.0)

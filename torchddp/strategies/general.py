@@ -16,7 +16,7 @@ from torch import Tensor
 from .._core.memory import total_memory
 from .._core.tensors import F64, ROUNDING, by_rows, interpolate, whole_number
 from ..bellman.particles.general import GeneralStep
-from ..laws.atoms import Particles
+from ..laws.atoms import Atoms
 from ..laws.base import Solution, all_particles, padded
 from ..laws.combined import Stitched
 from ..laws.distribution import ReturnDistribution, cumulative, largest_change
@@ -25,7 +25,7 @@ from ..methods.plan import Tick
 from ..model import graph
 from ..model.edges import Edges
 from ..model.outline import MAX_STEPS, Outline
-from ..model.simplify import twins
+from ..model.simplify import bisimulation_classes
 from .base import Answer, Job, Steps, Strategy
 from .heavy_outcomes import missing_atoms
 from .kinds import blending, heavy_atoms, reward_unit
@@ -94,7 +94,7 @@ class _Model:
         is_marked = frozen[live] | (job.horizon is not None and job.initial is not None)
         # A checkpoint keeps the classes, since sums on a device may round otherwise in another run.
         if "twins" not in job.memory:
-            job.memory["twins"] = list(twins(edges, (live + 1) * is_marked))
+            job.memory["twins"] = list(bisimulation_classes(edges, (live + 1) * is_marked))
         classes, heads = job.memory["twins"]
         edges, row = edges.select(heads), torch.zeros_like(job.states())
         row[live] = classes
@@ -102,7 +102,7 @@ class _Model:
 
     def spread(self, particles: ReturnDistribution, row: Tensor | None = None) -> Solution:
         row = self.row if row is None else row
-        return Stitched((Particles(particles.atoms, particles.probs),), torch.zeros_like(row), row)
+        return Stitched((Atoms(particles.atoms, particles.probs),), torch.zeros_like(row), row)
 
 
 @dataclass(frozen=True)
@@ -238,7 +238,7 @@ def solve_once(job: Job, unit: float, is_partial: bool = False) -> Steps[Answer]
         now, lump, spacing = advance(step, before, k)
         if is_partial:
             memory["mass"] = core.total(torch.where(core.discount > 0, memory["mass"][core.target], 1.0))
-        memory.update(now=Particles(now.atoms, now.probs), before=Particles(before.atoms, before.probs), step=k)
+        memory.update(now=Atoms(now.atoms, now.probs), before=Atoms(before.atoms, before.probs), step=k)
         memory.update(lump=lump, cells=spacing.size, work=memory["work"] + max(_STEP_WORK, step.work * now.size))
         _judge(job, schedule, spacing)
         now = _with_rows(now, frozen, fixed)
@@ -264,14 +264,14 @@ def solve_once(job: Job, unit: float, is_partial: bool = False) -> Steps[Answer]
     return Answer(model.spread(now), error[model.row], resolved, model.spread(later, place))
 
 
-def _start(job: Job, outline: Outline, states: Tensor, step: GeneralStep, spacing: Spacing) -> Particles:
+def _start(job: Job, outline: Outline, states: Tensor, step: GeneralStep, spacing: Spacing) -> Atoms:
     centre = outline.bulk[0][states]
     if job.initial is None:
-        return Particles.points(centre if job.horizon is None else torch.zeros_like(centre))
+        return Atoms.points(centre if job.horizon is None else torch.zeros_like(centre))
     given = job.initial[states].to(dtype=F64)
     # A guess is moved to the right place, which would otherwise take longest to find.
     shift = 0.0 if job.horizon is not None else (centre - (given.median if outline.heavy else given.mean))[:, None]
-    return Particles(given.atoms + shift, given.probs.contiguous())
+    return Atoms(given.atoms + shift, given.probs.contiguous())
 
 
 def _with_rows(particles: ReturnDistribution, rows: Tensor, own: ReturnDistribution | None) -> ReturnDistribution:

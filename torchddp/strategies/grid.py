@@ -36,7 +36,7 @@ _AGREEMENT, _TAIL_AGREEMENT, _FLOOR = 0.25, 0.1, 1e-10
 _FEW_REWARDS, _BUNCHING_GAMMA = 32, 0.98
 
 
-class Grid(Strategy):
+class EvenGrid(Strategy):
     name = "grid"
     is_for_discrete = True
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.tensors import F64
 from ..bellman.grid.lattice import shift_step
-from ..laws.atoms import Particles
+from ..laws.atoms import Atoms
 from ..methods.plan import Tick
 from ..model.outline import MAX_STEPS, Outline
 from .base import Answer, Job, Steps, Strategy
@@ -61,6 +61,6 @@ class Lattice(Strategy):
             moved = operator(weights)
             memory.update(weights=moved.div_(moved.sum(1, keepdim=True)), step=memory["step"] + 1)
             change = float((moved - weights).cumsum_(1).abs_().sum(1).max()) * float(unit)
-            yield Tick(moved.shape[1], change, Particles(on_lattice(cells(), unit), moved))
-        solution = Particles(on_lattice(cells(), unit), memory["weights"])
+            yield Tick(moved.shape[1], change, Atoms(on_lattice(cells(), unit), moved))
+        solution = Atoms(on_lattice(cells(), unit), memory["weights"])
         return Answer(solution, edges.prob.new_zeros(edges.rows), 0.0 if job.horizon else 10 * _STILL_RUNNING)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, sparse
-from ..laws.atoms import Particles
+from ..laws.atoms import Atoms
 from ..laws.base import Solution
 from ..laws.combined import Mixed
 from ..laws.geometric import Geometric
@@ -124,7 +124,7 @@ def _solution(table: Tensor, left: Tensor, rate: Tensor, least: Tensor, sign: in
     probs = table[levels].add_(torch.where(left >= 1, 1.0, 0.0))
     probs = probs.div_(probs.sum(0)).T.contiguous()
     origin = least[0] if bool((least == least[0]).all()) else least[:, None]
-    head = Particles(on_lattice(sign * (origin + levels), unit) + 0.0, probs)
+    head = Atoms(on_lattice(sign * (origin + levels), unit) + 0.0, probs)
     if not bool(left.any()):
         return head
     left, rate = left[:, None], rate[:, None]

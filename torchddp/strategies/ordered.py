@@ -7,15 +7,15 @@ from ..model.edges import Edges
 from .base import Job, Strategy, finished
 from .durations import Durations
 from .general import General
-from .grid import Grid
+from .grid import EvenGrid
 from .lattice import Lattice
 from .levels import Levels
 from .parts import Whole, solve_in_parts
 from .paths import Paths
 from .spectrum import Spectrum
 
-SPECTRUM = Spectrum(for_atoms=(Levels(), Lattice(), Durations(), Grid(), Paths(), General()))
-STRATEGIES: tuple[Strategy, ...] = (Levels(), Lattice(), Durations(), SPECTRUM, Grid(), Paths(), General())
+SPECTRUM = Spectrum(for_atoms=(Levels(), Lattice(), Durations(), EvenGrid(), Paths(), General()))
+STRATEGIES: tuple[Strategy, ...] = (Levels(), Lattice(), Durations(), SPECTRUM, EvenGrid(), Paths(), General())
 
 
 def solve_at_once(

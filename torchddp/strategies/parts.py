@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
-from ..laws.atoms import Particles
+from ..laws.atoms import Atoms
 from ..laws.base import Solution
 from ..laws.combined import stitched
 from ..model import graph
@@ -58,14 +58,14 @@ def so_far(job: Job, rest: Solution | None = None) -> Whole:
     edges, states, parts = job.edges, job.states(), job.memory.get("parts", [])
     error, resolved = torch.where(edges.idle, 0.0, math.inf).to(F64), edges.prob.new_zeros(edges.rows)
     stepped, idle = job.nowhere(), edges.idle.nonzero()[:, 0]
-    pieces: list[tuple[Tensor, Solution]] = [(states, Particles.points(resolved.clone()) if rest is None else rest)]
+    pieces: list[tuple[Tensor, Solution]] = [(states, Atoms.points(resolved.clone()) if rest is None else rest)]
     for part in parts:
         solved, solution = part["solved"], part["solution"]
         is_whole = len(solved) == len(part["states"])
         pieces.append((solved, solution if is_whole else _rows(solution, torch.searchsorted(part["states"], solved))))
         error[solved], resolved[solved], stepped[solved] = part["error"], part["resolved"], part["later"] is not None
     if rest is not None and len(idle):
-        pieces.append((idle, Particles.points(resolved[idle])))
+        pieces.append((idle, Atoms.points(resolved[idle])))
     solution = stitched(edges.rows, pieces)
     # Only the last strategy's own states are known one step earlier, or are known at all though not wanted.
     is_own = job.horizon or not bool(job.wanted.all())

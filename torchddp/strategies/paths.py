@@ -12,14 +12,14 @@ from torch import Tensor
 
 from .._core.tensors import F64, snapped
 from ..bellman.particles.listing import Listing
-from ..laws.atoms import Particles
+from ..laws.atoms import Atoms
 from ..laws.base import Solution, all_particles
 from ..laws.combined import Stitched
 from ..laws.spacing import Spacing
 from ..methods.plan import Tick
 from ..model import linear
 from ..model.edges import Edges
-from ..model.simplify import twins
+from ..model.simplify import bisimulation_classes
 from ..rewards.table import Rewards
 from .base import Answer, Job, Steps, Strategy, without_drafts
 from .general import SHORT_RUN, accuracy_for, solve_once
@@ -52,7 +52,7 @@ class Paths(Strategy):
     def solve(self, job: Job) -> Steps[Answer | None]:
         edges, memory = job.edges.listed, job.memory
         if not memory:
-            memory["twins"] = list(twins(edges, job.states() * 0))
+            memory["twins"] = list(bisimulation_classes(edges, job.states() * 0))
         classes, heads = memory["twins"]
         edges = edges.select(heads)
         edges = replace(edges, target=classes[edges.target])
@@ -116,7 +116,7 @@ def _remainder(onward: Edges, aside: Listing, left: Tensor) -> Edges:
     return replace(edges, prob=edges.prob / total[edges.source]).with_stops(total == 0)
 
 
-def _together(listed: Listing, rest: Solution, left: Tensor, unit: float) -> Particles:
+def _together(listed: Listing, rest: Solution, left: Tensor, unit: float) -> Atoms:
     found = all_particles(rest, Spacing.enough_for(1.0), F64)
     states = torch.arange(len(left), device=left.device).repeat_interleave(found.size)
     whole = Listing.joined(listed, Listing(states, found.atoms.flatten(), (found.probs * left[:, None]).flatten()))
@@ -126,4 +126,4 @@ def _together(listed: Listing, rest: Solution, left: Tensor, unit: float) -> Par
     shape = len(left), int(place[1].max()) + 1
     atoms = left.new_full(shape, -torch.inf).index_put_(place, whole.value).cummax(1).values
     probs = left.new_zeros(shape).index_put_(place, whole.weight)
-    return Particles(atoms, probs.div_(probs.sum(1, keepdim=True)))
+    return Atoms(atoms, probs.div_(probs.sum(1, keepdim=True)))

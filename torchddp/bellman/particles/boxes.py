@@ -41,7 +41,7 @@ def _chebyshev(device: torch.device, dtype: torch.dtype) -> _Chebyshev:
         return _Chebyshev(nodes, barycentric, last, has_slot)
 
 
-class Tree:
+class Boxes:
     """Boxes over each row of sorted `values` (E, N), level after level from the roots.
 
     The children of box b are 4 b + (all roots) + 0..3. A node lies at centre + offset; keeping the two apart keeps

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import tile_size
-from .boxes import CHILDREN, NODES, Tree
+from .boxes import CHILDREN, NODES, Boxes
 from .direct import Kernel
 
 # A block is resolved when the norm of its last two coefficients, times the square root of its particles' mass, is
@@ -34,7 +34,7 @@ class Sources:
 
     @torch.inference_mode()
     def __init__(self, values: Tensor, weights: Tensor, error: float = ERROR) -> None:
-        self.tree = Tree(values)
+        self.tree = Boxes(values)
         masses = self.tree.gather_up(weights)
         self.allowed = masses.sum(1).abs_().rsqrt_().mul_(_TOLERANCE[values.dtype] * (error / ERROR))
         # One product with a block gives both its sum and its last coefficients in this direction.
@@ -44,7 +44,7 @@ class Sources:
 @torch.inference_mode()
 def fast_sum(kernel: Kernel, points: Tensor, sources: Sources, shapes: tuple[Tensor, ...]) -> Tensor:
     """`direct_sum` for a monotone `kernel` with values in [0, 1]. Rows of `points` (E, N) are sorted."""
-    near, far = Tree(points), sources.tree
+    near, far = Boxes(points), sources.tree
     rule, sums = near.rule, torch.zeros_like(near.offsets)
     pending = [_root_pairs(near.rows, near.roots, far.roots, points.device)]
     tile = max(1, tile_size(points.device) // NODES**2)

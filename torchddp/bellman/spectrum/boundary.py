@@ -10,7 +10,7 @@ from .inversion import FILTER, reference_modulus, stencil
 
 
 @dataclass(frozen=True)
-class Rim:
+class Boundary:
     """B laws without atoms, as `Spectra` has them: their centred `gaps` (2, B, T) at `base` exp(j `spacing`).
 
     A polynomial through `FILTER` samples misses less than `roughness` measures, so smooth laws are known in between.

@@ -15,7 +15,7 @@ from ..._core.threads import one_ahead
 from ...model.edges import Edges
 from ...rewards.discrete import CONSTANT
 from ...rewards.table import Rewards
-from .boundary import Rim
+from .boundary import Boundary
 
 COMPLEX = torch.complex128
 # Up to this many states, the steps' matrices are multiplied as a tree, without a loop over steps.
@@ -27,9 +27,9 @@ _LEAST_LOG = -70.0
 
 
 class Outside(NamedTuple):
-    """Edge e adds `gamma` times the return of the rim's law `which`[e] - 1, or nothing if `which`[e] is 0."""
+    """Edge e adds `gamma` times the return of the boundary's law `which`[e] - 1, or nothing if `which`[e] is 0."""
 
-    rim: Rim
+    boundary: Boundary
     which: Tensor
     gamma: float
 
@@ -73,8 +73,8 @@ class Transfer:
         values = torch.complex(phase.cos().mul_(modulus), phase.sin_().mul_(modulus))
         values = values if self.law is None else values.index_select(1, self.law)
         if self.outside is not None:
-            rim, which, gamma = self.outside
-            later = rim.at(positions.exp().flatten() * (self.base * gamma))
+            boundary, which, gamma = self.outside
+            later = boundary.at(positions.exp().flatten() * (self.base * gamma))
             later = torch.cat([torch.ones_like(later[:1]), later.abs() if is_envelope else later])
             values *= later.unflatten(1, positions.shape).transpose(0, 1).index_select(1, which)
         return values

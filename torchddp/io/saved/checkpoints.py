@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import F64
-from ...laws.atoms import Particles
+from ...laws.atoms import Atoms
 from ...laws.distribution import ReturnDistribution
 from ...model.edges import Edges
 from ...strategies.base import Memory
@@ -54,7 +54,7 @@ class Identity:
     def of_version_1(self) -> str:
         edges, rewards = self.edges, self.edges.rewards
         columns = [edges.source, edges.target, edges.prob, edges.discount, rewards.kind, rewards.loc, rewards.scale]
-        start = None if self.initial is None else Particles.of(self.initial)
+        start = None if self.initial is None else Atoms.of(self.initial)
         more = [] if start is None else [start.atoms, start.probs]
         return self.digest(*columns, rewards.shapes, rewards.quantiles(self.levels).float(), *more)
 

@@ -3,7 +3,7 @@
 import dataclasses
 from functools import cached_property
 
-from ...laws.atoms import Particles
+from ...laws.atoms import Atoms
 from ...laws.combined import Mixed, Stitched
 from ...laws.curve import Curve
 from ...laws.geometric import Geometric
@@ -25,7 +25,7 @@ class Tag:
 
 
 _TAGS = (
-    Tag("Particles", Particles, "atoms probs"),
+    Tag("Particles", Atoms, "atoms probs"),
     Tag("Curve", Curve, "knots centre levels slopes ends"),
     Tag("Geometric", Geometric, "first rate sign numerator denominator listed"),
     Tag("Mixed", Mixed, "atoms rest share"),

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from ...laws.atoms import Particles
+from ...laws.atoms import Atoms
 from ...laws.distribution import ReturnDistribution, pin_to_zero
 from ...laws.spacing import ACCURACY, Spacing
 from ...strategies.base import Memory
 from .trees import Json
 
 
-def _particles(prefix: str, tensors: dict[str, Tensor]) -> Particles | None:
-    return Particles(tensors[f"{prefix}atoms"], tensors[f"{prefix}probs"]) if f"{prefix}probs" in tensors else None
+def _particles(prefix: str, tensors: dict[str, Tensor]) -> Atoms | None:
+    return Atoms(tensors[f"{prefix}atoms"], tensors[f"{prefix}probs"]) if f"{prefix}probs" in tensors else None
 
 
 def state(header: Json, tensors: dict[str, Tensor]) -> Memory:
@@ -23,7 +23,7 @@ def state(header: Json, tensors: dict[str, Tensor]) -> Memory:
 def content(header: Json, tensors: dict[str, Tensor]) -> Memory:
     """A result's content, as version 2 has it."""
     own, previous, idle = (
-        Particles(tensors["atoms"], tensors["probs"]),
+        Atoms(tensors["atoms"], tensors["probs"]),
         _particles("previous_", tensors),
         tensors["idle"],
     )
@@ -31,7 +31,7 @@ def content(header: Json, tensors: dict[str, Tensor]) -> Memory:
     has_steps = settings["iterations"] is not None and (settings["tol"] is None or header["gamma"] == 1)
     return {
         "scope": None,
-        "solution": Particles.of(pin_to_zero(ReturnDistribution.unchecked(*own.lists), idle)),
+        "solution": Atoms.of(pin_to_zero(ReturnDistribution.unchecked(*own.lists), idle)),
         "idle": idle,
         "stepped": torch.ones_like(idle),
         "later": previous or own,

@@ -19,7 +19,7 @@ from ..._core.tensors import F64, slices, tile_size
 from ..._core.threads import side_by_side
 from ...bellman.spectrum import inversion
 from ...bellman.spectrum.inversion import Spectra
-from ...laws.atoms import Particles
+from ...laws.atoms import Atoms
 from ...laws.base import Solution, all_particles
 from ...laws.combined import Mixed, stitched
 from ...laws.curve import Curve
@@ -95,7 +95,7 @@ class Spectrum(Strategy):
         pieces = [piece for part in parts for piece in part]
         return Answer(stitched(job.edges.rows, pieces), error, FARTHEST_LEVEL)
 
-    def _atoms(self, job: Job, setup: Setup, wanted: Tensor) -> Steps[tuple[Particles, Tensor]]:
+    def _atoms(self, job: Job, setup: Setup, wanted: Tensor) -> Steps[tuple[Atoms, Tensor]]:
         """The law of the paths that meet only discrete rewards, for the `wanted` of `setup.atomic_states`."""
         states = setup.atomic_states
         accuracy = accuracy_for(job.accuracy, float((1 - setup.mass[states]).max()))
@@ -110,7 +110,7 @@ class Spectrum(Strategy):
         else:
             solution, error, *_ = yield from solve_by_particles(own, is_partial=True)
         found = all_particles(solution[wanted.nonzero()[:, 0]], Spacing.enough_for(accuracy))
-        return Particles(found.atoms, found.probs), error[wanted]
+        return Atoms(found.atoms, found.probs), error[wanted]
 
 
 def _one_pass(job: Job, setup: Setup) -> Steps[bool]:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...bellman.spectrum.boundary import Rim
+from ...bellman.spectrum.boundary import Boundary
 from ...bellman.spectrum.inversion import Spectra
 from ...bellman.spectrum.transfer import Outside
 from ...model import graph
@@ -16,7 +16,7 @@ from .setup import Setup
 
 
 def still_needed(setup: Setup, is_settled: Tensor) -> Tensor:
-    """The states (S,) that are not settled, or may come to lie on the rim of one that is not."""
+    """The states (S,) that are not settled, or may come to lie on the boundary of one that is not."""
     edges, needed = setup.edges, ~is_settled
     needed[setup.own[edges.target[needed[setup.own[edges.source]]]]] = True
     return needed
@@ -38,19 +38,21 @@ def enclosure(climb: Climb, is_open: Tensor, is_smooth: Tensor) -> Memory:
         return {}
     columns = (x[around, None] for x in (setup.mass, setup.centre, setup.cauchy > 0))
     spectra = Spectra.fitted(climb.frequencies(around), climb.values(around), *columns)
-    rim = Rim(spectra.gaps(True), spectra.centre, spectra.width, spectra.is_cauchy, climb.base, climb.spacing)
-    return {"rows": rows, "around": around, "rim": vars(rim)}
+    boundary = Boundary(spectra.gaps(True), spectra.centre, spectra.width, spectra.is_cauchy, climb.base, climb.spacing)
+    return {"rows": rows, "around": around, "boundary": vars(boundary)}
 
 
 def narrowed(setup: Setup, found: Memory) -> Setup:
-    """The setup of the enclosed states alone. Their edges to the rim end, and pay the rim's return with the reward."""
+    """The setup of the enclosed states alone. Their edges to the boundary end, and also pay its return."""
     if not found:
         return setup
     rows, around, part = found["rows"], found["around"], copy.copy(setup)
     part.states, atomic = rows[rows < setup.count], rows[rows >= setup.count] - setup.count
     edges = setup.edges.select(rows)
     leaves = (edges.discount > 0) & torch.isin(edges.target, around)
-    part.outside = Outside(Rim(**found["rim"]), (torch.searchsorted(around, edges.target) + 1) * leaves, setup.gamma)
+    part.outside = Outside(
+        Boundary(**found["boundary"]), (torch.searchsorted(around, edges.target) + 1) * leaves, setup.gamma
+    )
     target = torch.searchsorted(rows, edges.target).clamp_(max=len(rows) - 1)
     part.edges = replace(edges, target=target, discount=edges.discount * ~leaves)
     part.count, part.start, part.weight = len(part.states), setup.start[:, rows], setup.weight[atomic]
