@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -15,7 +15,9 @@ from .._version import __version__
 from ..bellman.grid.sharpen import refine
 from ..laws.distribution import ReturnDistribution
 from ..model.outline import Outline
-from ..solver.result import Result
+
+if TYPE_CHECKING:
+    from ..solver.result import Result
 
 # Quantiles of a shared grid, in a file of format version 1, are read from this many atoms, interpolated from its own.
 _READ_SIZE = 8192
@@ -39,7 +41,11 @@ def level_name(prefix: str, level: float) -> str:
 
 @torch.no_grad()
 def summarise(
-    result: Result, quantiles: Sequence[float], cvar: Sequence[float], bound: str | None = None, intervals: bool = False
+    result: "Result",
+    quantiles: Sequence[float],
+    cvar: Sequence[float],
+    bound: str | None = None,
+    intervals: bool = False,
 ) -> Summary:
     solved = result.solved
     returns, grid = solved.returns(None if solved.scope is None else solved.shown), solved.grid
@@ -65,7 +71,7 @@ def summarise(
 
 
 def _intervals(
-    result: Result, quantiles: Sequence[float], cvar: Sequence[float], notes: list[str]
+    result: "Result", quantiles: Sequence[float], cvar: Sequence[float], notes: list[str]
 ) -> dict[str, Tensor]:
     with warnings.catch_warnings(record=True) as reasons:
         warnings.simplefilter("always", AccuracyWarning)
@@ -77,7 +83,7 @@ def _intervals(
     return {f"{name}_{side}": end for name, ends in found.items() for side, end in zip(("low", "high"), ends)}
 
 
-def _mark_missing_moments(result: Result, columns: dict[str, Tensor]) -> list[str]:
+def _mark_missing_moments(result: "Result", columns: dict[str, Tensor]) -> list[str]:
     """Under heavy tails the particles' moments mean little, so the true ones take their place."""
     solved = result.solved
     steps = solved.steps if solved.is_horizon or result.gamma == 1 else None
@@ -98,7 +104,7 @@ def _mark_missing_moments(result: Result, columns: dict[str, Tensor]) -> list[st
     return notes
 
 
-def as_json(result: Result, summary: Summary, doubts: Sequence[str]) -> dict[str, Any]:
+def as_json(result: "Result", summary: Summary, doubts: Sequence[str]) -> dict[str, Any]:
     """Plain values. A figure that does not exist, or is infinite, is null."""
     states = [
         {"state": state, **{name: value if math.isfinite(value) else None for name, value in zip(summary.columns, row)}}
@@ -127,7 +133,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
     )
 
 
-def as_text(result: Result, summary: Summary) -> str:
+def as_text(result: "Result", summary: Summary) -> str:
     count = len(summary.states)
     shown = range(count) if count <= 2 * _SHOWN_ROWS else [*range(_SHOWN_ROWS - 5), *range(count - 5, count)]
     # Enough decimals to tell the spread, whatever the unit.

@@ -6,6 +6,7 @@ The diagonal of I - W is built as the sum of all that leaves a state, never as 1
 import functools
 from collections.abc import Callable
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +15,6 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import sparse
-from ..model.edges import Edges
 
 # Up to these sizes a dense, then a sparse, factorisation is quick whatever the pattern. Above, it may fill in.
 _DENSE_STATES, _DIRECT_STATES = 128, 1500
@@ -26,10 +26,26 @@ _STIFF = 1e6
 Solver = Callable[[np.ndarray], np.ndarray]
 
 
+class Chain(Protocol):
+    """Edge e leads from `source[e]` to `target[e]` with probability `prob[e]`."""
+
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def source(self) -> Tensor: ...
+
+    @property
+    def target(self) -> Tensor: ...
+
+    @property
+    def prob(self) -> Tensor: ...
+
+
 class System:
     """I - W, where W has `weights` (E,) on the edges. Weights above the edges' probabilities are allowed."""
 
-    def __init__(self, edges: Edges, weights: Tensor) -> None:
+    def __init__(self, edges: Chain, weights: Tensor) -> None:
         self.edges, self.size = edges, edges.rows
         self.moves = weights.masked_fill(edges.source == edges.target, 0.0)
         terms = torch.stack([edges.prob, edges.prob - weights, self.moves])

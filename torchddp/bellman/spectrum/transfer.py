@@ -4,14 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
 from ..._core.tensors import F64, block_size, mix, row_ids, slices, sparse, tile_size
 from ..._core.threads import one_ahead
+from ...linalg.complex_systems import ELIMINATED_STATES, solve_each
 from ...model.edges import Edges
 from ...rewards.discrete import CONSTANT
 from ...rewards.table import Rewards
@@ -20,8 +18,6 @@ from .boundary import Boundary
 COMPLEX = torch.complex128
 # Up to this many states, the steps' matrices are multiplied as a tree, without a loop over steps.
 _TREE_STATES = 6
-# Up to this many, fixed points are solved for all frequencies at once.
-_ELIMINATED_STATES = 40
 # Smaller factors would lead to denormal numbers, which are slow.
 _LEAST_LOG = -70.0
 
@@ -143,7 +139,7 @@ class Transfer:
         """Without a discount: phi (S, J) at `positions` (J,), by a linear solve for each."""
         parts = []
         for part in slices(
-            len(positions), len(self.pair) + min(self.size, _ELIMINATED_STATES) ** 2, block_size(positions.device)
+            len(positions), len(self.pair) + min(self.size, ELIMINATED_STATES) ** 2, block_size(positions.device)
         ):
             modulus, phase = (x[0] if self.law is None else x[0, self.law] for x in self._logs(positions[None, part]))
             logs = torch.complex(modulus.clamp(min=_LEAST_LOG), phase * (not is_envelope))[self.pair]
@@ -153,8 +149,7 @@ class Transfer:
             terms = torch.stack([torch.where(is_end, 1, -logs.expm1()) * self.prob[:, None], weights * is_end])
             leak, right = terms.new_zeros(2, self.states, terms.shape[2]).index_add_(1, self.source, terms)
             moves = weights * ~(is_end | (target == self.source)[:, None])
-            solve = _eliminated if self.states <= _ELIMINATED_STATES else _factored
-            parts.append(solve(self.source, target.clamp(max=self.states - 1), moves, leak, right))
+            parts.append(solve_each(self.source, target.clamp(max=self.states - 1), moves, leak, right))
         return torch.cat(parts, 1)
 
 
@@ -165,38 +160,6 @@ def _one_family(laws: Rewards) -> Rewards:
         return laws
     rows, is_fixed = torch.arange(len(laws), device=laws.loc.device), laws.flag("fixed")
     return replace(laws[torch.where(is_fixed, rows[noisy[0]][:1], rows)], loc=laws.loc, scale=laws.scale * ~is_fixed)
-
-
-def _eliminated(source: Tensor, target: Tensor, moves: Tensor, leak: Tensor, right: Tensor) -> Tensor:
-    """State elimination as in `model.systems`, for all frequencies at once."""
-    count = len(leak)
-    table = moves.new_zeros(count * count, moves.shape[1]).index_add_(0, source * count + target, moves)
-    table = torch.cat([table.view(count, count, -1), leak[:, None], right[:, None]], 1)
-    for state in range(count):
-        row = table[state, state + 1 :]
-        row /= row[:-1].sum(0)
-        table[state + 1 :, state + 1 :] += table[state + 1 :, state, None] * row
-    phi = table[:, -1].clone()
-    for state in range(count - 1, 0, -1):
-        phi[:state] += table[:state, state] * phi[state]
-    return phi
-
-
-def _factored(source: Tensor, target: Tensor, moves: Tensor, leak: Tensor, right: Tensor) -> Tensor:
-    """A sparse factorisation for each frequency, on the host."""
-    count, own = len(leak), torch.arange(len(leak), device=leak.device)
-    keys, entry = torch.cat([target * count + source, own * (count + 1)]).unique(return_inverse=True)
-    entries = torch.cat([-moves, leak.index_add(0, source, moves)])
-    values = moves.new_zeros(len(keys), moves.shape[1]).index_add_(0, entry, entries).T.contiguous().cpu().numpy()
-    starts = torch.searchsorted(keys, torch.arange(count + 1, device=keys.device) * count)
-    pattern, out = [x.cpu().numpy().astype(np.int32) for x in (keys % count, starts)], right.T.cpu().numpy().copy()
-    for column, data in zip(out, values):
-        if np.isfinite(data).all():
-            matrix = scipy.sparse.csc_array((data, *pattern), shape=(count, count))
-            column[:] = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve(column)
-        else:
-            column[:] = np.nan
-    return torch.from_numpy(out).to(leak.device).T
 
 
 def positions_from(first: int, count: int, spacing: float, device: torch.device) -> Tensor:
