@@ -12,7 +12,7 @@ from helpers import close, loop
 
 import torchddp as ddp
 from torchddp import gallery, risk
-from torchddp.control import tree
+from torchddp._core.limits import LIMITS
 
 OBJECTIVES = [
     risk.Mean(),
@@ -89,7 +89,7 @@ def played(table, gamma, policy, steps, sign=1, state=0, step=0, total=0.0, prob
 @pytest.mark.parametrize("has_tree", [True, False])
 def test_against_a_search_over_all_histories(objective, gamma, is_whole, has_tree, monkeypatch):
     if not has_tree:
-        monkeypatch.setattr(tree, "_MAX_EDGES", 0)
+        monkeypatch.setattr(LIMITS, "tree_edges", 0)
     for seed in range(3):
         table, sign = random_table(np.random.default_rng([seed, has_tree]), is_whole), 1 if seed else -1
         optimum = max(measure(objective, *zip(*law)) for law in every_law(table, gamma, 0, 3))

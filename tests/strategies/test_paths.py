@@ -8,7 +8,7 @@ import pytest
 from helpers import close
 
 import torchddp as ddp
-from torchddp.strategies import paths
+from torchddp._core.limits import LIMITS
 
 
 def corridor(states=6, slip=0.03):
@@ -87,7 +87,7 @@ def test_outcomes_that_episodes_of_many_lengths_share():
 
 
 def test_too_many_outcomes_go_on_to_particles(monkeypatch):
-    monkeypatch.setattr(paths, "_MAX_WORK", 10_000)
+    monkeypatch.setattr(LIMITS, "path_outcomes", 10_000)
     result = ddp.evaluate(ddp.MDP.from_table(corridor(4), 0.9))
     values, weights = outcomes(corridor(4), 0.9, 0, 1e-8)
     assert result.strategy == "particles"

@@ -10,8 +10,8 @@ from torch.distributions import Normal
 
 import torchddp as ddp
 from torchddp import gallery, metrics
+from torchddp._core.limits import LIMITS
 from torchddp.solver import automatic
-from torchddp.strategies import general as particles
 from torchddp.strategies import grid, ordered
 
 # Seeds whose solves are quick, and some that are hard. scripts/benchmarks/promise.py runs them all.
@@ -161,7 +161,7 @@ def test_a_finer_accuracy():
 
 
 def test_too_much_work_gives_the_accuracy_reached(monkeypatch):
-    monkeypatch.setattr(particles, "MAX_WORK", 3e5)
+    monkeypatch.setattr(LIMITS, "sorted_outcomes", 3e5)
     rows = [(s, 0, (s + k) % 40, 0.5, k * (1 + s / 99)) for s in range(40) for k in (0, 1)]
     with pytest.warns(ddp.AccuracyWarning, match="reached an accuracy of about"):
         assert not ddp.evaluate(ddp.MDP.from_table(rows, 0.4)).converged

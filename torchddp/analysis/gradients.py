@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, block_size, slices, sparse
 from ..bellman.particles.general import GeneralStep
 from ..bellman.particles.step import KernelOptions
@@ -19,7 +20,6 @@ from ..laws.distribution import ReturnDistribution, cumulative
 from ..laws.spacing import ACCURACY, Spacing, tail_levels
 from ..model import linear
 from ..model.edges import Edges
-from ..model.outline import MAX_STEPS
 from ..rewards.family import GAUSS_NODES, GAUSS_WEIGHTS
 
 # Cells a state and nodes a reward are as many as keep edges * cells * nodes within the budget, between these limits.
@@ -179,7 +179,7 @@ class _FixedPoint(torch.autograd.Function):
         edges = ctx.edges.merged()
         matrices = CellStep(edges, ctx.centres.shape[1]).transposed(ctx.centres)
         total = term = gradient.flatten()
-        for _ in range(linear.steps_to_fade(edges, 1.0, FADE, MAX_STEPS) if matrices else 0):
+        for _ in range(linear.steps_to_fade(edges, 1.0, FADE, LIMITS.steps) if matrices else 0):
             term = torch.stack([matrix @ term for matrix in matrices]).sum(0)
             total = total + term
         return total.view_as(gradient), None, None

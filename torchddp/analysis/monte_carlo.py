@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.memory import check_memory
 from .._core.tensors import F64, block_size, resolve_device, resolve_dtype, slices, whole_number
 from ..laws.distribution import ReturnDistribution
 from ..model import linear
 from ..model.edges import Edges
 from ..model.mdp import MDP
-from ..model.outline import MAX_STEPS
 from ..model.policy import check_ends, policy_edges
 
 # By default a path is followed until this share of the return is left.
@@ -70,7 +70,7 @@ def monte_carlo(
     samples = whole_number(samples, "samples")
     if steps is None:
         check_ends(mdp, edges)
-    steps = linear.steps_to_fade(edges, 1.0, _FADE, MAX_STEPS) if steps is None else whole_number(steps, "steps", 0)
+    steps = linear.steps_to_fade(edges, 1.0, _FADE, LIMITS.steps) if steps is None else whole_number(steps, "steps", 0)
     edges, starts = edges.to(device), torch.arange(edges.rows, device=device)
     try:
         starts = starts if states is None else starts[states].reshape(-1)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, by_rows
 from ..bellman.particles.general import GeneralStep
 from ..bellman.particles.step import KernelOptions
@@ -13,7 +14,6 @@ from ..laws.distribution import ReturnDistribution, cumulative, pin_to_zero
 from ..laws.spacing import Spacing
 from ..model import graph, linear
 from ..model.edges import Edges
-from ..model.outline import MAX_STEPS
 from ..strategies.kinds import reward_unit
 from .residual import Gaps, residual
 from .stop_loss import kernel_error, particle_stop_loss
@@ -80,8 +80,8 @@ def _forgetting(edges: Edges, particles: ReturnDistribution, step: Gaps) -> tupl
     """`Gaps.level` and `Gaps.shift` from the truth: n steps add n residuals, and forget both starts."""
     goes_on, gamma, blur = edges.prob * (edges.discount > 0), edges.gamma, float(step.shift.max())
     if gamma == 1:
-        count: float = linear.steps_to_fade(edges, 1.0, _FORGOTTEN, MAX_STEPS)
-        if count == MAX_STEPS:  # by Markov's inequality, a path runs this long with probability below 1 / e
+        count: float = linear.steps_to_fade(edges, 1.0, _FORGOTTEN, LIMITS.steps)
+        if count == LIMITS.steps:  # by Markov's inequality, a path runs this long with probability below 1 / e
             longest = float(amplified(edges, torch.ones_like(step.level)).max())
             count = math.ceil(math.e * longest + 1) * math.ceil(-math.log(_FORGOTTEN))
         return amplified(edges, step.level, 0.0) + _FORGOTTEN, torch.full_like(step.level, count * blur)

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from .. import metrics
+from .._core.limits import LIMITS
 from .._core.tensors import F64, block_size, slices
 from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
 from . import density
 from .certificate import Certificate
-from .reference import FIRST_WORK, certificate, refined
+from .reference import certificate, refined
 from .solved import Solved
 
 METRICS = ("wasserstein", "cramer", "kolmogorov")
@@ -50,7 +51,10 @@ def error_bounds(solved: Solved, metric: str, steps: int | None, density_bound: 
     if steps is None and metric != "kolmogorov":  # on a small model, it is cheap to make the proof's own part small
         own = float((bound - getattr(proof.gaps, metric)[solved.shown]).nan_to_num(0.0).max()) + 1e-9
         finer = refined(
-            solved, None, lambda proof: _part(solved, proof, metric) / (_CERTIFICATE_SHARE * own), FIRST_WORK
+            solved,
+            None,
+            lambda proof: _part(solved, proof, metric) / (_CERTIFICATE_SHARE * own),
+            LIMITS.first_certificate,
         )
         bound = bound if finer is proof else distance(solved, finer, metric)
     if metric == "kolmogorov":

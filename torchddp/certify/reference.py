@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.memory import total_memory
 from .._core.tensors import F64
 from .._core.threads import threads_for
@@ -18,12 +19,10 @@ from ..strategies.ordered import solve_at_once
 from .certificate import Certificate, of_fixed_point, of_horizon
 from .solved import Solved
 
-# The particles moved along Normal edges by a first certificate, about a microsecond each, and by the finest one.
-FIRST_WORK, _MAX_WORK = 2e5, 3e8
 # With fewer particles a state, a quantile's interval is more than a tenth of a standard deviation wide.
-_LEAST_SIZE, _LEAST_HORIZON_SIZE, _MAX_SIZE = 512, 128, 1 << 22
-# An edge of fixed reward costs this share of a Normal one. Listed outcomes stay whole up to the second figure's work.
-_FIXED_COST, _EXACT_WORK = 0.3, 3e7
+_LEAST_SIZE, _LEAST_HORIZON_SIZE = 512, 128
+# An edge of fixed reward costs this share of a Normal one.
+_FIXED_COST = 0.3
 # From this rank on, a solve is no finer: a table has reached its noise, and particles their limit on work.
 _LAST_SOLVE = 8
 # Without a mean the bounds are of first order, and start from more particles.
@@ -53,12 +52,16 @@ def certificate(solved: Solved, steps: int | None, rank: int = 0) -> Certificate
 
 
 def refined(
-    solved: Solved, steps: int | None, excess: Callable[[Certificate], float], work: float = _MAX_WORK
+    solved: Solved, steps: int | None, excess: Callable[[Certificate], float], work: float = LIMITS.finest_certificate
 ) -> Certificate:
     """Refine until `excess`, the factor by which the particles seem too few, is at most 1, or that stops working."""
     found = certificate(solved, steps)
     factor, edges = excess(found), solved.edges
-    room = min(_MAX_SIZE, work / (_work(edges) * (steps or 1)), total_memory(edges.device) / (8 * _COPIES * edges.rows))
+    room = min(
+        LIMITS.certificate_particles,
+        work / (_work(edges) * (steps or 1)),
+        total_memory(edges.device) / (8 * _COPIES * edges.rows),
+    )
     while 1 < factor < math.inf:
         size = _size(edges, steps, found.rank)
         more = min(max(1, math.ceil(math.log2(1.1 * factor))), 3, math.floor(math.log2(room / size)))
@@ -80,8 +83,16 @@ def _work(edges: Edges) -> float:
 
 def _size(edges: Edges, steps: int | None, rank: int) -> int:
     if steps is None:
-        return max(_LEAST_SIZE, min(_FIRST_SIZES[edges.rewards.tail_power > 1], int(FIRST_WORK / _work(edges)))) << rank
-    affordable = (_EXACT_WORK if edges.is_discrete else FIRST_WORK) / (_work(edges) * max(1, steps))
+        return (
+            max(
+                _LEAST_SIZE,
+                min(_FIRST_SIZES[edges.rewards.tail_power > 1], int(LIMITS.first_certificate / _work(edges))),
+            )
+            << rank
+        )
+    affordable = (LIMITS.exact_certificate if edges.is_discrete else LIMITS.first_certificate) / (
+        _work(edges) * max(1, steps)
+    )
     return max(_LEAST_HORIZON_SIZE, min(1 << 13, int(affordable))) << rank
 
 
@@ -94,7 +105,7 @@ def _particles(solved: Solved, size: int, rank: int) -> ReturnDistribution:
     if solved.steps is not None or not solved.strategies or is_coarse:
         solution = solve_at_once(edges, accuracy).solution
     spacing = _Cosine(ACCURACY, size)
-    if solution.size(spacing) <= max(2 * size, _EXACT_WORK * 2**rank / _work(edges)):
+    if solution.size(spacing) <= max(2 * size, LIMITS.exact_certificate * 2**rank / _work(edges)):
         return pin_to_zero(all_particles(solution, spacing), edges.idle)
     bounds = spacing.bounds(edges.device)
 

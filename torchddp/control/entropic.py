@@ -9,9 +9,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, block_size, slices
 from .._core.threads import threads_for
-from ..model.outline import MAX_STEPS
 from .rules import Rules
 from .submodel import SubModel
 
@@ -28,7 +28,7 @@ class Entropies:
     def _depth(self, beta: Tensor) -> int:
         submodel = self.submodel
         if submodel.horizon is not None or submodel.gamma == 1:
-            return submodel.horizon or MAX_STEPS
+            return submodel.horizon or LIMITS.steps
         spread = (
             float(submodel.choices.edges.rewards.tail_quantiles(1e-3).abs().max()) / (1 - submodel.gamma)
             + submodel.scale

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, row_ids
 from .._core.threads import threads_for
 from .._core.warnings import warn
@@ -15,7 +16,6 @@ from ..bellman.particles.step import KernelOptions
 from ..laws.distribution import ReturnDistribution
 from ..laws.spacing import ACCURACY, Spacing
 from ..model.edges import Edges
-from ..model.outline import MAX_STEPS
 from ..rewards.table import Rewards
 from .rules import Rules
 from .smooth import play_on_grid
@@ -50,7 +50,7 @@ def play(submodel: SubModel, rules: Rules, is_sharp: bool = False) -> ReturnDist
     can_rest, step = gamma == 1 and submodel.horizon is None and bool(choices.free_loops[0].any()), 0
     while (
         len(states)
-        and step < (submodel.horizon or MAX_STEPS)
+        and step < (submodel.horizon or LIMITS.steps)
         and float(mass.sum()) * gamma**step > fade * (submodel.horizon is None)
     ):
         cells = max(_CELLS[is_fixed][0], min(_CELLS[is_fixed][1], _PARTICLES[is_fixed] // len(states)))
@@ -92,7 +92,7 @@ def play(submodel: SubModel, rules: Rules, is_sharp: bool = False) -> ReturnDist
             states, mass, totals = states[:-1], mass[:-1], totals[:-1]
         step += 1
     if len(states):
-        if step == MAX_STEPS and submodel.horizon is None:
+        if step == LIMITS.steps and submodel.horizon is None:
             warn(
                 f"{float(mass.sum()):.2g} of the episodes still run after {step} steps, and count "
                 "with their mean from there"

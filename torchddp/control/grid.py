@@ -7,11 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.memory import total_memory
 from .._core.threads import threads_for
 from ..laws.distribution import ReturnDistribution
 from ..model.ceiling import ceiling
-from ..model.outline import MAX_STEPS
 from ..risk import CVaR, Threshold
 from ..strategies.kinds import common_unit
 from .budget_step import Budgets, BudgetStep
@@ -22,8 +22,8 @@ from .submodel import SubModel
 
 # The first grid has about this many nodes on all edges, within these limits a state.
 _FIRST_WORK, _FIRST_SIZES = 1 << 17, (128, 2048)
-# No grid is finer than these many nodes on all edges in all steps, or than this many a state.
-_MAX_WORK, _MAX_SIZE, _MAX_LATTICE = 6e10, 1 << 18, 1 << 15
+# Returns that span at most this many units get a node on each.
+_MAX_LATTICE = 1 << 15
 _COPIES, _MAX_EPISODE = 6, 4000
 _CHANCES = [10 ** (-k / 2) for k in (24, 22, 20, 18, 16, 14, 12, 10, 8, 7, 6, 5, 4, 3, 2, 1)]
 
@@ -107,7 +107,7 @@ class Search:
         halving = 4 if gamma == 1 else math.ceil(math.log(0.5) / math.log(max(gamma, 0.1)))
         # The first sweep must carry the ceiling all the way down.
         least, bound, self.steps = halving * (8 if self.losses is None and self.has_ceiling else 1), math.inf, 0
-        while self.steps < (_MAX_EPISODE if gamma == 1 else MAX_STEPS):
+        while self.steps < (_MAX_EPISODE if gamma == 1 else LIMITS.steps):
             before = losses
             for _ in range(halving):
                 losses = advance(losses, 0, False)
@@ -144,7 +144,7 @@ class Search:
         grid, edges = self.grid, self.submodel.choices.edges
         size = 2 * grid.size - 1
         room = total_memory(self.device) / (8 * _COPIES * max(edges.rows, len(edges) // 4))
-        if size > min(_MAX_SIZE, room) or size * (len(edges) + 300) * self.steps > _MAX_WORK / (
+        if size > min(LIMITS.budgets, room) or size * (len(edges) + 300) * self.steps > LIMITS.budget_terms / (
             1 if len(edges) > 5000 else 30
         ):
             return None

@@ -11,11 +11,11 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, block_size, mix, row_ids, slices, sparse
 from .._core.threads import side_by_side, threads_for
 from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
-from ..model.outline import MAX_STEPS
 from ..rewards.table import Rewards
 from .rules import Rules
 from .submodel import SubModel
@@ -47,7 +47,7 @@ def play_on_grid(submodel: SubModel, rules: Rules) -> ReturnDistribution | None:
         _Arrivals(edges.listed if edges.is_listable else edges, len(choices)),
         float(submodel.outline.bulk[1].max()),
     )
-    while len(states) and step < (submodel.horizon or MAX_STEPS):
+    while len(states) and step < (submodel.horizon or LIMITS.steps):
         is_faded = gamma**step * max(spread, submodel.scale) <= _LEFT_SPREAD * cell or float(mass.sum()) <= _LEFT_MASS
         if is_faded and submodel.horizon is None:
             break
@@ -67,7 +67,7 @@ def play_on_grid(submodel: SubModel, rules: Rules) -> ReturnDistribution | None:
         used = (mass.abs().sum(0) > _NEGLIGIBLE).nonzero()[:, 0]
         low, high = used[[0, -1]].tolist() if len(used) else (0, 0)
         mass, first, step = mass[:, low : high + 1], first + shift + low, step + 1
-    if step == MAX_STEPS and submodel.horizon is None:
+    if step == LIMITS.steps and submodel.horizon is None:
         return None
     if len(states):
         rest = Rewards.constant(submodel.mean_at(step)[1][states] * gamma**step / cell)

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import block_size, mix, row_ids, slices, sparse
 from ..risk import CVaR, Threshold
 from .goals import Goal, best_budget
 from .rules import Rules
 from .submodel import SubModel
 
-_MAX_EDGES, _MAX_WORK, _MAX_DEPTH = 1 << 21, 1e9, 1000
 # Totals are the same if they agree to this share of the largest.
 _SAME = 1e-13
 
@@ -41,9 +41,9 @@ class Tree:
         edges, slots = choices.edges.listed, torch.arange(choices.width, device=submodel.start.device)
         state, levels, count = submodel.start.nonzero()[:, 0], list[_Level](), 0
         total = submodel.start[state] * 0
-        for step in range(submodel.horizon or min(_MAX_DEPTH, len(choices) + 1)):
+        for step in range(submodel.horizon or min(LIMITS.tree_depth, len(choices) + 1)):
             rows = (state[:, None] * choices.width + slots).flatten()
-            if (count := count + int(edges.starts.diff()[rows].sum())) > _MAX_EDGES:
+            if (count := count + int(edges.starts.diff()[rows].sum())) > LIMITS.tree_edges:
                 return None
             row, edge = edges.entries(rows)
             after = total[row // choices.width] + submodel.gamma**step * edges.rewards.loc[edge]
@@ -56,7 +56,7 @@ class Tree:
             state, total = place[live], after[live]
             if not len(live):
                 tree = cls(submodel, levels)
-                return tree if count * len(tree.outcomes) <= _MAX_WORK else None
+                return tree if count * len(tree.outcomes) <= LIMITS.tree_terms else None
         return None
 
     def _backward(self, budgets: Tensor, is_shortfall: bool, rules: list[Rules] | None = None) -> Tensor:

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .. import sizes
+from .._core.limits import LIMITS
 from .._core.tensors import brief, to_tensor, whole_number
 from ..bellman.particles.step import BellmanStep, Grid
 from ..laws.distribution import ReturnDistribution
-from ..model.outline import MAX_STEPS
 from .plan import Problem
 
 # Without a stopping rule, a run goes on until this share of the start's error is left,
@@ -146,11 +146,11 @@ class Plan:
         needed = outline.steps_to_fade(level)
         limit = max(self.size(1), min(_SIZE_LIMIT, self.problem.largest_size()))
         steps = 1
-        while steps < MAX_STEPS and self.size(steps + 1) <= limit:
+        while steps < LIMITS.steps and self.size(steps + 1) <= limit:
             if steps >= needed and not (self.is_default and self.size(steps) < _ENOUGH_SIZE and self.grows(steps)):
                 break
             steps += 1
-        if steps < needed or needed == MAX_STEPS:
+        if steps < needed or needed == LIMITS.steps:
             self.shortfall = (
                 f"{self.name} stopped after {steps} steps, at size {self.size(steps)}, before it forgot its start; "
                 "use Auto(), a constant size, or iterations="

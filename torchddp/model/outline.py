@@ -6,13 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64
 from ..laws.distribution import ReturnDistribution
 from . import graph, linear
 from .edges import Edges
-
-#: No solve takes more steps than this unless it is told to.
-MAX_STEPS = 100_000
 
 
 class Outline:
@@ -106,7 +104,7 @@ class Outline:
             low, high = min(low, 0.0), max(high, 0.0)
         return (low, high) if high > low else (low - 1.0, high + 1.0)
 
-    def steps_to_fade(self, level: float, limit: int = MAX_STEPS) -> int:
+    def steps_to_fade(self, level: float, limit: int = LIMITS.steps) -> int:
         """Steps after which only `level` of the error at the start is left; `limit` if it takes longer."""
         # A tail that falls like x^-p with p < 1 shrinks by only gamma^p a step.
         return linear.steps_to_fade(self.edges, min(1.0, self.edges.rewards.tail_power), level, limit)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import torch
 
+from .._core.limits import LIMITS
 from .._core.memory import OutOfMemory, is_out_of_memory
 from .._core.precision import full_precision
 from .._core.threads import threads_for
@@ -18,7 +19,6 @@ from ..methods.auto import Auto
 from ..methods.base import Method, Plan
 from ..methods.plan import Problem
 from ..model.mdp import MDP
-from ..model.outline import MAX_STEPS
 from .advice import cut_off, doubts
 from .arguments import Settings, Task
 from .automatic import Automatic
@@ -151,7 +151,7 @@ def _tracked(task: Task, problem: Problem, solved: Solved, start: ReturnDistribu
     found, steps = solved.returns(), solved.steps
     returns = ReturnDistribution.unchecked(found.atoms, found.probs)
     is_short = steps is not None and (
-        problem.edges.gamma == 1 or steps < min(MAX_STEPS, problem.outline.steps_to_fade(gradients.FADE))
+        problem.edges.gamma == 1 or steps < min(LIMITS.steps, problem.outline.steps_to_fade(gradients.FADE))
     )
     if steps is None or not (is_short or not task.edges.requires_grad):
         returns = gradients.at_fixed_point(task.edges, returns)

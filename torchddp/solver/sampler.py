@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, by_rows, whole_number
 from .._core.warnings import warn
 from ..bellman.particles.direct import direct_sum
@@ -25,7 +26,7 @@ _LEFT_OUT = 2.0**-60
 _CELLS, _MAX_ENVELOPE = 1 << 13, 200.0
 # The variation of a density's slope is measured on this many quantiles, and raised by this factor.
 _PROBES, _MARGIN = 2049, 1.05
-_BATCH, _MAX_WORK = 1 << 18, 1e6
+_BATCH = 1 << 18
 
 
 def _bends(edges: Edges) -> Tensor:
@@ -116,7 +117,7 @@ def exact_sample(
             is_kept[is_open], is_close = room >= 0, room.abs() <= error(proof)
             if len(is_open := is_open[is_close]):
                 closest = max(float(room.abs().min()), 1e-300)
-                finer = refined(solved, None, partial(shortfall, closest), _MAX_WORK)
+                finer = refined(solved, None, partial(shortfall, closest), LIMITS.sampler_certificate)
                 if finer is proof:
                     break
                 proof = finer

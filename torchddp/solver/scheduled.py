@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from ..bellman.grid.matrices import forget_operator
 from ..bellman.particles.step import BellmanStep
 from ..certify.certificate import Certificate
@@ -16,7 +17,6 @@ from ..laws.returns import Reading
 from ..laws.spacing import ACCURACY, Spacing
 from ..methods.base import Plan
 from ..methods.plan import Problem, Tick
-from ..model.outline import MAX_STEPS
 from ..strategies.base import Memory
 from .arguments import Task
 from .driver import Outcome, Solver
@@ -146,7 +146,7 @@ class Scheduled(Solver):
                 return True
             self.stalls = self.stalls + 1 if self.bound > _PROGRESS * earlier else 0
             self.reason = self._plan_more(tol)
-        if self.reason is None and k >= (MAX_STEPS if self.problem.iterations is None else self.problem.iterations):
+        if self.reason is None and k >= (LIMITS.steps if self.problem.iterations is None else self.problem.iterations):
             self.reason = f"the {k} steps ran out"
         return False
 

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, mix, snapped
 from ..laws.atoms import Atoms
 from ..methods.plan import Tick
@@ -18,7 +19,6 @@ from .kinds import only_listed
 
 # Steps go on until this share of the episodes still runs, or the discount has made all later returns the same float.
 _STILL_RUNNING, _FORGOTTEN = 1e-12, 1e-17
-_MAX_ENDS, _MAX_STEPS, _MAX_ELEMENTS = 64, 1 << 18, 1 << 28
 
 
 def _step_reward(edges: Edges) -> Tensor:
@@ -44,7 +44,7 @@ class Durations(Strategy):
         edges, gamma = job.edges.listed, job.edges.gamma
         paid, ending = _step_reward(edges), edges.where(edges.discount == 0)
         lasts, kind = ending.rewards.loc.unique(return_inverse=True)
-        if len(lasts) > _MAX_ENDS:
+        if len(lasts) > LIMITS.duration_ends:
             return None
         onward = edges.matrix(edges.prob * (edges.discount > 0))
         limit = math.inf if gamma == 1 else math.ceil(math.log(_FORGOTTEN) / math.log(max(gamma, _FORGOTTEN)))
@@ -58,7 +58,7 @@ class Durations(Strategy):
         while memory["count"] < limit and memory["left"] > _STILL_RUNNING:
             count, front, rows = memory["count"], memory["front"], []
             more = int(min(limit - count, 32 + count // 4))
-            if count + more > _MAX_STEPS or (count + more) * front.numel() > _MAX_ELEMENTS:
+            if count + more > LIMITS.durations or (count + more) * front.numel() > LIMITS.table_entries:
                 return None
             for _ in range(more):
                 front = torch.threshold_(mix(onward, front), 1e-250, 0.0)  # denormal numbers are slow

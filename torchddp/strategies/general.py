@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.memory import total_memory
 from .._core.tensors import F64, ROUNDING, by_rows, interpolate, whole_number
 from ..bellman.particles.general import GeneralStep
@@ -24,15 +25,14 @@ from ..laws.spacing import FARTHEST_LEVEL, USUAL_TAILS, Spacing, Tails
 from ..methods.plan import Tick
 from ..model import graph
 from ..model.edges import Edges
-from ..model.outline import MAX_STEPS, Outline
+from ..model.outline import Outline
 from ..model.simplify import bisimulation_classes
 from .base import Answer, Job, Steps, Strategy
 from .heavy_outcomes import missing_atoms
 from .kinds import blending, heavy_atoms, reward_unit
 
-#: The outcomes that a solve may sort in all, at about 0.1 microseconds each on a CPU core. A step counts for at least
-#: the second figure. A larger solve uses fewer particles, and says so.
-MAX_WORK, _STEP_WORK = 1e9, 8000
+# A step counts for at least this many outcomes.
+_STEP_WORK = 8000
 # Coarse steps leave this share of a reward's unit of the start's error. Full ones go on at most until the second.
 _WARM, _EXACT = 1e-4, 1e-7
 # Where lumps even out, a start with the right mean leaves an error of second order, so this much may remain;
@@ -123,7 +123,7 @@ class _Schedule:
     def of(cls, job: Job, edges: Edges, outline: Outline, unit: float) -> "_Schedule":
         fading, horizon = Outline(edges), job.horizon
         ratio = min(1.0, unit / max(float(outline.bulk[1].max()), 1e-300))
-        most = fading.steps_to_fade(max(1e-16, _EXACT * ratio / 10), horizon or MAX_STEPS)
+        most = fading.steps_to_fade(max(1e-16, _EXACT * ratio / 10), horizon or LIMITS.steps)
         most = horizon if horizon is not None and job.initial is not None else most
         listed = edges.listed if edges.is_listable else edges
         # An end does not help to forget a tail, which is made of the paths that do not end.
@@ -209,7 +209,7 @@ def solve_once(job: Job, unit: float, is_partial: bool = False) -> Steps[Answer]
     step, schedule = GeneralStep(core, job.options), _Schedule.of(job, core, outline, unit)
     needed = schedule.finest(job.accuracy)
     affordable = min(
-        MAX_WORK / (2 * step.work * max(1.0, schedule.expected_steps(job.accuracy))),
+        LIMITS.sorted_outcomes / (2 * step.work * max(1.0, schedule.expected_steps(job.accuracy))),
         total_memory(edges.device) / (32 * _COPIES * edges.rows),
     )
     cells = max(_COARSEST, min(needed.size, int(affordable)))
@@ -289,8 +289,8 @@ def _judge(job: Job, schedule: _Schedule, spacing: Spacing) -> None:
     if job.horizon is not None:
         memory["is_done"] = memory["step"] >= job.horizon
         return
-    is_spent = memory["work"] > 2 * MAX_WORK or memory["step"] >= MAX_STEPS
-    if full >= schedule.most and schedule.most < MAX_STEPS:
+    is_spent = memory["work"] > 2 * LIMITS.sorted_outcomes or memory["step"] >= LIMITS.steps
+    if full >= schedule.most and schedule.most < LIMITS.steps:
         memory.update(is_done=True, moved=memory["moved"].clamp(max=_SETTLED))
     elif is_spent and full < schedule.least:
         memory.update(is_done=True, moved=torch.full_like(memory["moved"], math.inf))

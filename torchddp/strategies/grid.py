@@ -11,6 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, block_size, by_rows, interpolate, mix, row_ids, slices, sparse, tile_size
 from ..laws.combined import stitched
 from ..laws.curve import Curve
@@ -18,16 +19,15 @@ from ..laws.spacing import FARTHEST_LEVEL
 from ..methods.plan import Tick
 from ..model import graph, linear
 from ..model.edges import Edges
-from ..model.outline import MAX_STEPS, Outline
+from ..model.outline import Outline
 from ..rewards.real_line import NORMAL
 from .base import Answer, Job, Steps, Strategy
 from .heavy_outcomes import missing_atoms
 from .kinds import heavy_atoms, only_listed
 
-_FIRST_SIZE, _GROWTH, _MAX_SIZE = 512, 4, 1 << 15
+_FIRST_SIZE, _GROWTH = 512, 4
 # On fewer edges, particles are as quick, and never have to give up.
 _LEAST_EDGES = 4096
-_MAX_ELEMENTS, _MAX_WORK = 1 << 28, 2e10
 # The first grid runs until this share of the start is left, and each finer one until this share of the coarser.
 _FIRST_FADE, _LATER_FADE = 1e-3, 0.1
 # An atom moves by 0.29 of its mass between two grids, so they must agree to a quarter of the accuracy.
@@ -64,7 +64,7 @@ class EvenGrid(Strategy):
             knots, coarse = memory["knots"], memory["coarse"]
             steps = job.horizon or _steps(edges, _FIRST_FADE if coarse is None else _LATER_FADE)
             step = _Step(edges, knots)
-            if steps >= MAX_STEPS or steps * len(knots) * step.work > _MAX_WORK:
+            if steps >= LIMITS.steps or steps * len(knots) * step.work > LIMITS.grid_reads:
                 break
             if memory["table"] is None:
                 if job.horizon:
@@ -91,7 +91,9 @@ class EvenGrid(Strategy):
 def _steps(edges: Edges, fade: float) -> int:
     """Until the discount leaves `fade`, or so few episodes still run that no tail notices."""
     gamma = edges.gamma
-    limit = MAX_STEPS if gamma == 1 else min(MAX_STEPS, math.ceil(math.log(fade) / math.log(max(gamma, 1e-9))) + 24)
+    limit = (
+        LIMITS.steps if gamma == 1 else min(LIMITS.steps, math.ceil(math.log(fade) / math.log(max(gamma, 1e-9))) + 24)
+    )
     return linear.steps_to_fade(edges, 1e-9, FARTHEST_LEVEL / 100, limit)
 
 
@@ -187,7 +189,7 @@ def _next_level(job: Job, edges: Edges, outline: Outline, steps: int) -> bool:
         if not len(left) or float((left < _GROWTH**2 * job.accuracy).to(F64).mean()) < 0.25:
             return False
     size = _GROWTH * len(knots)
-    if size > _MAX_SIZE or size * edges.rows > _MAX_ELEMENTS:
+    if size > LIMITS.grid_knots or size * edges.rows > LIMITS.table_entries:
         return False
     live = table[~edges.idle]
     used = ((live.amax(0) > _FLOOR) & (live.amin(0) < 1 - _FLOOR)).nonzero()[:, 0]

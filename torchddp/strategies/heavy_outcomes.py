@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, ROUNDING
 from ..bellman.particles.listing import Listing
 from ..laws.base import Solution
@@ -17,8 +18,8 @@ from .base import Job
 
 #: Lighter outcomes than this share of the accuracy are dropped.
 LIGHTEST = 1 / 16
-# The outcomes that any listing may sort, in about a second. A step counts for at least the second figure.
-_LEAST_WORK, _STEP_WORK = 3e6, 3000
+# A step counts for at least this many outcomes.
+_STEP_WORK = 3000
 # Where outcomes pile up at a limit, a chain of them counts as one, which may be this many roundings long.
 _CHAIN = 64
 
@@ -33,7 +34,7 @@ def missing_atoms(job: Job, solution: Solution, work: float = 0.0, is_partial: b
     missing = edges.prob.new_zeros(edges.rows)
     if not any(family.fixed for family, _ in edges.rewards.groups):
         return missing
-    found = _listed(job, edges, _LEAST_WORK + work, is_partial)
+    found = _listed(job, edges, LIMITS.checked_outcomes + work, is_partial)
     state, value, weight = found = found.where((found.weight >= job.accuracy) & job.wanted[found.state])
     if not len(state):
         return missing

@@ -6,19 +6,18 @@ It serves horizons, and episodes whose total may go both up and down. Exact but 
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64
 from ..bellman.grid.lattice import shift_step
 from ..laws.atoms import Atoms
 from ..methods.plan import Tick
-from ..model.outline import MAX_STEPS, Outline
+from ..model.outline import Outline
 from .base import Answer, Job, Steps, Strategy
 from .kinds import common_unit, on_lattice, only_listed
 
 # The lattice grows whenever a state has more than this within one reward of an end.
 _EDGE_MASS = 1e-15
 _STILL_RUNNING = 1e-9
-# Limits on the weights moved in all, on those held, and on the cells for each outcome that could be reached.
-_MAX_WORK, _MAX_ELEMENTS, _MAX_STRIDE = 1e12, 1 << 27, 1 << 12
 
 
 class Lattice(Strategy):
@@ -37,9 +36,12 @@ class Lattice(Strategy):
         down, up = max(0, -int(moves.min())), max(0, int(moves.max()))
         steps, (low, high) = job.horizon or outline.steps_to_fade(_STILL_RUNNING), outline.span(8.0, 0.0)
         width = (max(high, 0) - min(low, 0)) / unit + down + up + 1
-        is_sparse = down + up > _MAX_STRIDE * len(moves.unique())
-        is_large = steps * width * (len(edges) + 10 * edges.rows) > _MAX_WORK or width * edges.rows > _MAX_ELEMENTS
-        if is_sparse or is_large or (job.horizon is None and steps >= MAX_STEPS):
+        is_sparse = down + up > LIMITS.lattice_stride * len(moves.unique())
+        is_large = (
+            steps * width * (len(edges) + 10 * edges.rows) > LIMITS.lattice_weights
+            or width * edges.rows > LIMITS.table_entries / 2
+        )
+        if is_sparse or is_large or (job.horizon is None and steps >= LIMITS.steps):
             return None
         memory, operator = job.memory, None
         if not memory:

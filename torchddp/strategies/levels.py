@@ -11,6 +11,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, sparse
 from ..laws.atoms import Atoms
 from ..laws.base import Solution
@@ -26,7 +27,6 @@ from .kinds import common_unit, on_lattice, only_listed
 
 # Levels are added until this much is left, or until a geometric tail has the exact mean and variance to this share.
 _LEFT, _TAIL_ERROR = 1e-11, 2e-5
-_MAX_COST, _MAX_LEVELS, _MAX_ELEMENTS = 1 << 14, 1 << 19, 1 << 28
 _RELAXATIONS = 32
 
 
@@ -46,7 +46,7 @@ class Levels(Strategy):
             if (least := _least_costs(edges, sign * cells)) is not None:
                 costs = sign * cells + edges.discount * least[edges.target] - least[edges.source]
                 shifted = replace(edges, rewards=Rewards.constant(costs))
-                found = None if float(costs.max()) > _MAX_COST else (yield from _climb(job, shifted))
+                found = None if float(costs.max()) > LIMITS.level_cost else (yield from _climb(job, shifted))
                 if found is None:
                     return None
                 return Answer(_solution(*found, least, sign, unit), torch.zeros_like(least), 0.0)
@@ -72,7 +72,7 @@ def _climb(job: Job, edges: Edges) -> Steps[tuple[Tensor, Tensor, Tensor] | None
     states, cost, ends = edges.rows, edges.rewards.loc.long(), edges.discount == 0
     paying, is_free = ~ends & (cost > 0), ~ends & (cost == 0)
     depth, last = max(1, int((cost * paying).max())), int((cost * ends).max())
-    if (last + depth) * states > _MAX_ELEMENTS:
+    if (last + depth) * states > LIMITS.table_entries:
         return None
     # One product reads the last `depth` levels, which lie side by side in memory.
     column = (depth - cost[paying]) * states + edges.target[paying]
@@ -101,7 +101,7 @@ def _climb(job: Job, edges: Edges) -> Steps[tuple[Tensor, Tensor, Tensor] | None
             if bool((is_right | (left <= _LEFT)).all()):
                 return table[depth : depth + count], left * (left > _LEFT), -(-hazard).log1p()
         more = max(16, last + 1 - count, count // 6)
-        if count + more > _MAX_LEVELS or (count + more) * states > _MAX_ELEMENTS:
+        if count + more > LIMITS.levels or (count + more) * states > LIMITS.table_entries:
             return None
         if depth + count + more > len(table):
             table = torch.nn.functional.pad(table, (0, 0, 0, count + more))

@@ -10,6 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, snapped
 from ..bellman.particles.listing import Listing
 from ..laws.atoms import Atoms
@@ -26,8 +27,8 @@ from .general import SHORT_RUN, accuracy_for, solve_once
 from .heavy_outcomes import LIGHTEST, missing_atoms
 from .kinds import heavy_atoms, only_listed, reward_unit
 
-# The outcomes that may be listed or set aside. A step counts for at least the second figure.
-_MAX_WORK, _STEP_WORK = 1 << 24, 4000
+# A step counts for at least this many outcomes.
+_STEP_WORK = 4000
 # A horizon that only this share of the episodes reach changes nothing.
 _STILL_RUNNING = 1e-15
 _STEPS_A_TICK = 8
@@ -87,7 +88,7 @@ def _list(job: Job, edges: Edges, onward: Edges) -> Steps[bool]:
         is_kept = front.weight >= LIGHTEST * job.accuracy
         kept, aside = front.where(is_kept), front.where(~is_kept)
         memory["work"] += max(_STEP_WORK, kept.size_after(onward))
-        if memory["work"] > _MAX_WORK:
+        if memory["work"] > LIMITS.path_outcomes:
             return False
         memory["listed"].append(list(kept))
         memory["aside"].append(list(aside))

@@ -15,6 +15,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._core.limits import LIMITS
 from ..._core.tensors import F64, slices, tile_size
 from ..._core.threads import side_by_side
 from ...bellman.spectrum import inversion
@@ -38,7 +39,7 @@ _ROUGHNESS = FARTHEST_LEVEL / 10
 _LEAST_MASS = 1e-5
 # The table's interpolation may use this share of the accuracy.
 _TABLE_SHARE = 0.03
-_PASSES, _MAX_REFINED_WORK = 3, 2e9
+_PASSES = 3
 # Above this many frequencies, a block has as many states as ever, since each block works out its own waves.
 _LONG = 1024
 # In a model of this many states, particles are so much slower that any state is worth the finest pass.
@@ -117,7 +118,7 @@ def _one_pass(job: Job, setup: Setup) -> Steps[bool]:
     """Solves the open states that it can, and plans the next pass. False if this one was out of reach."""
     memory = job.memory
     climb = Climb(setup, memory["refinement"], memory["open"][setup.states], memory["climb"])
-    if not climb.is_feasible or (memory["passes"] and climb.work > _MAX_REFINED_WORK):
+    if not climb.is_feasible or (memory["passes"] and climb.work > LIMITS.refined_edge_rungs):
         return False
     faded = yield from climb.run()
     needs = torch.full_like(memory["error"], math.inf)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..._core.limits import LIMITS
 from ..._core.tensors import F64
 from ...bellman.spectrum.transfer import COMPLEX, Transfer, positions_from
 from ...methods.plan import Tick
@@ -20,8 +21,6 @@ MAX_REFINEMENT = 24.0
 _QUIET, _NOTHING = 3e-8, 1e-11
 # A Normal law's function dies out at this many over its spread. No pass goes past the second figure.
 _NORMAL_END, _LAST = 6.0, 1e10
-# Rungs a pass may take: in a loop, and in a tree of products.
-_MAX_RUNGS = {True: 3e6, False: 3e8}
 # A function that lasts this much longer in log t than the widest Normal one is looked at more closely.
 _GRACE = 1.6
 _BLOCK_WORK, _BLOCK_VALUES, _WINDOW = 1 << 22, 1 << 24, 48
@@ -64,7 +63,8 @@ class Climb:
             # A linear solve takes about as long as this many steps.
             self.cost = (len(edges) + edges.rows) * (self.stride if self.is_ladder else self.steps or 30)
             self.work = self.cost * (self.expected + 3 / spacing)
-            self.is_feasible = self.stride * self.expected / self.lanes <= _MAX_RUNGS[self.transfer.is_looped]
+            most_rungs = LIMITS.looped_rungs if self.transfer.is_looped else LIMITS.tree_rungs
+            self.is_feasible = self.stride * self.expected / self.lanes <= most_rungs
 
     def _index(self, t: float) -> int:
         slowest = 1.0 if self.setup.warp is None else float(self.setup.warp.min())

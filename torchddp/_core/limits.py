@@ -1,0 +1,53 @@
+"""Every limit on work, in one record. A limit may end a search or pass a state on. It never makes an answer right."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Limits:
+    #: The steps of any solve, unless it is told to take more.
+    steps: int = 100_000
+    #: The numbers in one table of a strategy.
+    table_entries: int = 1 << 28
+
+    #: `levels.py`: the cost of one edge and the totals, both in units.
+    level_cost: int = 1 << 14
+    levels: int = 1 << 19
+    #: `lattice.py`: the weights moved in all, and the cells for each outcome that could be reached.
+    lattice_weights: float = 1e12
+    lattice_stride: int = 1 << 12
+    #: `durations.py`: the distinct last rewards, and the steps.
+    duration_ends: int = 64
+    durations: int = 1 << 18
+    #: `spectrum/`: the rungs of a pass in a loop and in a tree of products, and edges times rungs in a later pass.
+    looped_rungs: float = 3e6
+    tree_rungs: float = 3e8
+    refined_edge_rungs: float = 2e9
+    #: `grid.py`: the knots, and the values read in all steps on one grid.
+    grid_knots: int = 1 << 15
+    grid_reads: float = 2e10
+    #: `paths.py`: the outcomes listed or set aside.
+    path_outcomes: int = 1 << 24
+    #: `heavy_outcomes.py`: the outcomes that any listing may sort, in about a second.
+    checked_outcomes: float = 3e6
+    #: `general.py`: the outcomes sorted in all, at about 0.1 microseconds each on a CPU core.
+    sorted_outcomes: float = 1e9
+
+    #: The particles moved along Normal edges, about a microsecond each: by a first certificate, by the finest, and by
+    #: the finest of `exact_sample`. Listed outcomes stay whole up to the last figure.
+    first_certificate: float = 2e5
+    finest_certificate: float = 3e8
+    sampler_certificate: float = 1e6
+    exact_certificate: float = 3e7
+    certificate_particles: int = 1 << 22
+
+    #: `control/tree.py`: its edges, those times the outcomes, and its depth.
+    tree_edges: int = 1 << 21
+    tree_terms: float = 1e9
+    tree_depth: int = 1000
+    #: `control/grid.py`: the nodes on all edges in all steps, and those of a state.
+    budget_terms: float = 6e10
+    budgets: int = 1 << 18
+
+
+LIMITS = Limits()
