@@ -13,7 +13,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._core.tensors import F64, block_size, mix, row_ids, slices, sparse
+from .._core.tensors import F64, block_size, mix, slices, sparse
+from ..bellman.pairs import by_law, next_states
 from ..rewards.table import Rewards
 from .submodel import SubModel
 
@@ -77,9 +78,9 @@ class BudgetStep:
         self.after = (
             grid if self.gamma == 1 else replace(grid, first=math.floor(self.gamma * grid.first), size=grid.size + 1)
         )
-        place, (law, laws) = torch.where(edges.discount > 0, edges.target, self.count), edges.rewards.distinct
+        place, (law, laws) = next_states(edges, self.count), edges.rewards.distinct
         is_fixed = laws.flag("fixed")
-        pair, heads = row_ids(~is_fixed[law], law, place)
+        pair, heads = by_law(law + len(laws) * ~is_fixed[law], place)  # fixed rewards first
         self.mixing = sparse(edges.source, pair, edges.prob, (edges.rows, len(heads)))
         self.place, self.law, self.fixed = place[heads], law[heads], int(is_fixed[law[heads]].sum())
         self.moves = grid.first - self.after.first - laws.loc / grid.cell

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from .._core.tensors import F64, row_ids
+from .._core.tensors import F64
 from .._core.threads import threads_for
 from .._core.warnings import warn
+from ..bellman.pairs import by_next_state, next_states
 from ..bellman.particles.general import GeneralStep
 from ..bellman.particles.outcomes import Outcomes, condense
 from ..bellman.particles.step import KernelOptions
@@ -42,8 +43,8 @@ def play(submodel: SubModel, rules: Rules, is_sharp: bool = False) -> ReturnDist
     is_smooth = bool(rewards.flag("continuous").all()) and rewards.tail_power > 2
     fade = _SMOOTH_FADE if is_smooth and gamma < 1 else _FADE
     # Edges that bring one law to one place share the work. Place S is the end.
-    place = torch.where(edges.discount > 0, edges.target, len(choices))
-    arrival, heads = row_ids(place, rewards.distinct[0])
+    place = next_states(edges, len(choices))
+    arrival, heads = by_next_state(edges, place)
     states = submodel.start.nonzero()[:, 0]
     mass, ended = submodel.start[states], list[tuple[Tensor, Tensor]]()
     totals = ReturnDistribution.unchecked(mass[:, None] * 0, mass[:, None] * 0 + 1)

@@ -12,8 +12,9 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from .._core.tensors import F64, block_size, mix, row_ids, slices, sparse
+from .._core.tensors import F64, block_size, mix, slices, sparse
 from .._core.threads import side_by_side, threads_for
+from ..bellman.pairs import by_next_state, next_states
 from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
 from ..rewards.table import Rewards
@@ -83,8 +84,8 @@ class _Arrivals:
 
     def __init__(self, edges: Edges, count: int) -> None:
         law, self.laws = edges.rewards.distinct
-        place = torch.where(edges.discount > 0, edges.target, count)
-        self.edges, (self.arrival, heads) = edges, row_ids(place, law)
+        place = next_states(edges, count)
+        self.edges, (self.arrival, heads) = edges, by_next_state(edges, place)
         self.place, self.law = place[heads], law[heads]
 
     def after(self, rows: Tensor, mass: Tensor, factor: float) -> tuple[Tensor, Tensor, int] | None:

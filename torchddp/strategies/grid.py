@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from .._core.tensors import F64, block_size, by_rows, interpolate, mix, row_ids, slices, sparse, tile_size
+from .._core.tensors import F64, block_size, by_rows, interpolate, mix, slices, sparse, tile_size
+from ..bellman.pairs import by_law
 from ..laws.combined import stitched
 from ..laws.curve import Curve
 from ..laws.spacing import FARTHEST_LEVEL
@@ -117,7 +118,7 @@ def _read(knots: Tensor, table: Tensor, x: Tensor) -> Tensor:
 class _Step:
     def __init__(self, edges: Edges, knots: Tensor) -> None:
         onward, ending = edges.where(edges.discount > 0), edges.where(edges.discount == 0)
-        pair, heads = row_ids(onward.rewards.loc, onward.target)
+        pair, heads = by_law(onward.rewards.loc, onward.target)
         self.mixing = sparse(onward.source, pair, onward.prob, (edges.rows, len(heads)))
         self.target, self.work = onward.target[heads], 2 * len(heads) + len(onward) / 4 + edges.rows
         gamma, cell = max(edges.gamma, 1e-300), knots[1] - knots[0]

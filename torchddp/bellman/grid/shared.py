@@ -7,9 +7,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..._core.tensors import block_size, mix, row_ids, slices, sparse
+from ..._core.tensors import block_size, mix, slices, sparse
 from ...model.edges import Edges
 from ...rewards.table import Rewards
+from ..pairs import by_law
 
 # Moved weights are held for at most this many elements at once, or one copy of the particles if that is more.
 _HELD_ELEMENTS = 1 << 25
@@ -60,7 +61,7 @@ class SharedStep:
         self.mover, self.rows = mover, edges.rows
         onward, law, _ = onward_laws(edges)
         source, target, prob = edges.source[onward], edges.target[onward], edges.prob[onward].to(dtype)
-        (pair, heads), (row_pair, row_heads) = row_ids(law, target), row_ids(law, source)
+        (pair, heads), (row_pair, row_heads) = by_law(law, target), by_law(law, source)
         mix_first = len(row_heads) < len(heads)
         if mix_first:
             pair, heads = row_pair, row_heads

@@ -5,12 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._core.tensors import row_ids, snapped
+from ..._core.tensors import snapped
 from ...laws.base import padded
 from ...laws.distribution import ReturnDistribution
 from ...laws.spacing import Spacing
 from ...model.edges import Edges
 from ...rewards.table import Rewards
+from ..pairs import by_next_state
 from .convolve import Convolution
 from .outcomes import Outcomes, Reducer, condensed
 from .step import KernelOptions
@@ -28,7 +29,7 @@ class _Part:
         loc, discount, target = edges.rewards.loc.clone(), edges.discount.clone(), edges.target.clone()
         if len(self.noisy):
             noisy = edges[self.noisy]
-            self.pair, heads = row_ids(noisy.rewards.distinct[0], noisy.target, noisy.discount)
+            self.pair, heads = by_next_state(noisy, noisy.target, noisy.discount)
             count = len(heads)
             rows = torch.arange(count, device=edges.device)
             pairs = replace(noisy[heads], rows=count, source=rows, prob=loc.new_ones(count))

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core.tensors import F64, block_size, mix, row_ids, slices, sparse, tile_size
+from ..._core.tensors import F64, block_size, mix, slices, sparse, tile_size
 from ..._core.threads import one_ahead
 from ...linalg.complex_systems import ELIMINATED_STATES, solve_each
 from ...model.edges import Edges
 from ...rewards.discrete import CONSTANT
 from ...rewards.table import Rewards
+from ..pairs import by_next_state, next_states
 from .boundary import Boundary
 
 COMPLEX = torch.complex128
@@ -39,12 +40,11 @@ class Transfer:
     def __init__(self, edges: Edges, base: float, warp: Tensor | None = None, outside: Outside | None = None) -> None:
         self.states, self.base = edges.rows, base
         # Edges that end lead to one more state, whose characteristic function is 1.
-        target = edges.target.masked_fill(edges.discount == 0, edges.rows)
+        target = next_states(edges, edges.rows)
         self.size = edges.rows + bool((edges.discount == 0).any())
-        # Each distinct pair of next state and law is multiplied once, before the rows mix them.
-        pair, heads = row_ids(target, *([] if outside is None else [outside.which]))
-        if not edges.rewards.agree(heads[pair]) or (warp is not None and self.size > edges.rows):
-            pair, heads = row_ids(pair, edges.rewards.distinct[0], *([] if warp is None else [warp[edges.source]]))
+        apart = [] if outside is None else [outside.which]
+        apart += [] if warp is None else [warp[edges.source]]
+        pair, heads = by_next_state(edges, target, *apart)
         self.target, self.laws, self.law = target[heads], edges.rewards[heads], None
         self.outside = None if outside is None else outside._replace(which=outside.which[heads])
         self.warp = None if warp is None else warp[edges.source[heads], None]
