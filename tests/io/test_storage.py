@@ -86,7 +86,7 @@ def test_any_damage_gives_a_clear_error_or_none_at_all(tmp_path, rng):
 
 def test_newer_files_and_pickles_are_refused(tmp_path):
     arrays = dict(np.load(ROOT / "tests/data/result_v1.npz"))
-    header = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 3})
+    header = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 99})
     np.savez(tmp_path / "newer.npz", **arrays | {"header": np.frombuffer(header.encode(), np.uint8)})
     np.savez(tmp_path / "pickled.npz", **arrays | {"probs": np.array([{}])})
     with pytest.raises(ValueError, match="newer torchddp"):

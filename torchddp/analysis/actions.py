@@ -22,7 +22,7 @@ from ..model.edges import Edges
 from ..model.policy import policy_edges
 from ..model.scope import Scope, Start
 from ..model.simplify import simplified
-from ..strategies.base import Job, finished
+from ..strategies.base import Job, Slot, finished
 from ..strategies.ordered import STRATEGIES
 from ..strategies.parts import solve_in_parts
 from . import gradients
@@ -41,7 +41,7 @@ def action_returns(solved: Solved) -> ReturnDistribution:
     pairs = (states[:, None] * mdp.num_actions + torch.arange(mdp.num_actions, device=device)).flatten()
     raw = mdp.action_edges().to(device).select(pairs)
     is_listed = solved.reading.resolved is None and bool(solved.stepped.any())
-    is_stepped = scope is None and (is_listed or solved.strategies in (("particles",), ("paths",)))
+    is_stepped = scope is None and (is_listed or solved.is_merged)
     with torch.no_grad(), threads_for(16 * len(raw)):
         solution, reading = _by_step(solved, raw) if is_stepped else _by_solve(solved, raw)
     missing = (~mdp.available & ~mdp.terminal[:, None]).to(device).reshape(-1)[pairs].nonzero()[:, 0]
@@ -64,9 +64,9 @@ def action_returns(solved: Solved) -> ReturnDistribution:
 def _by_step(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
     edges, own = raw.ending_in(solved.idle).merged(), solved.later.size(solved.reading.spacing)
     # Twice the size leaves room for the outcomes of a lattice that the rewards shift both ways.
-    size = max(own if solved.strategies else 2 * own, min(_LEAST_SIZE, _SMALL_WORK // len(edges)), 48)
+    size = max(own if solved.is_met else 2 * own, min(_LEAST_SIZE, _SMALL_WORK // len(edges)), 48)
     check_memory(32 * size * edges.rows, edges.device, "action_returns()", "solve with a smaller size=")
-    size = max(size, 2 * solved.reading.spacing.size) if solved.strategies and solved.listed is None else size
+    size = max(size, 2 * solved.reading.spacing.size) if solved.is_met and solved.listed is None else size
     pieces, spacing = [], solved.reading.spacing.resized(size // 2)
     for rows, step in fine_steps(solved, edges, 8 * size, F64):
         advance = GeneralStep(step.edges, solved.options)
@@ -99,7 +99,9 @@ def _by_solve(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
     if steps == 0:
         return Atoms.points(raw.prob.new_zeros(raw.rows)), replace(solved.reading, resolved=None)
     wanted = scope.kept >= own.rows
-    whole = finished(solve_in_parts(Job(edges, wanted, accuracy, steps, final, options=solved.options), STRATEGIES))
+    whole = finished(
+        solve_in_parts(Job(edges, wanted, accuracy, steps, final, options=solved.options), STRATEGIES, Slot())
+    )
     if (error := float(whole.error[wanted].max())) > accuracy and solved.listed is None:
         warn(
             f"action_returns() reached an accuracy of about {error:.2g}, not {accuracy:g}; solve "

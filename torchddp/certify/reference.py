@@ -13,7 +13,7 @@ from .._core.tensors import F64
 from .._core.threads import threads_for
 from ..laws.base import Solution, all_particles, read
 from ..laws.distribution import ReturnDistribution, pin_to_zero
-from ..laws.spacing import ACCURACY, Spacing
+from ..laws.spacing import ACCURACY, FARTHEST_LEVEL, Spacing
 from ..model.edges import Edges
 from ..strategies.ordered import solve_at_once
 from .certificate import Certificate, of_fixed_point, of_horizon
@@ -99,10 +99,10 @@ def _size(edges: Edges, steps: int | None, rank: int) -> int:
 def _particles(solved: Solved, size: int, rank: int) -> ReturnDistribution:
     """From the result's own solution if that is Auto's, and can be read more finely; else from a solve by Auto."""
     edges, solution, accuracy = solved.endless_edges, solved.solution, ACCURACY / 2 ** min(rank, _LAST_SOLVE)
-    is_coarse = accuracy < solved.reading.spacing.accuracy and {"particles", "grid", "spectrum"} & set(
-        solved.strategies
-    )
-    if solved.steps is not None or not solved.strategies or is_coarse:
+    resolved = solved.reading.resolved
+    is_exact = resolved is not None and bool((resolved < FARTHEST_LEVEL).all())
+    is_coarse = accuracy < solved.reading.spacing.accuracy and not is_exact
+    if solved.steps is not None or not solved.is_met or is_coarse:
         solution = solve_at_once(edges, accuracy).solution
     spacing = _Cosine(ACCURACY, size)
     if solution.size(spacing) <= max(2 * size, LIMITS.exact_certificate * 2**rank / _work(edges)):

@@ -51,8 +51,9 @@ class Solved:
     final: Atoms | None = None
     #: What `.returns` shows in place of `solution`, if a size was given.
     listed: Atoms | None = None
-    #: Auto's strategies, if they solved every row to `reading`'s accuracy.
-    strategies: tuple[str, ...] = ()
+    #: True if Auto solved every row to `reading`'s accuracy; and if it did so by merging outcomes.
+    is_met: bool = False
+    is_merged: bool = False
     #: The grid of `later`, if that samples a smooth density. Only files of format version 1 have one.
     grid: Tensor | None = None
     options: KernelOptions = field(default_factory=KernelOptions)

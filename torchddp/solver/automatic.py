@@ -10,6 +10,7 @@ from .._core.tensors import F64, block_size, slices
 from ..bellman.particles.outcomes import condense
 from ..certify.distances import towards
 from ..certify.solved import Solved
+from ..io.saved.states import AutoState, SolverState
 from ..laws.atoms import Atoms
 from ..laws.base import Solution, all_particles, padded
 from ..laws.combined import stitched
@@ -20,9 +21,9 @@ from ..methods.auto import Auto
 from ..methods.plan import Problem, Tick
 from ..model.simplify import simplified
 from ..rewards.real_line import NORMAL
-from ..strategies.base import Job, Memory, Steps
+from ..strategies.base import Job, Slot, Steps
 from ..strategies.ordered import STRATEGIES
-from ..strategies.parts import Whole, so_far, solve_in_parts
+from ..strategies.parts import PartsProgress, Whole, so_far, solve_in_parts
 from .arguments import Task
 from .driver import Outcome, Solver, StepRecord
 from .scheduled import TOO_HEAVY, check_size, unmet
@@ -30,8 +31,6 @@ from .scheduled import TOO_HEAVY, check_size, unmet
 # A round for a tolerance aims this far past it, and is at most this much finer than the last.
 _OVERSHOOT, _MAX_GROWTH = 1.5, 16.0
 _PROGRESS, _OUTLINE_SIZE = 0.8, 64
-# Strategies whose solutions can be read as finely as one likes, without solving again.
-_SEAMLESS = {"spectrum", "integers", "durations"}
 
 
 def from_parts(
@@ -49,7 +48,8 @@ def from_parts(
         whole.later,
         problem.horizon,
         final=Atoms(final.atoms, final.probs) if final else None,
-        strategies=tuple(whole.names or ["constant"]) if is_met else (),
+        is_met=is_met,
+        is_merged=is_met and whole.merges,
         options=problem.options,
     )
 
@@ -69,6 +69,7 @@ class Automatic(Solver):
         self.job = Job(edges, wanted, self.accuracy, problem.horizon, problem.initial, self.size, problem.options)
         #: How finely the solution is listed, and the bound before that, while a tolerance is sought.
         self.listing, self.bound = self.accuracy, math.inf
+        self.progress = Slot[PartsProgress]()
         self.draft: Solution | None = None
         self.solved: Solved | None = None
         self.reason: str | None = None
@@ -98,7 +99,7 @@ class Automatic(Solver):
         # A schedule of sizes speaks of steps, which only the general strategy takes.
         strategies = STRATEGIES if self.size is None or isinstance(self.size, sizes.Constant) else STRATEGIES[-1:]
         while True:
-            self.whole = yield from solve_in_parts(self.job, strategies if problem.horizon != 0 else ())
+            self.whole = yield from solve_in_parts(self.job, strategies if problem.horizon != 0 else (), self.progress)
             solved = self._solved(self.whole if problem.horizon != 0 else self._unsolved())
             if problem.tol is None:
                 self.solved = solved
@@ -115,8 +116,9 @@ class Automatic(Solver):
             if self.reason is not None:
                 return
             self.listing = finer
-            if not set(self.whole.names) <= _SEAMLESS:
-                self.job = replace(self.job, accuracy=finer, memory={})
+            if not self.whole.is_seamless:
+                self.job = replace(self.job, accuracy=finer)
+                self.progress = Slot()
             yield Tick(solved.returns().size, bound)
 
     def _obstacle(self, bound: float, earlier: float, size: int) -> str | None:
@@ -133,16 +135,17 @@ class Automatic(Solver):
     def _unsolved(self) -> Whole:
         """Where the work stands. A state that it has not reached has its start, or a Normal law like its own."""
         problem, job = self.problem, self.job
+        progress = self.progress.value or PartsProgress(job.wanted)
         rest: Solution = Atoms.of((problem.initial or problem.point_masses(0.0)).to(dtype=F64))
         if problem.horizon == 0:
-            return so_far(job, rest)._replace(error=job.edges.prob.new_zeros(job.edges.rows))
+            return so_far(job, progress.parts, rest)._replace(error=job.edges.prob.new_zeros(job.edges.rows))
         centre, spread = problem.outline.bulk
         levels = (torch.arange(_OUTLINE_SIZE, dtype=F64, device=centre.device) + 0.5) / _OUTLINE_SIZE
         atoms = centre[:, None] + spread[:, None] * NORMAL.icdf(levels)
         rest = Atoms(atoms, torch.full_like(atoms, 1 / _OUTLINE_SIZE))
-        if self.draft is not None:
-            rest = stitched(len(atoms), [(job.states(), rest), (job.memory["states"], self.draft)])
-        return so_far(job, rest)
+        if self.draft is not None and progress.states is not None:
+            rest = stitched(len(atoms), [(job.states(), rest), (progress.states, self.draft)])
+        return so_far(job, progress.parts, rest)
 
     def _solved(self, whole: Whole) -> Solved:
         problem, edges = self.problem, self.problem.edges
@@ -216,20 +219,19 @@ class Automatic(Solver):
     def identity(self) -> list[object]:
         return [self.problem.iterations, self.problem.tol]
 
-    def state(self) -> Memory:
-        return {"accuracy": self.job.accuracy, "listing": self.listing, "memory": self.job.memory}
+    def state(self) -> SolverState:
+        return AutoState(self.job.accuracy, self.listing, self.progress)
 
-    def restore(self, state: Memory) -> None:
-        if "memory" in state:
-            self.job, self.listing = (
-                replace(self.job, accuracy=state["accuracy"], memory=state["memory"]),
-                state["listing"],
-            )
+    def restore(self, state: SolverState) -> None:
+        if isinstance(state, AutoState):
+            self.job = replace(self.job, accuracy=state.accuracy)
+            self.listing = state.listing
+            self.progress = state.progress
             return
         # Format version 1 holds the particles of a strategy that is gone. They serve as a guess.
         self.history.clear()
         if self.problem.horizon is None:
-            self.job = replace(self.job, initial=ReturnDistribution.unchecked(*state["particles"].lists))
+            self.job = replace(self.job, initial=ReturnDistribution.unchecked(*state.particles.lists))
 
 
 def _listed(solution: Solution, spacing: Spacing, dtype: torch.dtype) -> Atoms:

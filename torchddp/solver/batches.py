@@ -17,7 +17,7 @@ from ..methods.base import Plan
 from ..methods.plan import COPIES, Tick
 from ..model.edges import Edges
 from ..model.simplify import simplified
-from ..strategies.base import Job, finished
+from ..strategies.base import Job, Slot, finished
 from ..strategies.ordered import SPECTRUM
 from ..strategies.parts import Whole, solve_in_parts
 from .advice import doubts
@@ -72,7 +72,7 @@ class SpectrumBatch:
             job = Job(simplified(edges), torch.ones_like(edges.idle), accuracy, options=settings.options, gammas=each)
             if each is not None and bool((job.edges.discount == 0).any() & job.edges.rewards.flag("discrete").any()):
                 return [None] * len(tasks)
-            whole = finished(solve_in_parts(job, [SPECTRUM], keeps_last=False))
+            whole = finished(solve_in_parts(job, [SPECTRUM], Slot(), keeps_last=False))
             left = set(model[whole.error > accuracy].unique().tolist())
             said = doubts(problem, method, None, problem.point_masses(0.0), model, tasks)
             record = StepRecord(1, whole.solution.width, 0.0, (time.perf_counter() - started) / len(tasks))
@@ -81,9 +81,18 @@ class SpectrumBatch:
                 if index not in left:
                     solution = whole.solution[own].compacted()
                     part = Whole(
-                        solution, whole.error[own], whole.resolved[own], whole.stepped[own], solution, whole.names
+                        solution,
+                        whole.error[own],
+                        whole.resolved[own],
+                        whole.stepped[own],
+                        solution,
+                        whole.names,
+                        whole.is_seamless,
+                        whole.merges,
                     )
-                    outcome = Outcome(from_parts(task, problem, part, spacing, edges.idle[own], True), "spectrum", None)
+                    outcome = Outcome(
+                        from_parts(task, problem, part, spacing, edges.idle[own], True), SPECTRUM.name, None
+                    )
                     done[index] = make_result(task, settings, outcome, [record]), [said[index]] if index in said else []
         return done
 

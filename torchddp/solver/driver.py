@@ -10,8 +10,8 @@ from tqdm.auto import tqdm
 
 from .._core.threads import threads_for
 from ..certify.solved import Solved
+from ..io.saved.states import SolverState
 from ..methods.plan import Problem, Tick
-from ..strategies.base import Memory
 
 
 class StepRecord(NamedTuple):
@@ -58,11 +58,11 @@ class Solver(ABC):
     def outcome(self, interruption: str | None) -> Outcome: ...
 
     @abstractmethod
-    def state(self) -> Memory:
+    def state(self) -> SolverState:
         """What `restore` needs to go on from here."""
 
     @abstractmethod
-    def restore(self, state: Memory) -> None: ...
+    def restore(self, state: SolverState) -> None: ...
 
     @abstractmethod
     def identity(self) -> list[object]:

@@ -11,13 +11,13 @@ from ..bellman.particles.step import BellmanStep
 from ..certify.certificate import Certificate
 from ..certify.distances import tolerance_metric, towards
 from ..certify.solved import Solved
+from ..io.saved.states import ScheduleState, SolverState
 from ..laws.atoms import Atoms
 from ..laws.distribution import ReturnDistribution, largest_change, pin_to_zero
 from ..laws.returns import Reading
 from ..laws.spacing import ACCURACY, Spacing
 from ..methods.base import Plan
 from ..methods.plan import Problem, Tick
-from ..strategies.base import Memory
 from .arguments import Task
 from .driver import Outcome, Solver
 
@@ -191,26 +191,25 @@ class Scheduled(Solver):
         """A schedule does not depend on when it stops, so it may be run further."""
         return [repr(self.plan.method), [self.plan.size(k) for k in range(1, 4)]]
 
-    def state(self) -> Memory:
-        own = {name: getattr(self, name) for name in ("next_check", "bound", "stalls")}
-        particles = {
-            "particles": Atoms.of(self.particles),
-            "previous": self.previous and Atoms.of(self.previous),
-        }
-        return {**own, **particles, "chosen_size": self.plan.chosen_size}
+    def state(self) -> SolverState:
+        previous = None if self.previous is None else Atoms.of(self.previous)
+        chosen_size = self.plan.chosen_size
+        return ScheduleState(Atoms.of(self.particles), previous, chosen_size, self.next_check, self.bound, self.stalls)
 
-    def restore(self, state: Memory) -> None:
+    def restore(self, state: SolverState) -> None:
         k, problem = len(self.history), self.problem
-        if state["chosen_size"] is None and k and self.plan.size(k) != self.history[-1].size:
+        if not isinstance(state, ScheduleState):
+            raise LookupError("another method")
+        if state.chosen_size is None and k and self.plan.size(k) != self.history[-1].size:
             raise LookupError("another schedule")
         if problem.iterations is not None and k > problem.iterations:
             raise ValueError(f"the checkpoint is at step {k}, past iterations={problem.iterations}")
-        self.next_check, self.bound, self.stalls = (state[name] for name in ("next_check", "bound", "stalls"))
-        self.plan.chosen_size, self.particles = (
-            state["chosen_size"],
-            ReturnDistribution.unchecked(*state["particles"].lists),
-        )
-        self.previous = state["previous"] and ReturnDistribution.unchecked(*state["previous"].lists)
+        self.next_check = state.next_check
+        self.bound = state.bound
+        self.stalls = state.stalls
+        self.plan.chosen_size = state.chosen_size
+        self.particles = ReturnDistribution.unchecked(*state.particles.lists)
+        self.previous = None if state.previous is None else ReturnDistribution.unchecked(*state.previous.lists)
 
 
 def check_size(problem: Problem, size: int, who: str) -> None:

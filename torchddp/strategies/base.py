@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,10 +15,19 @@ from ..methods.plan import Tick
 from ..model.edges import Edges
 
 T = TypeVar("T")
-#: Work that yields after each piece, when `Job.memory` is fit to be saved, and returns a T.
+P = TypeVar("P")
+#: Work that yields after each piece, when its progress is fit to be saved, and returns a T.
 Steps = Generator[Tick, None, T]
-#: Tensors, solutions, plain values, and lists and dicts of those: what a checkpoint can hold.
-Memory = dict[str, Any]
+
+
+@dataclass
+class Slot(Generic[P]):
+    """Where work keeps its progress: a record that `io/saved/tags.py` lists. It is empty until the work has begun.
+
+    After a resume, the work finds it as it was at the last tick.
+    """
+
+    value: P | None = None
 
 
 @dataclass(frozen=True)
@@ -40,13 +49,11 @@ class Job:
     gammas: Tensor | None = None
     #: A solution that is right for the states that are not wanted.
     known: Solution | None = None
-    #: A strategy keeps its progress here. After a resume it finds it as it was at the last tick.
-    memory: Memory = field(default_factory=dict)
 
-    def restricted(self, states: Tensor, wanted: Tensor, memory: Memory) -> "Job":
+    def restricted(self, states: Tensor, wanted: Tensor) -> "Job":
         """On `states` (ascending indices), of which those in `wanted` (S,) are asked for."""
         if len(states) == self.edges.rows:
-            return replace(self, wanted=wanted, memory=memory)
+            return replace(self, wanted=wanted)
         return replace(
             self,
             edges=self.edges.restricted(states),
@@ -54,7 +61,6 @@ class Job:
             initial=self.initial and self.initial[states],
             gammas=None if self.gammas is None else self.gammas[states],
             known=None if self.known is None else self.known[states],
-            memory=memory,
         )
 
     def states(self) -> Tensor:
@@ -95,13 +101,20 @@ class Answer(NamedTuple):
     later: Solution | None = None
 
 
-class Strategy:
-    """One way to solve. A state whose estimated error is above the accuracy goes on to the next strategy."""
+class Strategy(Generic[P]):
+    """One way to solve. A state whose estimated error is above the accuracy goes on to the next strategy.
+
+    P is the record of its progress.
+    """
 
     #: What `Result.strategy` reports.
     name: str
     #: True if it needs some rewards to be discrete.
     is_for_discrete = False
+    #: True if its solutions can be read as finely as one likes, without solving again.
+    is_seamless = False
+    #: True if it merges outcomes into particles, so that one more such step costs far less than a solve.
+    merges = False
 
     def may_apply(self, job: Job) -> bool:
         """A first look, which does not wait for the device."""
@@ -111,6 +124,6 @@ class Strategy:
         """The states (S,) that it is worth trying on, judged by the graph and the rewards."""
         raise NotImplementedError
 
-    def solve(self, job: Job) -> Steps[Answer | None]:
+    def solve(self, job: Job, slot: Slot[P]) -> Steps[Answer | None]:
         """None if it has no answer for any state."""
         raise NotImplementedError

@@ -8,7 +8,7 @@ was lost because the paths to it were light (`atoms.py`), the solve is repeated 
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ from ..model import graph
 from ..model.edges import Edges
 from ..model.outline import Outline
 from ..model.simplify import bisimulation_classes
-from .base import Answer, Job, Steps, Strategy
+from .base import Answer, Job, Slot, Steps, Strategy
 from .heavy_outcomes import missing_atoms
 from .kinds import blending, heavy_atoms, reward_unit
 
@@ -65,19 +65,55 @@ _LOOSEST = 0.02
 _ROOM = 0.125
 
 
-class General(Strategy):
+@dataclass
+class Run:
+    """One solve with one size of cells, after `step` steps. Tensors are (R,), for the rows that it solves."""
+
+    now: Atoms
+    before: Atoms
+    #: The laws at the last look, and how many cells they had moved by then.
+    seen: Atoms
+    moved: Tensor
+    #: The most cells that one convolved particle stands for.
+    lump: Tensor
+    cells: int
+    #: The share of the paths that are left, if the edges' rows sum to less than 1.
+    mass: Tensor | None
+    step: int = 0
+    work: float = 0.0
+    #: The largest movement at each look.
+    looks: list[float] = field(default_factory=list)
+    has_merged: bool = False
+    is_done: bool = False
+
+
+@dataclass
+class GeneralProgress:
+    #: How many times finer than the accuracy the cells are.
+    finer: int = 1
+    #: The bisimulation classes are kept, since sums on a device may round otherwise in another run.
+    classes: tuple[Tensor, Tensor] | None = None
+    run: Run | None = None
+
+    @property
+    def work(self) -> float:
+        return self.run.work if self.run else 0.0
+
+
+class General(Strategy[GeneralProgress]):
     name = "particles"
+    merges = True
 
     def applies(self, job: Job) -> Tensor:
         return job.wanted
 
-    def solve(self, job: Job) -> Steps[Answer | None]:
-        return (yield from solve_by_particles(job))
+    def solve(self, job: Job, slot: Slot[GeneralProgress]) -> Steps[Answer | None]:
+        return (yield from solve_by_particles(job, slot))
 
 
 @dataclass(frozen=True)
 class _Model:
-    """What is left to solve of a job: one of each set of twin states, with solved states standing still."""
+    """What is left to solve of a job: one of each bisimulation class, with solved states standing still."""
 
     edges: Edges
     #: Each of its rows as a state of the job, and each state of the job as a row.
@@ -86,16 +122,14 @@ class _Model:
     frozen: Tensor
 
     @classmethod
-    def of(cls, job: Job) -> "_Model":
+    def of(cls, job: Job, progress: GeneralProgress) -> "_Model":
         edges, frozen = job.edges, job.nowhere() if job.known is None or job.horizon else ~job.wanted
         edges = edges.where(~frozen[edges.source]).with_stops(frozen)
         live = graph.reached_from(edges, job.wanted).nonzero()[:, 0]
         edges = edges.restricted(live)
         is_marked = frozen[live] | (job.horizon is not None and job.initial is not None)
-        # A checkpoint keeps the classes, since sums on a device may round otherwise in another run.
-        if "twins" not in job.memory:
-            job.memory["twins"] = list(bisimulation_classes(edges, (live + 1) * is_marked))
-        classes, heads = job.memory["twins"]
+        progress.classes = progress.classes or bisimulation_classes(edges, (live + 1) * is_marked)
+        classes, heads = progress.classes
         edges, row = edges.select(heads), torch.zeros_like(job.states())
         row[live] = classes
         return cls(replace(edges, target=classes[edges.target]), live[heads], row, frozen[live[heads]].nonzero()[:, 0])
@@ -180,25 +214,26 @@ def accuracy_for(accuracy: float, share: float) -> float:
     return min(_LOOSEST, 0.9 * accuracy / max(share, 1e-300))
 
 
-def solve_by_particles(job: Job, is_partial: bool = False) -> Steps[Answer]:
+def solve_by_particles(job: Job, slot: Slot[GeneralProgress], is_partial: bool = False) -> Steps[Answer]:
     """With `is_partial`, rows of a horizon's edges may sum to less than 1, and the laws are those of the paths left."""
     unit = reward_unit(job.edges)
     while True:
-        finer = job.memory.get("finer", 1)
-        answer = yield from solve_once(replace(job, accuracy=job.accuracy / finer), unit, is_partial)
+        progress = slot.value = slot.value or GeneralProgress()
+        finer = progress.finer
+        answer = yield from solve_once(replace(job, accuracy=job.accuracy / finer), progress, unit, is_partial)
         if answer.resolved == 0 or bool((answer.error > job.accuracy).all()):
             return answer
-        lost = 2 * missing_atoms(job, answer.solution, job.memory["work"] / 4, is_partial)
+        lost = 2 * missing_atoms(job, answer.solution, progress.work / 4, is_partial)
         may_repeat = finer < _FINEST and job.size is None and bool((answer.error <= job.accuracy / finer).all())
         if not may_repeat or bool((lost <= job.accuracy).all()):
             return answer._replace(error=torch.maximum(answer.error, lost))
-        job.memory.clear()
-        job.memory["finer"] = finer * _FINER
+        slot.value = GeneralProgress(finer * _FINER)
 
 
-def solve_once(job: Job, unit: float, is_partial: bool = False) -> Steps[Answer]:
+def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: bool = False) -> Steps[Answer]:
     """Without the check for lost atoms. The laws may be shifted by the accuracy times `unit`."""
-    model, memory, outline = _Model.of(job), job.memory, Outline(job.edges, job.horizon, job.initial)
+    model = _Model.of(job, progress)
+    outline = Outline(job.edges, job.horizon, job.initial)
     edges = model.edges
     # States that nothing leads to are needed only in the last step.
     inner = torch.zeros(edges.rows, dtype=torch.bool, device=edges.device)
@@ -222,45 +257,49 @@ def solve_once(job: Job, unit: float, is_partial: bool = False) -> Steps[Answer]
         full = cells if limit is None else max(1, limit // 2)
         spacing = schedule.spacing(k, needed.resized(full))
         limit = limit if k > schedule.warm else None
-        room = _ROOM if memory["has_merged"] and limit is None else 1.0
-        found = step(later, spacing, limit, k > schedule.warm, memory["mass"], room)
-        memory["has_merged"] |= step.has_merged
+        room = _ROOM if run.has_merged and limit is None else 1.0
+        found = step(later, spacing, limit, k > schedule.warm, run.mass, room)
+        run.has_merged |= step.has_merged
         return *found, spacing
 
-    if "step" not in memory:
+    if progress.run is None:
         start = _start(job, outline, model.states[inner], step, needed.resized(cells))
         mass = core.prob.new_ones(core.rows) if is_partial else None
-        memory.update(now=start, before=start, seen=start, step=0, work=0.0, mass=mass, is_done=False, looks=[])
-        memory.update(moved=core.prob.new_zeros(core.rows), lump=core.prob.new_zeros(core.rows), cells=cells)
-        memory["has_merged"] = False
-    while not memory["is_done"]:
-        k, before = memory["step"] + 1, _with_rows(memory["now"].particles(needed), frozen, fixed)
+        zero = core.prob.new_zeros(core.rows)
+        progress.run = Run(start, start, start, zero, zero, cells, mass)
+    run = progress.run
+    while not run.is_done:
+        k, before = run.step + 1, _with_rows(run.now.particles(needed), frozen, fixed)
         now, lump, spacing = advance(step, before, k)
-        if is_partial:
-            memory["mass"] = core.total(torch.where(core.discount > 0, memory["mass"][core.target], 1.0))
-        memory.update(now=Atoms(now.atoms, now.probs), before=Atoms(before.atoms, before.probs), step=k)
-        memory.update(lump=lump, cells=spacing.size, work=memory["work"] + max(_STEP_WORK, step.work * now.size))
-        _judge(job, schedule, spacing)
+        if run.mass is not None:
+            run.mass = core.total(torch.where(core.discount > 0, run.mass[core.target], 1.0))
+        run.now = Atoms(now.atoms, now.probs)
+        run.before = Atoms(before.atoms, before.probs)
+        run.step = k
+        run.lump = lump
+        run.cells = spacing.size
+        run.work += max(_STEP_WORK, step.work * now.size)
+        _judge(job, run, schedule, spacing)
         now = _with_rows(now, frozen, fixed)
         draft = None if has_leaves else model.spread(now)
         yield Tick(now.size, float(largest_change(before, now).max()), draft)
 
-    now, later, lump = memory["now"].particles(needed), memory["before"].particles(needed), memory["lump"]
-    moved = memory["moved"]
+    now, later, lump = run.now.particles(needed), run.before.particles(needed), run.lump
+    moved = run.moved
     if has_leaves:
         later = _with_rows(now, frozen, fixed)
         step = GeneralStep(
             replace(edges, target=torch.searchsorted(inner, edges.target).clamp_(max=len(inner) - 1)), job.options
         )
-        now, lump, _ = advance(step, later, memory["step"] + 1)
+        now, lump, _ = advance(step, later, run.step + 1)
         moved = moved.max().expand(edges.rows)
     now = step.tidied(now)
     if job.horizon is None and not has_leaves:
         later = _with_rows(now, frozen, fixed)
-    is_exact = fixed is None and not schedule.warm and not memory["has_merged"]
-    coarseness = 0.0 if is_exact else needed.size / memory["cells"]
+    is_exact = fixed is None and not schedule.warm and not run.has_merged
+    coarseness = 0.0 if is_exact else needed.size / run.cells
     error = torch.maximum(moved / _SETTLED, lump / _LUMP).clamp_(min=1).mul_(max(coarseness, 1.0) * job.accuracy)
-    resolved = 0.0 if is_exact and (job.horizon or not bool(memory["moved"].any())) else FARTHEST_LEVEL
+    resolved = 0.0 if is_exact and (job.horizon or not bool(run.moved.any())) else FARTHEST_LEVEL
     return Answer(model.spread(now), error[model.row], resolved, model.spread(later, place))
 
 
@@ -282,29 +321,30 @@ def _with_rows(particles: ReturnDistribution, rows: Tensor, own: ReturnDistribut
     return ReturnDistribution.unchecked(atoms, probs)
 
 
-def _judge(job: Job, schedule: _Schedule, spacing: Spacing) -> None:
+def _judge(job: Job, run: Run, schedule: _Schedule, spacing: Spacing) -> None:
     """Decide whether the step that was just taken is the last."""
-    memory = job.memory
-    full = memory["step"] - schedule.warm
+    full = run.step - schedule.warm
     if job.horizon is not None:
-        memory["is_done"] = memory["step"] >= job.horizon
+        run.is_done = run.step >= job.horizon
         return
-    is_spent = memory["work"] > 2 * LIMITS.sorted_outcomes or memory["step"] >= LIMITS.steps
+    is_spent = run.work > 2 * LIMITS.sorted_outcomes or run.step >= LIMITS.steps
     if full >= schedule.most and schedule.most < LIMITS.steps:
-        memory.update(is_done=True, moved=memory["moved"].clamp(max=_SETTLED))
+        run.is_done = True
+        run.moved = run.moved.clamp(max=_SETTLED)
     elif is_spent and full < schedule.least:
-        memory.update(is_done=True, moved=torch.full_like(memory["moved"], math.inf))
+        run.is_done = True
+        run.moved = torch.full_like(run.moved, math.inf)
     elif full == schedule.least - 1:
-        memory["seen"] = memory["now"]
+        run.seen = run.now
     elif full >= schedule.least and ((full - schedule.least) % _LOOK == 0 or is_spent):
         slack = _SHIFT * job.accuracy * schedule.unit
-        moved = by_rows(
-            functools.partial(_movement, spacing=spacing, slack=slack), *memory["now"].lists, *memory["seen"].lists
-        )
-        looks = memory["looks"] = [*memory["looks"], float(moved.max())]
+        moved = by_rows(functools.partial(_movement, spacing=spacing, slack=slack), *run.now.lists, *run.seen.lists)
+        looks = run.looks = [*run.looks, float(moved.max())]
         if len(looks) > _PLATEAU and looks[-1] <= _NOISE and min(looks[-_PLATEAU:]) > 0.9 * min(looks[:-_PLATEAU]):
             moved = moved.clamp(max=_SETTLED)
-        memory.update(seen=memory["now"], moved=moved, is_done=float(moved.max()) <= _SETTLED or is_spent)
+        run.seen = run.now
+        run.moved = moved
+        run.is_done = float(moved.max()) <= _SETTLED or is_spent
 
 
 def _movement(

@@ -6,7 +6,7 @@ heavy atom, or if its outcomes may bunch on a lattice that is too fine for the g
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -14,6 +14,7 @@ from torch import Tensor
 from .._core.limits import LIMITS
 from .._core.tensors import F64, block_size, by_rows, interpolate, mix, slices, sparse, tile_size
 from ..bellman.pairs import by_law
+from ..laws.base import Solution
 from ..laws.combined import stitched
 from ..laws.curve import Curve
 from ..laws.spacing import FARTHEST_LEVEL
@@ -22,7 +23,7 @@ from ..model import graph, linear
 from ..model.edges import Edges
 from ..model.outline import Outline
 from ..rewards.real_line import NORMAL
-from .base import Answer, Job, Steps, Strategy
+from .base import Answer, Job, Slot, Steps, Strategy
 from .heavy_outcomes import missing_atoms
 from .kinds import heavy_atoms, only_listed
 
@@ -37,7 +38,20 @@ _AGREEMENT, _TAIL_AGREEMENT, _FLOOR = 0.25, 0.1, 1e-10
 _FEW_REWARDS, _BUNCHING_GAMMA = 32, 0.98
 
 
-class EvenGrid(Strategy):
+@dataclass
+class GridProgress:
+    knots: Tensor
+    #: (S,): inf until a state is among the `pieces`.
+    error: Tensor
+    #: The CDFs (S, N) at the knots after `step` steps.
+    table: Tensor | None = None
+    step: int = 0
+    #: The knots and the table of the grid before.
+    coarse: tuple[Tensor, Tensor] | None = None
+    pieces: list[tuple[Tensor, Solution]] = field(default_factory=list)
+
+
+class EvenGrid(Strategy[GridProgress]):
     name = "grid"
     is_for_discrete = True
 
@@ -51,42 +65,43 @@ class EvenGrid(Strategy):
             return job.nowhere()
         return listed & ~heavy_atoms(job.edges.listed, job.accuracy / 2, job.horizon, 256)[0]
 
-    def solve(self, job: Job) -> Steps[Answer | None]:
-        edges, memory = job.edges.listed.merged(), job.memory
+    def solve(self, job: Job, slot: Slot[GridProgress]) -> Steps[Answer | None]:
+        edges = job.edges.listed.merged()
         outline = Outline(edges, job.horizon)
         mean, spread = outline.bulk
-        if not memory:
+        if slot.value is None:
             low, high = outline.span(30.0, 0.0)
             if not high > low:
                 return None
-            memory.update(knots=_knots(low, high, _FIRST_SIZE, edges), step=0, pieces=[], coarse=None)
-            memory.update(error=torch.full_like(mean, math.inf), table=None)
+            slot.value = GridProgress(_knots(low, high, _FIRST_SIZE, edges), torch.full_like(mean, math.inf))
+        state = slot.value
         while True:
-            knots, coarse = memory["knots"], memory["coarse"]
+            knots, coarse = state.knots, state.coarse
             steps = job.horizon or _steps(edges, _FIRST_FADE if coarse is None else _LATER_FADE)
             step = _Step(edges, knots)
             if steps >= LIMITS.steps or steps * len(knots) * step.work > LIMITS.grid_reads:
                 break
-            if memory["table"] is None:
+            if state.table is None:
                 if job.horizon:
-                    memory["table"] = _point(knots, torch.zeros_like(mean))
+                    state.table = _point(knots, torch.zeros_like(mean))
                 elif coarse is None:
-                    memory["table"] = NORMAL.cdf((knots - mean[:, None]) / spread.clamp(min=1e-300)[:, None])
+                    state.table = NORMAL.cdf((knots - mean[:, None]) / spread.clamp(min=1e-300)[:, None])
                 else:
-                    memory["table"] = _read(coarse[0], coarse[1], knots)
-            while memory["step"] < steps:
-                table, count = memory["table"], min(steps - memory["step"], 8 + steps // 16)
+                    state.table = _read(coarse[0], coarse[1], knots)
+            while state.step < steps:
+                table, count = state.table, min(steps - state.step, 8 + steps // 16)
                 for _ in range(count):
                     before, table = table, step(table)
-                memory.update(table=table, step=memory["step"] + count)
+                state.table = table
+                state.step += count
                 yield Tick(len(knots), float(before.sub_(table).abs_().sum(1).max() * (knots[1] - knots[0])))
-            if not _next_level(job, edges, outline, steps):
+            if not _next_level(job, state, edges, outline, steps):
                 break
-        if not memory["pieces"]:
+        if not state.pieces:
             return None
-        solution = stitched(edges.rows, memory["pieces"])
-        lost = 2 * missing_atoms(replace(job, wanted=memory["error"] <= job.accuracy), solution)
-        return Answer(solution, torch.maximum(memory["error"], lost), FARTHEST_LEVEL)
+        solution = stitched(edges.rows, state.pieces)
+        lost = 2 * missing_atoms(replace(job, wanted=state.error <= job.accuracy), solution)
+        return Answer(solution, torch.maximum(state.error, lost), FARTHEST_LEVEL)
 
 
 def _steps(edges: Edges, fade: float) -> int:
@@ -169,14 +184,14 @@ class _Step:
         return out
 
 
-def _next_level(job: Job, edges: Edges, outline: Outline, steps: int) -> bool:
+def _next_level(job: Job, state: GridProgress, edges: Edges, outline: Outline, steps: int) -> bool:
     """Keep the states that are resolved, and set up a finer grid. False if that is pointless."""
-    memory, is_open = job.memory, job.wanted & (job.memory["error"] > job.accuracy)
-    knots, table = memory["knots"], memory["table"]
-    if memory["coarse"] is not None:
-        error = by_rows(
-            lambda fine, coarse: _gap(fine, _read(memory["coarse"][0], coarse, knots), job), table, memory["coarse"][1]
-        )
+    is_open = job.wanted & (state.error > job.accuracy)
+    knots, table = state.knots, state.table
+    assert table is not None
+    if state.coarse is not None:
+        coarse_knots, coarse_table = state.coarse
+        error = by_rows(lambda fine, coarse: _gap(fine, _read(coarse_knots, coarse, knots), job), table, coarse_table)
         error = torch.maximum(error, _hidden_mass(edges, knots, table, steps))
         is_clipped = torch.maximum(
             table[:, 1] * (knots[1] > outline.support[0]), (1 - table[:, -2]) * (knots[-2] < outline.support[1])
@@ -184,8 +199,8 @@ def _next_level(job: Job, edges: Edges, outline: Outline, steps: int) -> bool:
         error.masked_fill_(graph.can_reach(edges, is_clipped > FARTHEST_LEVEL / 100), math.inf)
         rows = (is_open & (error <= job.accuracy)).nonzero()[:, 0]
         if len(rows):
-            memory["pieces"].append((rows, _curve(knots, table[rows], outline.moments.mean[rows])))
-            memory["error"][rows] = error[rows]
+            state.pieces.append((rows, _curve(knots, table[rows], outline.moments.mean[rows])))
+            state.error[rows] = error[rows]
         left = error[is_open & (error > job.accuracy)]
         if not len(left) or float((left < _GROWTH**2 * job.accuracy).to(F64).mean()) < 0.25:
             return False
@@ -196,7 +211,10 @@ def _next_level(job: Job, edges: Edges, outline: Outline, steps: int) -> bool:
     used = ((live.amax(0) > _FLOOR) & (live.amin(0) < 1 - _FLOOR)).nonzero()[:, 0]
     low, high = (float(knots[0]), float(knots[-1])) if job.horizon or not len(used) else knots[used[[0, -1]]].tolist()
     cell = float(knots[1] - knots[0])
-    memory.update(coarse=[knots, table], knots=_knots(low - cell, high + cell, size, edges), table=None, step=0)
+    state.coarse = knots, table
+    state.knots = _knots(low - cell, high + cell, size, edges)
+    state.table = None
+    state.step = 0
     return True
 
 

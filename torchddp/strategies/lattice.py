@@ -3,6 +3,8 @@
 It serves horizons, and episodes whose total may go both up and down. Exact but for the episodes that still run.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ from ..bellman.grid.lattice import shift_step
 from ..laws.atoms import Atoms
 from ..methods.plan import Tick
 from ..model.outline import Outline
-from .base import Answer, Job, Steps, Strategy
+from .base import Answer, Job, Slot, Steps, Strategy
 from .kinds import common_unit, on_lattice, only_listed
 
 # The lattice grows whenever a state has more than this within one reward of an end.
@@ -20,15 +22,23 @@ _EDGE_MASS = 1e-15
 _STILL_RUNNING = 1e-9
 
 
-class Lattice(Strategy):
+@dataclass
+class LatticeProgress:
+    #: (S, M): the probabilities of the totals `first`, `first` + 1, ... after `step` steps.
+    weights: Tensor
+    first: int = 0
+    step: int = 0
+
+
+class Lattice(Strategy[LatticeProgress]):
     name = "integers"
-    is_for_discrete = True
+    is_for_discrete = is_seamless = True
 
     def applies(self, job: Job) -> Tensor:
         has_final = job.horizon is not None and job.initial is not None
         return only_listed(job.edges) if job.edges.gamma == 1 and not has_final else job.nowhere()
 
-    def solve(self, job: Job) -> Steps[Answer | None]:
+    def solve(self, job: Job, slot: Slot[LatticeProgress]) -> Steps[Answer | None]:
         edges, outline = job.edges.listed.merged(), Outline(job.edges, job.horizon)
         if (unit := common_unit(edges.rewards.loc)) is None:
             return None
@@ -43,26 +53,27 @@ class Lattice(Strategy):
         )
         if is_sparse or is_large or (job.horizon is None and steps >= LIMITS.steps):
             return None
-        memory, operator = job.memory, None
-        if not memory:
-            memory.update(weights=edges.prob.new_ones(edges.rows, 1), first=0, step=0)
+        state = slot.value = slot.value or LatticeProgress(edges.prob.new_ones(edges.rows, 1))
+        operator = None
 
         def cells() -> Tensor:
-            return memory["first"] + torch.arange(memory["weights"].shape[1], dtype=F64, device=edges.device)
+            return state.first + torch.arange(state.weights.shape[1], dtype=F64, device=edges.device)
 
-        while memory["step"] < steps:
-            weights, first = memory["weights"], memory["first"]
+        while state.step < steps:
+            weights, first = state.weights, state.first
             used, last = (weights.amax(0) > _EDGE_MASS).nonzero()[:, 0], first + weights.shape[1] - 1
             low, high = min(0, first + int(used[0])) - down, max(0, first + int(used[-1])) + up
             if low < first or high > last:
                 spare = (high - low) // 8  # so that the operator is rebuilt only now and then
                 below, above = first - low + spare if low < first else 0, high - last + spare if high > last else 0
                 weights, operator = torch.nn.functional.pad(weights, (below, above)), None
-                memory.update(weights=weights, first=first - below)
+                state.weights = weights
+                state.first -= below
             operator = operator or shift_step(edges, cells(), float(unit), edges.rows, F64)
             moved = operator(weights)
-            memory.update(weights=moved.div_(moved.sum(1, keepdim=True)), step=memory["step"] + 1)
+            state.weights = moved.div_(moved.sum(1, keepdim=True))
+            state.step += 1
             change = float((moved - weights).cumsum_(1).abs_().sum(1).max()) * float(unit)
             yield Tick(moved.shape[1], change, Atoms(on_lattice(cells(), unit), moved))
-        solution = Atoms(on_lattice(cells(), unit), memory["weights"])
+        solution = Atoms(on_lattice(cells(), unit), state.weights)
         return Answer(solution, edges.prob.new_zeros(edges.rows), 0.0 if job.horizon else 10 * _STILL_RUNNING)

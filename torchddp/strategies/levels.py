@@ -5,7 +5,7 @@ out the tail is one geometric term, which ends the work long before the probabil
 each tail probability.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import torch
@@ -22,7 +22,7 @@ from ..methods.plan import Tick
 from ..model import linear
 from ..model.edges import Edges
 from ..rewards.table import Rewards
-from .base import Answer, Job, Steps, Strategy
+from .base import Answer, Job, Slot, Steps, Strategy
 from .kinds import common_unit, on_lattice, only_listed
 
 # Levels are added until this much is left, or until a geometric tail has the exact mean and variance to this share.
@@ -30,14 +30,23 @@ _LEFT, _TAIL_ERROR = 1e-11, 2e-5
 _RELAXATIONS = 32
 
 
-class Levels(Strategy):
+@dataclass
+class LevelsProgress:
+    #: The probabilities (., S) of the totals, after as many rows of zeros as the dearest edge costs.
+    table: Tensor
+    #: The totals that are done, and their mass, first and second moment (3, S).
+    count: int
+    sums: Tensor
+
+
+class Levels(Strategy[LevelsProgress]):
     name = "integers"
-    is_for_discrete = True
+    is_for_discrete = is_seamless = True
 
     def applies(self, job: Job) -> Tensor:
         return only_listed(job.edges) if job.horizon is None and job.edges.gamma == 1 else job.nowhere()
 
-    def solve(self, job: Job) -> Steps[Answer | None]:
+    def solve(self, job: Job, slot: Slot[LevelsProgress]) -> Steps[Answer | None]:
         edges = job.edges.listed.merged()
         if (unit := common_unit(edges.rewards.loc)) is None:
             return None
@@ -46,7 +55,7 @@ class Levels(Strategy):
             if (least := _least_costs(edges, sign * cells)) is not None:
                 costs = sign * cells + edges.discount * least[edges.target] - least[edges.source]
                 shifted = replace(edges, rewards=Rewards.constant(costs))
-                found = None if float(costs.max()) > LIMITS.level_cost else (yield from _climb(job, shifted))
+                found = None if float(costs.max()) > LIMITS.level_cost else (yield from _climb(shifted, slot))
                 if found is None:
                     return None
                 return Answer(_solution(*found, least, sign, unit), torch.zeros_like(least), 0.0)
@@ -67,7 +76,7 @@ def _least_costs(edges: Edges, costs: Tensor) -> Tensor | None:
     return None
 
 
-def _climb(job: Job, edges: Edges) -> Steps[tuple[Tensor, Tensor, Tensor] | None]:
+def _climb(edges: Edges, slot: Slot[LevelsProgress]) -> Steps[tuple[Tensor, Tensor, Tensor] | None]:
     """The probabilities (K, S) of the totals below K, the mass beyond, and the rate at which that falls."""
     states, cost, ends = edges.rows, edges.rewards.loc.long(), edges.discount == 0
     paying, is_free = ~ends & (cost > 0), ~ends & (cost == 0)
@@ -79,13 +88,13 @@ def _climb(job: Job, edges: Edges) -> Steps[tuple[Tensor, Tensor, Tensor] | None
     onward = sparse(edges.source[paying], column, edges.prob[paying], (states, depth * states))
     within = System(edges, edges.prob * is_free).solve_directly if bool(is_free.any()) else None
     mean, variance = linear.return_moments(edges)
-    memory = job.memory
-    if not memory:
+    if slot.value is None:
         table = edges.prob.new_zeros(depth + last + 1, states)
         table.index_put_((cost[ends] + depth, edges.source[ends]), edges.prob[ends], accumulate=True)
-        memory.update(table=table, count=0, sums=table.new_zeros(3, states))
+        slot.value = LevelsProgress(table, 0, table.new_zeros(3, states))
+    state = slot.value
     while True:
-        table, count, (mass, first, second) = memory["table"], memory["count"], memory["sums"]
+        table, count, (mass, first, second) = state.table, state.count, state.sums
         left = (1 - mass).clamp_(min=0)
         if count > last:
             excess = ((mean - first) / left - count).nan_to_num_(0.0, 0.0, 0.0).clamp_(min=1e-9)
@@ -112,8 +121,8 @@ def _climb(job: Job, edges: Edges) -> Steps[tuple[Tensor, Tensor, Tensor] | None
             if within:
                 row.copy_(within(row))
         level = torch.arange(count, count + more, dtype=F64, device=edges.device)
-        sums = memory["sums"] + torch.stack([torch.ones_like(level), level, level * level]) @ block
-        memory.update(table=table, count=count + more, sums=sums)
+        sums = state.sums + torch.stack([torch.ones_like(level), level, level * level]) @ block
+        state = slot.value = LevelsProgress(table, count + more, sums)
         yield Tick(count + more, float((1 - sums[0]).max().clamp(min=0)))
 
 

@@ -4,7 +4,7 @@ import torch
 
 from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
-from .base import Job, Strategy, finished
+from .base import Job, Slot, Strategy, finished
 from .durations import Durations
 from .general import General
 from .grid import EvenGrid
@@ -23,4 +23,4 @@ def solve_at_once(
 ) -> Whole:
     """Every state of `edges`, for the analyses that need a solve of their own."""
     job = Job(edges, torch.ones_like(edges.idle), accuracy, horizon, final)
-    return finished(solve_in_parts(job, STRATEGIES))
+    return finished(solve_in_parts(job, STRATEGIES, Slot()))

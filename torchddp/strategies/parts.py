@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -13,7 +13,35 @@ from ..laws.atoms import Atoms
 from ..laws.base import Solution
 from ..laws.combined import stitched
 from ..model import graph
-from .base import Job, Memory, Steps, Strategy
+from .base import Answer, Job, Slot, Steps, Strategy
+
+
+@dataclass(frozen=True)
+class Part:
+    """The states `solved`, out of the `states` that one strategy's `answer` has rows for. Both ascend."""
+
+    solved: Tensor
+    states: Tensor
+    answer: Answer
+    #: As in `Strategy`.
+    name: str
+    is_seamless: bool
+    merges: bool
+
+    @property
+    def rows(self) -> Tensor:
+        return torch.searchsorted(self.states, self.solved)
+
+
+@dataclass
+class PartsProgress:
+    #: The states (S,) that have no answer yet.
+    open: Tensor
+    parts: list[Part] = field(default_factory=list)
+    #: The strategy at work, the states that it was given, and its progress.
+    index: int = 0
+    states: Tensor | None = None
+    own: Slot[object] = field(default_factory=Slot)
 
 
 class Whole(NamedTuple):
@@ -26,52 +54,62 @@ class Whole(NamedTuple):
     stepped: Tensor
     later: Solution
     names: list[str]
+    #: As in `Strategy`, if that holds of all parts.
+    is_seamless: bool
+    merges: bool
 
 
-def solve_in_parts(job: Job, strategies: Sequence[Strategy], keeps_last: bool = True) -> Steps[Whole]:
+def solve_in_parts(
+    job: Job, strategies: Sequence[Strategy], slot: Slot[PartsProgress], keeps_last: bool = True
+) -> Steps[Whole]:
     """With `keeps_last`, the last strategy's answer stands however far off it may be."""
-    memory, edges, is_whole = job.memory, job.edges, bool(job.wanted.all())
-    if not memory:
-        memory.update(index=0, own={}, parts=[], open=job.wanted & ~edges.idle)
-    is_open = bool(memory["open"].any())
-    while memory["index"] < len(strategies) and is_open:
-        strategy, is_last = strategies[memory["index"]], keeps_last and memory["index"] == len(strategies) - 1
-        suited = strategy.applies(replace(job, wanted=memory["open"])) if strategy.may_apply(job) else None
-        if suited is not None and bool((asked := memory["open"] & suited).any()):
-            states = graph.reached_from(edges, asked).nonzero()[:, 0]
-            known = so_far(job).solution if is_last and memory["parts"] and is_whole else None
-            memory["states"] = states
-            answer = yield from strategy.solve(replace(job, known=known).restricted(states, asked, memory["own"]))
+    edges, is_whole = job.edges, bool(job.wanted.all())
+    state = slot.value = slot.value or PartsProgress(job.wanted & ~edges.idle)
+    is_open = bool(state.open.any())
+    while state.index < len(strategies) and is_open:
+        strategy, is_last = strategies[state.index], keeps_last and state.index == len(strategies) - 1
+        suited = strategy.applies(replace(job, wanted=state.open)) if strategy.may_apply(job) else None
+        if suited is not None and bool((asked := state.open & suited).any()):
+            states = state.states = graph.reached_from(edges, asked).nonzero()[:, 0]
+            known = so_far(job, state.parts).solution if is_last and state.parts and is_whole else None
+            answer = yield from strategy.solve(replace(job, known=known).restricted(states, asked), state.own)
             if answer is not None:
-                rows = (asked[states] & ((answer.error <= job.accuracy) | is_last)).nonzero()[:, 0]
-                if len(rows):
-                    part: Memory = {"name": strategy.name, "solved": states[rows], "states": states}
-                    memory["parts"].append(part | answer._replace(error=answer.error[rows])._asdict())
-                    memory["open"] = memory["open"].index_fill(0, states[rows], False)
-                    is_open = bool(memory["open"].any())
-        memory.update(index=memory["index"] + 1, own={})
-    return so_far(job)
+                solved = states[asked[states] & ((answer.error <= job.accuracy) | is_last)]
+                if len(solved):
+                    state.parts.append(
+                        Part(solved, states, answer, strategy.name, strategy.is_seamless, strategy.merges)
+                    )
+                    state.open = state.open.index_fill(0, solved, False)
+                    is_open = bool(state.open.any())
+        state.index += 1
+        state.own = Slot()
+    return so_far(job, state.parts)
 
 
-def so_far(job: Job, rest: Solution | None = None) -> Whole:
-    """The parts that are finished. Other states have the law `rest`, or else a point mass at 0."""
-    edges, states, parts = job.edges, job.states(), job.memory.get("parts", [])
-    error, resolved = torch.where(edges.idle, 0.0, math.inf).to(F64), edges.prob.new_zeros(edges.rows)
-    stepped, idle = job.nowhere(), edges.idle.nonzero()[:, 0]
+def so_far(job: Job, parts: Sequence[Part], rest: Solution | None = None) -> Whole:
+    """The `parts` that are finished. Other states have the law `rest`, or else a point mass at 0."""
+    edges, states = job.edges, job.states()
+    error = torch.where(edges.idle, 0.0, math.inf).to(F64)
+    resolved = edges.prob.new_zeros(edges.rows)
+    stepped = job.nowhere()
     pieces: list[tuple[Tensor, Solution]] = [(states, Atoms.points(resolved.clone()) if rest is None else rest)]
     for part in parts:
-        solved, solution = part["solved"], part["solution"]
-        is_whole = len(solved) == len(part["states"])
-        pieces.append((solved, solution if is_whole else _rows(solution, torch.searchsorted(part["states"], solved))))
-        error[solved], resolved[solved], stepped[solved] = part["error"], part["resolved"], part["later"] is not None
-    if rest is not None and len(idle):
+        solved, answer, rows = part.solved, part.answer, part.rows
+        pieces.append((solved, answer.solution if len(solved) == len(part.states) else _rows(answer.solution, rows)))
+        error[solved] = answer.error[rows]
+        resolved[solved] = answer.resolved
+        stepped[solved] = answer.later is not None
+    if rest is not None and len(idle := edges.idle.nonzero()[:, 0]):
         pieces.append((idle, Atoms.points(resolved[idle])))
     solution = stitched(edges.rows, pieces)
     # Only the last strategy's own states are known one step earlier, or are known at all though not wanted.
     is_own = job.horizon or not bool(job.wanted.all())
-    laters = [(part["states"], part["later"]) for part in parts if part["later"] is not None and is_own]
+    laters = [(part.states, part.answer.later) for part in parts if part.answer.later is not None and is_own]
     later = stitched(edges.rows, [(states, solution), *laters])
-    return Whole(solution, error, resolved, stepped, later, list(dict.fromkeys(part["name"] for part in parts)))
+    names = list(dict.fromkeys(part.name for part in parts))
+    is_seamless = all(part.is_seamless for part in parts)
+    merges = bool(parts) and all(part.merges for part in parts)
+    return Whole(solution, error, resolved, stepped, later, names, is_seamless, merges)
 
 
 def _rows(solution: Solution, rows: Tensor) -> Solution:

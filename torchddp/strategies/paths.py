@@ -5,7 +5,7 @@ too light are set aside. What is not listed obeys a Bellman equation of its own,
 set aside. Particles solve that, and may be as much coarser as it is unlikely.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -22,8 +22,8 @@ from ..model import linear
 from ..model.edges import Edges
 from ..model.simplify import bisimulation_classes
 from ..rewards.table import Rewards
-from .base import Answer, Job, Steps, Strategy, without_drafts
-from .general import SHORT_RUN, accuracy_for, solve_once
+from .base import Answer, Job, Slot, Steps, Strategy, without_drafts
+from .general import SHORT_RUN, GeneralProgress, accuracy_for, solve_once
 from .heavy_outcomes import LIGHTEST, missing_atoms
 from .kinds import heavy_atoms, only_listed, reward_unit
 
@@ -34,9 +34,25 @@ _STILL_RUNNING = 1e-15
 _STEPS_A_TICK = 8
 
 
-class Paths(Strategy):
+@dataclass
+class PathsProgress:
+    """Tensors are (R,), for one state of each bisimulation class."""
+
+    classes: tuple[Tensor, Tensor]
+    #: The outcomes of the episodes of the next length.
+    front: Listing
+    #: The mass that was set aside, and all that is not listed.
+    dropped: Tensor
+    left: Tensor
+    listed: list[Listing] = field(default_factory=list)
+    aside: list[Listing] = field(default_factory=list)
+    work: int = 0
+    rest: GeneralProgress = field(default_factory=GeneralProgress)
+
+
+class Paths(Strategy[PathsProgress]):
     name = "paths"
-    is_for_discrete = True
+    is_for_discrete = merges = True
 
     def applies(self, job: Job) -> Tensor:
         listed = only_listed(job.edges) & job.wanted
@@ -50,25 +66,28 @@ class Paths(Strategy):
         # The states on the way to heavy atoms are solved in any case, so all are taken or none.
         return listed & (heavy_atoms(edges, job.accuracy, None, 256)[0] & listed).any()
 
-    def solve(self, job: Job) -> Steps[Answer | None]:
-        edges, memory = job.edges.listed, job.memory
-        if not memory:
-            memory["twins"] = list(bisimulation_classes(edges, job.states() * 0))
-        classes, heads = memory["twins"]
+    def solve(self, job: Job, slot: Slot[PathsProgress]) -> Steps[Answer | None]:
+        edges = job.edges.listed
+        classes, heads = slot.value.classes if slot.value else bisimulation_classes(edges, job.states() * 0)
         edges = edges.select(heads)
         edges = replace(edges, target=classes[edges.target])
         onward = edges.where(edges.discount > 0)
-        if not (yield from _list(job, edges, onward)):
+        if slot.value is None:
+            zero = edges.prob.new_zeros(edges.rows)
+            slot.value = PathsProgress((classes, heads), Listing.of(edges.where(edges.discount == 0)), zero, zero + 1)
+        state = slot.value
+        if not (yield from _list(job, state, onward)):
             return None
-        listed, aside = (Listing.joined(*(Listing(*part) for part in memory[key])) for key in ("listed", "aside"))
-        left, unit = memory["left"], reward_unit(edges)
+        listed = Listing.joined(*state.listed)
+        aside = Listing.joined(*state.aside)
+        left, unit = state.left, reward_unit(edges)
         accuracy = accuracy_for(job.accuracy, float(left.max()))
-        own = Job(_remainder(onward, aside, left), left >= 0, accuracy, options=job.options, memory=memory["rest"])
-        rest = yield from without_drafts(solve_once(own, unit * job.accuracy / accuracy))
+        own = Job(_remainder(onward, aside, left), left >= 0, accuracy, options=job.options)
+        rest = yield from without_drafts(solve_once(own, state.rest, unit * job.accuracy / accuracy))
         solution, error = _together(listed, rest.solution, left, unit), torch.where(left > 0, rest.error * left, 0.0)
         if _lengths_meet(listed, aside, job.accuracy):
             whole = Job(edges, own.wanted, job.accuracy)
-            error = torch.maximum(error, 2 * missing_atoms(whole, solution, memory["rest"]["work"] / 4))
+            error = torch.maximum(error, 2 * missing_atoms(whole, solution, state.rest.work / 4))
         return Answer(Stitched((solution,), classes * 0, classes), error[classes], rest.resolved)
 
 
@@ -76,28 +95,23 @@ def _ends_within(edges: Edges, steps: int, running: float) -> bool:
     return linear.steps_to_fade(edges, 1e-9, running, steps + 1) <= steps
 
 
-def _list(job: Job, edges: Edges, onward: Edges) -> Steps[bool]:
-    """Fills the memory with the outcomes `listed` and set `aside`, and the mass `left`. False if they are too many."""
-    memory = job.memory
-    if "front" not in memory:
-        zero = edges.prob.new_zeros(edges.rows)
-        memory.update(listed=[], aside=[], dropped=zero, left=zero + 1, work=0, rest={})
-        memory["front"] = list(Listing.of(edges.where(edges.discount == 0)))
-    while len((front := Listing(*memory["front"])).state):
+def _list(job: Job, state: PathsProgress, onward: Edges) -> Steps[bool]:
+    """Lists the outcomes of one length after another. False if they are too many."""
+    while len((front := state.front).state):
         front = front.merged()
         is_kept = front.weight >= LIGHTEST * job.accuracy
         kept, aside = front.where(is_kept), front.where(~is_kept)
-        memory["work"] += max(_STEP_WORK, kept.size_after(onward))
-        if memory["work"] > LIMITS.path_outcomes:
+        state.work += max(_STEP_WORK, kept.size_after(onward))
+        if state.work > LIMITS.path_outcomes:
             return False
-        memory["listed"].append(list(kept))
-        memory["aside"].append(list(aside))
+        state.listed.append(kept)
+        state.aside.append(aside)
         # A sum, since 1 minus the listed mass would lose a rare outcome.
-        dropped = memory["dropped"] + aside.total(edges.rows)
-        left = onward.total(memory["left"][onward.target]) + dropped
-        memory.update(front=list(kept.after(onward)), dropped=dropped, left=left)
-        if len(memory["listed"]) % _STEPS_A_TICK == 0:
-            yield Tick(len(kept.state) // edges.rows + 1, float(kept.total(edges.rows).max()))
+        state.dropped = state.dropped + aside.total(onward.rows)
+        state.left = onward.total(state.left[onward.target]) + state.dropped
+        state.front = kept.after(onward)
+        if len(state.listed) % _STEPS_A_TICK == 0:
+            yield Tick(len(kept.state) // onward.rows + 1, float(kept.total(onward.rows).max()))
     return True
 
 

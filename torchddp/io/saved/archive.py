@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._core.files import atomic_writer
 from ..._version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 T = TypeVar("T")
 
 

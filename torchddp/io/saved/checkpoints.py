@@ -14,8 +14,8 @@ from ..._core.tensors import F64
 from ...laws.atoms import Atoms
 from ...laws.distribution import ReturnDistribution
 from ...model.edges import Edges
-from ...strategies.base import Memory
-from . import archive, trees, version_1
+from . import archive, trees, version_1, version_2
+from .states import SolverState
 
 
 @dataclass(frozen=True)
@@ -59,15 +59,15 @@ class Identity:
         return self.digest(*columns, rewards.shapes, rewards.quantiles(self.levels).float(), *more)
 
 
-def write(path: Path, identity: Identity, history: Sequence[Sequence[float]], state: Memory) -> None:
+def write(path: Path, identity: Identity, history: Sequence[Sequence[float]], state: SolverState) -> None:
     tree, tensors = trees.flatten({"state": state, "numbers": identity.rounded})
     archive.write(path, "checkpoint", {"fingerprint": identity.exact, "history": history, "tree": tree}, tensors)
 
 
-def read(path: Path, identity: Identity) -> tuple[list[tuple[int, int, float, float]], Memory]:
+def read(path: Path, identity: Identity) -> tuple[list[tuple[int, int, float, float]], SolverState]:
     """The history and the solver's state. Raises LookupError if the file is of another solve."""
 
-    def build(header: trees.Json, tensors: dict[str, Tensor]) -> tuple[bool, trees.Json, Memory]:
+    def build(header: trees.Json, tensors: dict[str, Tensor]) -> tuple[bool, trees.Json, SolverState]:
         if header["version"] == 1:
             return header["fingerprint"] == identity.of_version_1(), header["history"], version_1.state(header, tensors)
         content = trees.rebuild(header["tree"], tensors)
@@ -75,7 +75,8 @@ def read(path: Path, identity: Identity) -> tuple[list[tuple[int, int, float, fl
         for saved, own in zip(content["numbers"], identity.rounded):
             slack = 1e-11 if own.dtype == F64 else 1e-6
             is_same = is_same and saved.shape == own.shape and torch.allclose(saved, own, rtol=slack, atol=1e-30)
-        return is_same, header["history"], content["state"]
+        state = version_2.state(content["state"]) if header["version"] == 2 else content["state"]
+        return is_same, header["history"], state
 
     is_same, history, state = archive.read(path, "checkpoint", identity.edges.device, build)
     if not is_same:

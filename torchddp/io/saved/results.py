@@ -13,7 +13,7 @@ from ...model.edges import Edges
 from ...model.mdp import MDP
 from ...rewards.named import rebuild
 from ...rewards.table import Rewards
-from . import archive, trees, version_1
+from . import archive, trees, version_1, version_2
 from .trees import Json, decode_label, encode_label
 
 #: What a file holds beside the solution, as plain values.
@@ -28,7 +28,8 @@ _KEPT = (
     "is_horizon",
     "final",
     "listed",
-    "strategies",
+    "is_met",
+    "is_merged",
     "grid",
     "bounds",
 )
@@ -61,6 +62,7 @@ def _result(header: Json, tensors: dict[str, Tensor]) -> tuple[dict[str, Json], 
     facts |= {name: [decode_label(label) for label in header[name]] for name in ("states", "actions")}
     facts["grid_shape"] = header["grid_shape"] and tuple(header["grid_shape"])
     content = version_1.content(header, tensors) if header["version"] == 1 else trees.rebuild(header["tree"], tensors)
+    content = version_2.content(content) if header["version"] == 2 else content
     reading = Reading(content.pop("spacing"), resolve_dtype(header["settings"]["dtype"]), content.pop("resolved"))
     mdp = _model(header, facts, tensors) if header["families"] else None
     solved = Solved(

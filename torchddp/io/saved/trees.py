@@ -1,6 +1,5 @@
 """Nested records of tensors as JSON and a flat dict of tensors. Only the classes in `tags.py` can be stored."""
 
-import dataclasses
 import numbers
 from collections.abc import Hashable
 from typing import Any
@@ -23,8 +22,7 @@ def flatten(value: object) -> tuple[Json, dict[str, Tensor]]:
             name = names.setdefault(id(item), f"t{len(names)}")
             tensors[name] = item
             return {"tensor": name}
-        if dataclasses.is_dataclass(item):
-            tag = BY_CLASS[type(item)]
+        if tag := BY_CLASS.get(type(item)):
             return {"class": tag.name, "fields": {key: node(getattr(item, name)) for key, name in tag.fields.items()}}
         if isinstance(item, dict):
             return {"dict": {key: node(entry) for key, entry in item.items()}}

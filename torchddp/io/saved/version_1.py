@@ -6,7 +6,7 @@ from torch import Tensor
 from ...laws.atoms import Atoms
 from ...laws.distribution import ReturnDistribution, pin_to_zero
 from ...laws.spacing import ACCURACY, Spacing
-from ...strategies.base import Memory
+from .states import ScheduleState
 from .trees import Json
 
 
@@ -14,14 +14,15 @@ def _particles(prefix: str, tensors: dict[str, Tensor]) -> Atoms | None:
     return Atoms(tensors[f"{prefix}atoms"], tensors[f"{prefix}probs"]) if f"{prefix}probs" in tensors else None
 
 
-def state(header: Json, tensors: dict[str, Tensor]) -> Memory:
+def state(header: Json, tensors: dict[str, Tensor]) -> ScheduleState:
     """A checkpoint's content, as a solver's state."""
-    particles = {"particles": _particles("", tensors), "previous": _particles("previous_", tensors)}
-    return {**header["stopping"], **particles, "chosen_size": header["plan"].get("chosen_size")}
+    particles = Atoms(tensors["atoms"], tensors["probs"])
+    stopping = (header["stopping"][name] for name in ("next_check", "bound", "stalls"))
+    return ScheduleState(particles, _particles("previous_", tensors), header["plan"].get("chosen_size"), *stopping)
 
 
-def content(header: Json, tensors: dict[str, Tensor]) -> Memory:
-    """A result's content, as version 2 has it."""
+def content(header: Json, tensors: dict[str, Tensor]) -> Json:
+    """A result's content, as the latest version has it."""
     own, previous, idle = (
         Atoms(tensors["atoms"], tensors["probs"]),
         _particles("previous_", tensors),

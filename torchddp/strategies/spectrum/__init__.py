@@ -10,7 +10,7 @@ finely enough that no level down to 1e-6 can be off by 10%. A second, finer pass
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -26,11 +26,11 @@ from ...laws.combined import Mixed, stitched
 from ...laws.curve import Curve
 from ...laws.spacing import FARTHEST_LEVEL, Spacing
 from ...model import graph
-from ..base import Answer, Job, Steps, Strategy, without_drafts
-from ..general import accuracy_for, solve_by_particles
-from ..parts import solve_in_parts
-from .climb import MAX_REFINEMENT, Climb
-from .narrowing import enclosure, narrowed, still_needed
+from ..base import Answer, Job, Slot, Steps, Strategy, without_drafts
+from ..general import GeneralProgress, accuracy_for, solve_by_particles
+from ..parts import PartsProgress, solve_in_parts
+from .climb import MAX_REFINEMENT, Climb, ClimbProgress
+from .narrowing import Enclosure, enclosure, narrowed, still_needed
 from .setup import Setup, atomic_mass, with_cf
 
 # The CDF's error from too coarse a sampling may be this large anywhere.
@@ -48,8 +48,24 @@ _LARGE = 200
 _HELD = 1 << 25
 
 
-class Spectrum(Strategy):
+@dataclass
+class SpectrumProgress:
+    #: (S,): the states that the next pass is for, and the errors of those among the `curves`.
+    open: Tensor
+    error: Tensor
+    curves: list[tuple[Tensor, Curve]] = field(default_factory=list)
+    passes: int = 0
+    refinement: float = 1.0
+    enclosure: Enclosure | None = None
+    climb: Slot[ClimbProgress] = field(default_factory=Slot)
+    #: The solve of the atoms: of the whole return, or with a horizon.
+    atoms: Slot[PartsProgress] = field(default_factory=Slot)
+    horizon_atoms: Slot[GeneralProgress] = field(default_factory=Slot)
+
+
+class Spectrum(Strategy[SpectrumProgress]):
     name = "spectrum"
+    is_seamless = True
 
     def __init__(self, for_atoms: Sequence[Strategy]) -> None:
         self.for_atoms = for_atoms
@@ -60,24 +76,21 @@ class Spectrum(Strategy):
         edges = with_cf(job.edges)
         return ~graph.can_take(edges, ~edges.rewards.has_cf) & (atomic_mass(edges, job.horizon) < 1 - _LEAST_MASS)
 
-    def solve(self, job: Job) -> Steps[Answer | None]:
-        setup, memory = Setup(job), job.memory
-        if not memory:
-            error = torch.full_like(setup.mass, math.inf)
-            memory.update(passes=0, refinement=1.0, open=job.wanted, error=error, curves=[], climb={}, atoms={})
-            memory["enclosure"] = {}
-        while memory["passes"] < _PASSES and bool(memory["open"].any()):
-            if not (yield from _one_pass(job, narrowed(setup, memory["enclosure"]))):
+    def solve(self, job: Job, slot: Slot[SpectrumProgress]) -> Steps[Answer | None]:
+        setup = Setup(job)
+        state = slot.value = slot.value or SpectrumProgress(job.wanted, torch.full_like(setup.mass, math.inf))
+        while state.passes < _PASSES and bool(state.open.any()):
+            if not (yield from _one_pass(job, state, narrowed(setup, state.enclosure))):
                 break
-        if not memory["curves"]:
+        if not state.curves:
             return None
-        return (yield from self._with_atoms(job, setup))
+        return (yield from self._with_atoms(job, state, setup))
 
-    def _with_atoms(self, job: Job, setup: Setup) -> Steps[Answer]:
-        error = job.memory["error"]
+    def _with_atoms(self, job: Job, state: SpectrumProgress, setup: Setup) -> Steps[Answer]:
+        error = state.error
         has_atoms = ((error <= job.accuracy) & (setup.mass < 1))[setup.atomic_states]
         if bool(has_atoms.any()):
-            atoms, rough = yield from without_drafts(self._atoms(job, setup, has_atoms))
+            atoms, rough = yield from without_drafts(self._atoms(job, state, setup, has_atoms))
             states = setup.atomic_states[has_atoms]
             error = error.index_copy(0, states, torch.maximum(error[states], rough * (1 - setup.mass[states])))
 
@@ -92,53 +105,53 @@ class Spectrum(Strategy):
             found = Mixed(own, curve[is_mixed].with_mean(mean, setup.powers), mass[:, None])
             return [(mixed, found), *(finished(pure, plain[~is_mixed]) if len(pure) else [])]
 
-        parts = side_by_side(lambda entry: finished(*entry), job.memory["curves"], error.device)
+        parts = side_by_side(lambda entry: finished(*entry), state.curves, error.device)
         pieces = [piece for part in parts for piece in part]
         return Answer(stitched(job.edges.rows, pieces), error, FARTHEST_LEVEL)
 
-    def _atoms(self, job: Job, setup: Setup, wanted: Tensor) -> Steps[tuple[Atoms, Tensor]]:
+    def _atoms(self, job: Job, state: SpectrumProgress, setup: Setup, wanted: Tensor) -> Steps[tuple[Atoms, Tensor]]:
         """The law of the paths that meet only discrete rewards, for the `wanted` of `setup.atomic_states`."""
         states = setup.atomic_states
         accuracy = accuracy_for(job.accuracy, float((1 - setup.mass[states]).max()))
         initial = job.initial[states] if job.initial and job.horizon else None
-        own = Job(
-            setup.atomic_edges, wanted, accuracy, job.horizon, initial, None, job.options, memory=job.memory["atoms"]
-        )
+        own = Job(setup.atomic_edges, wanted, accuracy, job.horizon, initial, None, job.options)
         if job.horizon is None:
             solution, error, *_ = yield from solve_in_parts(
-                replace(own, wanted=torch.ones_like(wanted)), self.for_atoms
+                replace(own, wanted=torch.ones_like(wanted)), self.for_atoms, state.atoms
             )
         else:
-            solution, error, *_ = yield from solve_by_particles(own, is_partial=True)
+            solution, error, *_ = yield from solve_by_particles(own, state.horizon_atoms, is_partial=True)
         found = all_particles(solution[wanted.nonzero()[:, 0]], Spacing.enough_for(accuracy))
         return Atoms(found.atoms, found.probs), error[wanted]
 
 
-def _one_pass(job: Job, setup: Setup) -> Steps[bool]:
+def _one_pass(job: Job, state: SpectrumProgress, setup: Setup) -> Steps[bool]:
     """Solves the open states that it can, and plans the next pass. False if this one was out of reach."""
-    memory = job.memory
-    climb = Climb(setup, memory["refinement"], memory["open"][setup.states], memory["climb"])
-    if not climb.is_feasible or (memory["passes"] and climb.work > LIMITS.refined_edge_rungs):
+    climb = Climb(setup, state.refinement, state.open[setup.states], state.climb)
+    if not climb.is_feasible or (state.passes and climb.work > LIMITS.refined_edge_rungs):
         return False
     faded = yield from climb.run()
-    needs = torch.full_like(memory["error"], math.inf)
+    needs = torch.full_like(state.error, math.inf)
     states = faded.nonzero()[:, 0]
     for part in slices(len(states), climb.count, _HELD):
         if part.start:
-            is_settled = (needs == 1) & (memory["error"] <= job.accuracy)
+            is_settled = (needs == 1) & (state.error <= job.accuracy)
             climb.keep_only(still_needed(setup, is_settled[setup.states] & (setup.mass == 1)))
         blocks = _blocks(setup, states[part], climb.count)
         inverted = side_by_side(functools.partial(_invert, job, setup, climb), blocks, faded.device)
         for rows, (own, found) in zip(blocks, inverted):
             needs[setup.states[rows]] = own
             if found is not None:
-                _keep(job, *found)
+                _keep(job, state, *found)
     hope = MAX_REFINEMENT / climb.refinement * (100 if job.edges.rows >= _LARGE else 1)
-    is_open = (memory["error"] > job.accuracy) & (needs <= hope) & (climb.refinement < MAX_REFINEMENT)
+    is_open = (state.error > job.accuracy) & (needs <= hope) & (climb.refinement < MAX_REFINEMENT)
     refinement = climb.refinement * max(2.0, float((needs * is_open).nan_to_num(0.0).max()))
-    if not memory["passes"]:
-        memory["enclosure"] = enclosure(climb, is_open, needs == 1)
-    memory.update(passes=memory["passes"] + 1, refinement=min(MAX_REFINEMENT, refinement), open=is_open, climb={})
+    if not state.passes:
+        state.enclosure = enclosure(climb, is_open, needs == 1)
+    state.passes += 1
+    state.refinement = min(MAX_REFINEMENT, refinement)
+    state.open = is_open
+    state.climb = Slot()
     return True
 
 
@@ -178,11 +191,11 @@ def _invert(job: Job, setup: Setup, climb: Climb, rows: Tensor) -> tuple[Tensor,
     return needs, None
 
 
-def _keep(job: Job, rows: Tensor, curve: Curve, error: Tensor) -> None:
+def _keep(job: Job, state: SpectrumProgress, rows: Tensor, curve: Curve, error: Tensor) -> None:
     good = (error <= job.accuracy).nonzero()[:, 0]
     if len(good):
-        job.memory["curves"].append((rows[good], curve if len(good) == len(rows) else curve[good]))
-        job.memory["error"][rows[good]] = error[good]
+        state.curves.append((rows[good], curve if len(good) == len(rows) else curve[good]))
+        state.error[rows[good]] = error[good]
 
 
 def _needs(rough: Tensor, values: Tensor, spacing: float) -> Tensor:

@@ -1,6 +1,7 @@
 """One pass from the lowest frequency upwards, until every state's characteristic function has died out."""
 
 import math
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from ..._core.tensors import F64
 from ...bellman.spectrum.transfer import COMPLEX, Transfer, positions_from
 from ...methods.plan import Tick
 from ...model import linear
-from ..base import Memory, Steps
+from ..base import Slot, Steps
 from .setup import Setup
 
 # Frequencies lie at most this far apart in log t. A Normal law's function then turns slowly enough for 1e-9.
@@ -27,14 +28,31 @@ _BLOCK_WORK, _BLOCK_VALUES, _WINDOW = 1 << 22, 1 << 24, 48
 _FACTORED_STATES, _SHORT_EPISODE = 300, 600
 
 
+@dataclass
+class ClimbProgress:
+    #: The wanted states (S,) whose functions have not died out, and the frequency at which each is given up.
+    loud: Tensor
+    deadline: Tensor
+    #: Runs of frequencies: the states that were kept, or None for all, and their functions.
+    blocks: list[tuple[Tensor | None, Tensor]] = field(default_factory=list)
+    count: int = 0
+    #: All rows' functions on the last rung of a ladder.
+    phi: Tensor | None = None
+    #: How far in log t the next run goes, once the expected end is passed.
+    stretch: float = 0.3
+    is_done: bool = False
+
+
 class Climb:
     """With a discount, `lanes` ladders are interleaved and every `stride`-th rung is kept.
 
     With a horizon each frequency takes that many steps instead, and without either it takes a linear solve.
     """
 
-    def __init__(self, setup: Setup, refinement: float, wanted: Tensor, memory: Memory) -> None:
-        self.setup, self.refinement, self.wanted, self.memory = setup, refinement, wanted, memory
+    def __init__(self, setup: Setup, refinement: float, wanted: Tensor, slot: Slot[ClimbProgress]) -> None:
+        self.setup = setup
+        self.refinement = refinement
+        self.wanted = wanted
         edges, spacing = setup.edges, _SPACING / refinement
         self.rung = -math.log(max(setup.gamma, 1e-30))
         self.steps, self.lanes, self.stride = setup.horizon, 1, 1
@@ -65,6 +83,8 @@ class Climb:
             self.work = self.cost * (self.expected + 3 / spacing)
             most_rungs = LIMITS.looped_rungs if self.transfer.is_looped else LIMITS.tree_rungs
             self.is_feasible = self.stride * self.expected / self.lanes <= most_rungs
+            slot.value = slot.value or ClimbProgress(wanted, torch.full_like(setup.own[: setup.count], self.last))
+            self.state = slot.value
 
     def _index(self, t: float) -> int:
         slowest = 1.0 if self.setup.warp is None else float(self.setup.warp.min())
@@ -72,7 +92,7 @@ class Climb:
 
     @property
     def count(self) -> int:
-        return self.memory["count"]
+        return self.state.count
 
     def frequencies(self, rows: Tensor, first: int = 0, count: int | None = None) -> Tensor:
         """Shape (R, T), or (1, T) where the rows share them."""
@@ -82,7 +102,7 @@ class Climb:
     def values(self, rows: Tensor, first: int = 0) -> Tensor:
         """The functions (R, T) of the continuous parts of `rows` (ascending), from the frequency `first` on."""
         parts, end = [], 0
-        for kept, block in self.memory["blocks"]:
+        for kept, block in self.state.blocks:
             start, end = end, end + block.shape[1]
             if end > first:
                 block = block[:, max(0, first - start) :]
@@ -97,31 +117,28 @@ class Climb:
 
     def keep_only(self, needed: Tensor) -> None:
         """Frees the functions of all states but the `needed` (S,)."""
-        blocks = self.memory["blocks"]
+        blocks = self.state.blocks
         for index, (kept, block) in enumerate(blocks):
             place = (needed if kept is None else needed[kept]).nonzero()[:, 0]
             blocks[index] = place if kept is None else kept[place], block.index_select(0, place)
 
     def run(self) -> Steps[Tensor]:
         """Returns the wanted states (S,) whose functions died out."""
-        memory, setup = self.memory, self.setup
-        if not memory:
-            memory.update(blocks=[], count=0, phi=None, stretch=0.3, loud=self.wanted, is_done=False)
-            memory["deadline"] = torch.full_like(setup.own[: setup.count], self.last)
-            if self.is_ladder:
-                memory["phi"] = setup.start_values(self.frequencies(setup.own, 0, self.lanes))
-                self._store(memory["phi"])
-        while not memory["is_done"]:
+        state, setup = self.state, self.setup
+        if self.is_ladder and state.phi is None:
+            state.phi = setup.start_values(self.frequencies(setup.own, 0, self.lanes))
+            self._store(state.phi)
+        while not state.is_done:
             if self.count < self.expected:
-                wanted = min(self.expected - self.count, max(_BLOCK_WORK // self.cost, self.expected // 8))
+                wanted: float = min(self.expected - self.count, max(_BLOCK_WORK // self.cost, self.expected // 8))
             else:
-                wanted, memory["stretch"] = memory["stretch"] / self.spacing, min(2.0, 1.6 * memory["stretch"])
+                wanted, state.stretch = state.stretch / self.spacing, min(2.0, 1.6 * state.stretch)
             phi = self._advance(math.ceil(max(4, min(wanted, _BLOCK_VALUES // setup.edges.rows)) / self.lanes))
             level = self._store(phi)
             if self.count >= self.expected:
                 self._judge(phi, level)
             yield Tick(self.count, float((level * self.wanted).nan_to_num(1.0).max()))
-        return self.wanted & ~memory["loud"]
+        return self.wanted & ~state.loud
 
     def _advance(self, records: int) -> Tensor:
         """All rows' functions at the next `records` times `lanes` frequencies."""
@@ -130,8 +147,9 @@ class Climb:
             return self._directly(self.count, records, False)
         first = (self.count // self.lanes - 1) * self.stride + 1
         rungs = positions_from(first, records * self.stride, self.rung, device).view(records, self.stride, 1)
-        found = self.transfer.run(self.memory["phi"], rungs + positions_from(0, self.lanes, self.spacing, device))
-        self.memory["phi"] = found[-1].clone()
+        assert self.state.phi is not None
+        found = self.transfer.run(self.state.phi, rungs + positions_from(0, self.lanes, self.spacing, device))
+        self.state.phi = found[-1].clone()
         return found.transpose(0, 1).flatten(1)
 
     def _directly(self, first: int, count: int, is_envelope: bool) -> Tensor:
@@ -159,14 +177,14 @@ class Climb:
         level = self._size(values)
         if self.count >= self.expected or self.refinement > 1:
             kept = (self.wanted & ~(torch.view_as_real(values).abs().amax((1, 2)) <= _NOTHING)).nonzero()[:, 0]
-        self.memory["blocks"].append((kept, values if kept is None else values.index_select(0, kept)))
-        self.memory["count"] += values.shape[1]
+        self.state.blocks.append((kept, values if kept is None else values.index_select(0, kept)))
+        self.state.count += values.shape[1]
         return level
 
     def _judge(self, phi: Tensor, level: Tensor) -> None:
-        memory = self.memory
+        state = self.state
         loud = self.wanted & ~(level <= _QUIET)
-        rows = (loud & (memory["deadline"] == self.last)).nonzero()[:, 0]
+        rows = (loud & (state.deadline == self.last)).nonzero()[:, 0]
         if len(rows) and self.count >= self.expected + _GRACE / self.spacing:
             # Waves in the modulus mean detail in two places, which no choice of centre slows down. They get faster as
             # the frequency grows, so from here a finer pass could follow them only so far.
@@ -175,12 +193,13 @@ class Climb:
             differences = torch.eye(power.shape[1], dtype=F64, device=power.device).diff(n=16, dim=1)
             is_wavy = ~((power @ differences).abs().amax(1) <= 2**16 * 1e-6 * power.amax(1).sqrt())
             reach = math.log(MAX_REFINEMENT / self.refinement) + 0.5
-            memory["deadline"][rows] = torch.where(is_wavy, self.count + math.ceil(reach / self.spacing), self.last)
-        has_time = (self.count < memory["deadline"]) & ~level.isnan()
+            state.deadline[rows] = torch.where(is_wavy, self.count + math.ceil(reach / self.spacing), self.last)
+        has_time = (self.count < state.deadline) & ~level.isnan()
         if is_done := not bool((loud & has_time).any()):
             loud |= self.wanted & ~(self._revival(phi, level) <= 2 * _QUIET)
             is_done = not bool((loud & has_time).any())
-        memory.update(loud=loud, is_done=is_done)
+        state.loud = loud
+        state.is_done = is_done
 
     def _revival(self, phi: Tensor, level: Tensor) -> Tensor:
         """How large (S,) a function that is quiet now may grow again, as that of nearly whole numbers does at 2 pi."""
