@@ -7,6 +7,8 @@ from dataclasses import dataclass
 class Limits:
     #: The steps of any solve, unless it is told to take more.
     steps: int = 100_000
+    #: Beyond this many steps, a horizon that no float can tell from the whole return is not stepped through.
+    plain_horizon: int = 1000
     #: The numbers in one table of a strategy.
     table_entries: int = 1 << 28
 

@@ -1,6 +1,7 @@
 """Using the cores without spinning on them."""
 
 import contextlib
+import contextvars
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -64,6 +65,8 @@ def side_by_side(work: Callable[[A], B], items: Iterable[A], device: torch.devic
     with threads_for(0):
         pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
         try:
-            return list(pool.map(torch.no_grad()(work), items))
+            # Each item gets the caller's context, which holds its deadline.
+            futures = [pool.submit(contextvars.copy_context().run, torch.no_grad()(work), item) for item in items]
+            return [future.result() for future in futures]
         finally:
             pool.shutdown(cancel_futures=True)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, by_rows
 from ..bellman.particles.general import GeneralStep
@@ -66,6 +67,7 @@ def of_horizon(edges: Edges, steps: int, final: ReturnDistribution | None, spaci
     gaps, advance = Gaps(*[zero] * len(Gaps._fields)), GeneralStep(edges, KernelOptions())
     law_error = edges.total(kernel_error(edges.rewards))
     for k in range(steps):
+        check_time()
         later, before, now = now, gaps, pin_to_zero(advance(now, spacing)[0], edges.idle)
         step = residual(edges, now, later, law_error)
         shift = edges.extreme(edges.discount * before.shift[edges.target], largest=True)

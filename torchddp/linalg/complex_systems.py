@@ -6,6 +6,8 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
+
 #: Up to this many states, all systems are solved at once.
 ELIMINATED_STATES = 40
 
@@ -40,6 +42,7 @@ def _factored(source: Tensor, target: Tensor, moves: Tensor, leak: Tensor, right
     starts = torch.searchsorted(keys, torch.arange(count + 1, device=keys.device) * count)
     pattern, out = [x.cpu().numpy().astype(np.int32) for x in (keys % count, starts)], right.T.cpu().numpy().copy()
     for column, data in zip(out, values):
+        check_time()
         if np.isfinite(data).all():
             matrix = scipy.sparse.csc_array((data, *pattern), shape=(count, count))
             column[:] = scipy.sparse.linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve(column)

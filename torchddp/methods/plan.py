@@ -42,6 +42,8 @@ class Problem:
     horizon: int | None = None
     #: True if those terms are the return that is meant, and not only the way to it.
     is_horizon: bool = False
+    #: The horizon that was asked for, if it lies so far out that the whole return is solved in its place.
+    far_horizon: int | None = None
 
     @cached_property
     def outline(self) -> Outline:

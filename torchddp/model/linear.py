@@ -1,14 +1,23 @@
 """Linear recursions along an edge list: expected sums, moments, and how fast a start is forgotten."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
+from .._core.limits import LIMITS
+from .._core.tensors import slices, tile_size
 from ..linalg.systems import System
 from .edges import Edges
-from .graph import can_take
+from .graph import can_take, never_ends
+
+# A share of a return that is far below the rounding of the rest.
+_UNFELT = 1e-30
+# Up to this many states, a dense product is quicker than a sparse one.
+_DENSE_STEP = 64
 
 
 class Moments(NamedTuple):
@@ -35,6 +44,7 @@ def steps_to_fade(edges: Edges, power: float, level: float, limit: int) -> int:
     count = 0
     while count < most:
         # Runs of growing length keep the waits for the device few.
+        check_time()
         largest = []
         for _ in range(min(most - count, 8 + count // 4)):
             weight = step @ weight
@@ -46,40 +56,97 @@ def steps_to_fade(edges: Edges, power: float, level: float, limit: int) -> int:
     return most
 
 
+def never_reached(edges: Edges, horizon: int) -> bool:
+    """True if so little of any return comes after `horizon` that no float can tell."""
+    power = min(1.0, edges.rewards.tail_power)
+    if edges.gamma ** (power * horizon) <= _UNFELT:
+        return True
+    folds = -math.log(_UNFELT)
+    if horizon < math.e * folds or bool(never_ends(edges).any()):
+        return False
+    # By Markov's inequality, an episode outlasts e times the longest mean duration with a chance of at most 1 / e.
+    longest = float(solve(edges, edges.prob * (edges.discount > 0), edges.prob.new_ones(edges.rows)).max())
+    return horizon >= math.ceil(math.e * longest) * folds
+
+
 def accumulate(edges: Edges, weights: Tensor, right: Tensor, steps: int | None, start: Tensor | None = None) -> Tensor:
     """`solve`, or `steps` steps of its recursion from `start` (0 by default)."""
     if steps is None:
         return solve(edges, weights, right)
-    step, x = edges.matrix(weights), torch.zeros_like(right) if start is None else start
+    step, x = _stepping(edges, weights), torch.zeros_like(right) if start is None else start
     for _ in range(steps):
+        check_time()
         x = torch.addmv(right, step, x)
     return x
 
 
+def _stepping(edges: Edges, weights: Tensor) -> Tensor:
+    matrix = edges.matrix(weights)
+    return matrix.to_dense() if edges.rows <= _DENSE_STEP else matrix
+
+
+def _sources(edges: Edges, paid: Sequence[Tensor], own: Sequence[Tensor], later: Sequence[Tensor]) -> Tensor:
+    """What a step adds to the next central moment (..., S), from the lower ones after it (`own`) and before (`later`).
+
+    `paid` has the rewards' mean and central moments (E,). Centring each term keeps the digits that raw moments would
+    lose when rewards are far from 0.
+    """
+    order, discount = len(own) + 1, edges.discount
+    terms = paid[0]
+    if order > 1:
+        miss = paid[0] + discount * later[0][..., edges.target] - own[0][..., edges.source]
+        square = torch.addcmul(paid[1], miss, miss)
+        terms = square
+    if order > 2:
+        variance = discount**2 * later[1][..., edges.target]
+        terms = paid[2] + miss * (square + 2 * paid[1] + 3 * variance)
+    if order > 3:
+        skew = paid[2] + discount**3 * later[2][..., edges.target]
+        terms = paid[3] + miss**2 * (square + 5 * paid[1]) + 4 * miss * skew + 6 * square * variance
+    return terms.new_zeros(*terms.shape[:-1], edges.rows).index_add_(-1, edges.source, edges.prob * terms)
+
+
+def central_moments(edges: Edges, paid: Sequence[Tensor], known: Sequence[Tensor] = ()) -> list[Tensor]:
+    """The mean and the central moments (S,) of the return, as far as `paid` has the rewards' (E,): up to the fourth.
+
+    Those that are `known` are not solved for again.
+    """
+    found = list(known)
+    for order in range(len(known) + 1, len(paid) + 1):
+        found.append(solve(edges, edges.prob * edges.discount**order, _sources(edges, paid, found, found)))
+    return found
+
+
+def horizon_moments(edges: Edges, paid: Sequence[Tensor], steps: int, final: Sequence[Tensor] | None) -> list[Tensor]:
+    """`central_moments` of the first `steps` terms, plus a discounted value with the moments `final`."""
+    last = list(final or [edges.prob.new_zeros(edges.rows)] * len(paid))
+    matrices = [_stepping(edges, edges.prob * edges.discount**order) for order in range(1, len(paid) + 1)]
+    for part in slices(steps, max(32, len(edges)), tile_size(edges.device)):
+        check_time()
+        runs: list[Tensor] = []
+        for matrix, start in zip(matrices, last):
+            sources = _sources(edges, paid, [run[1:] for run in runs], [run[:-1] for run in runs])
+            rows = [start]
+            for right in sources.expand(part.stop - part.start, -1).unbind():
+                rows.append(torch.addmv(right, matrix, rows[-1]))
+            runs.append(torch.stack(rows))
+        last = [run[-1] for run in runs]
+    return last
+
+
 def return_moments(edges: Edges, steps: int | None = None, final: Moments | None = None) -> Moments:
     """Exact moments of the return; or of its first `steps` terms, plus a discounted value with the moments `final`."""
-    rewards, discount = edges.rewards, edges.discount
-    reward_mean, reward_variance = (x.nan_to_num(0.0, 0.0, 0.0) for x in (rewards.mean, rewards.variance))
-    onward, onward_squared = edges.prob * discount, edges.prob * discount**2
-
-    def spread(mean: Tensor, later: Tensor) -> Tensor:
-        # Centring each term keeps the digits that E[G^2] - E[G]^2 would lose when rewards are far from 0.
-        return edges.total(reward_variance + (reward_mean + discount * later[edges.target] - mean[edges.source]) ** 2)
-
-    if steps is None:
-        mean = solve(edges, onward, edges.total(reward_mean))
-        variance = solve(edges, onward_squared, spread(mean, mean)).clamp_(min=0)
-    else:
-        mean, variance = final or (edges.prob.new_zeros(edges.rows),) * 2
-        for _ in range(steps):
-            later, mean = mean, edges.total(reward_mean + discount * mean[edges.target])
-            variance = spread(mean, later) + edges.total(discount**2 * variance[edges.target])
+    rewards = edges.rewards
+    paid = [x.nan_to_num(0.0, 0.0, 0.0) for x in (rewards.mean, rewards.variance)]
+    if steps is not None and steps > LIMITS.plain_horizon and never_reached(edges, steps):
+        steps = None
+    mean, variance = central_moments(edges, paid) if steps is None else horizon_moments(edges, paid, steps, final)
 
     def exposed(marked: Tensor) -> Tensor:
-        if steps is None or not bool(marked.any()):
+        if steps is None or steps >= edges.rows or not bool(marked.any()):
             return can_take(edges, marked)
-        return accumulate(edges, edges.prob * (discount > 0), edges.total(marked.to(mean.dtype)), steps) > 0
+        return accumulate(edges, edges.prob * (edges.discount > 0), edges.total(marked.to(mean.dtype)), steps) > 0
 
     lower, upper = (exposed(power <= 1) for power in rewards.tails)
     mean = mean.masked_fill(upper, math.inf).masked_fill(lower, -math.inf).masked_fill(lower & upper, math.nan)
-    return Moments(mean, variance.masked_fill(exposed(~rewards.variance.isfinite()), math.inf))
+    return Moments(mean, variance.clamp(min=0).masked_fill(exposed(~rewards.variance.isfinite()), math.inf))

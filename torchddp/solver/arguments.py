@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import brief, positive_number, resolve_device, resolve_dtype, whole_number
 from ..bellman.particles.step import KERNELS, KernelOptions
 from ..laws.distribution import ReturnDistribution
@@ -15,6 +16,7 @@ from ..methods.auto import Auto
 from ..methods.base import Method
 from ..methods.plan import Problem
 from ..metrics._sides import normal_form
+from ..model import linear
 from ..model.edges import Edges
 from ..model.mdp import MDP
 from ..model.policy import check_ends, policy_edges, policy_matrix
@@ -79,10 +81,17 @@ class Settings:
     def problem(self, edges: Edges, initial: ReturnDistribution | None, gamma: float) -> Problem:
         initial = initial and ReturnDistribution.unchecked(initial.atoms.detach(), initial.probs.detach())
         steps, iterations = self.steps(gamma), self.iterations if self.horizon is None else self.horizon
+        if self._skips_horizon(edges):
+            return Problem(edges, self.dtype, self.options, None, self.tol, self.time_limit, far_horizon=self.horizon)
         is_horizon = self.horizon is not None or (steps is not None and gamma == 1)
         return Problem(
             edges, self.dtype, self.options, iterations, self.tol, self.time_limit, initial, steps, is_horizon
         )
+
+    def _skips_horizon(self, edges: Edges) -> bool:
+        """The paper's methods are about their steps, so they take all that they can."""
+        longest = LIMITS.plain_horizon if isinstance(self.method, Auto) else LIMITS.steps
+        return self.horizon is not None and self.horizon > longest and linear.never_reached(edges, self.horizon)
 
     def describe(self) -> dict[str, str | float | None]:
         plain = {name: getattr(self, name) for name in ("iterations", "tol", "time_limit")}

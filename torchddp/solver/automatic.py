@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 
 from .. import sizes
+from .._core.deadline import TimeIsUp, deadline
 from .._core.tensors import F64, block_size, slices
 from ..bellman.particles.outcomes import condense
 from ..certify.distances import towards
@@ -19,18 +20,22 @@ from ..laws.returns import Reading
 from ..laws.spacing import ACCURACY, Spacing
 from ..methods.auto import Auto
 from ..methods.plan import Problem, Tick
+from ..model import linear
+from ..model.outline import Outline
 from ..model.simplify import simplified
 from ..rewards.real_line import NORMAL
 from ..strategies.base import Job, Slot, Steps
 from ..strategies.ordered import STRATEGIES
 from ..strategies.parts import PartsProgress, Whole, so_far, solve_in_parts
 from .arguments import Task
-from .driver import Outcome, Solver, StepRecord
+from .driver import Outcome, Solver, StepRecord, grace
 from .scheduled import TOO_HEAVY, check_size, unmet
 
 # A round for a tolerance aims this far past it, and is at most this much finer than the last.
 _OVERSHOOT, _MAX_GROWTH = 1.5, 16.0
 _PROGRESS, _OUTLINE_SIZE = 0.8, 64
+# A sketch takes at most this many steps, and this many along edges.
+_SKETCHED_STEPS, _SKETCHED_EDGES = 2000, 10_000_000
 
 
 def from_parts(
@@ -139,7 +144,7 @@ class Automatic(Solver):
         rest: Solution = Atoms.of((problem.initial or problem.point_masses(0.0)).to(dtype=F64))
         if problem.horizon == 0:
             return so_far(job, progress.parts, rest)._replace(error=job.edges.prob.new_zeros(job.edges.rows))
-        centre, spread = problem.outline.bulk
+        centre, spread = _rough_bulk(problem)
         levels = (torch.arange(_OUTLINE_SIZE, dtype=F64, device=centre.device) + 0.5) / _OUTLINE_SIZE
         atoms = centre[:, None] + spread[:, None] * NORMAL.icdf(levels)
         rest = Atoms(atoms, torch.full_like(atoms, 1 / _OUTLINE_SIZE))
@@ -172,7 +177,7 @@ class Automatic(Solver):
         whole = self._unsolved() if is_cut or problem.horizon == 0 else self.whole
         solved, name = self.solved or self._solved(whole), ", ".join(whole.names) or ("none" if is_cut else "constant")
         if problem.tol is not None:
-            bound = towards(solved, problem.tol)[0] if is_cut else self.bound
+            bound = _bound_soon(solved, problem) if is_cut else self.bound
             return Outcome(solved, name, None if bound <= problem.tol else unmet(problem, reason or "", bound))
         if is_cut:
             return Outcome(solved, name, f"{reason} after {len(self.history)} steps, so the result is only a sketch")
@@ -217,21 +222,47 @@ class Automatic(Solver):
         self.history[:] = [StepRecord(k, size, change, seconds) for k, change in enumerate(moves, 1)]
 
     def identity(self) -> list[object]:
-        return [self.problem.iterations, self.problem.tol]
+        return [self.problem.far_horizon or self.problem.iterations, self.problem.tol]
 
     def state(self) -> SolverState:
-        return AutoState(self.job.accuracy, self.listing, self.progress)
+        return AutoState(self.job.accuracy, self.listing, self.progress, self.problem.far_horizon)
 
     def restore(self, state: SolverState) -> None:
         if isinstance(state, AutoState):
             self.job = replace(self.job, accuracy=state.accuracy)
             self.listing = state.listing
-            self.progress = state.progress
+            # Format version 2 steps through any horizon. The whole return is quicker than the rest of those steps.
+            if state.far_horizon == self.problem.far_horizon:
+                self.progress = state.progress
             return
         # Format version 1 holds the particles of a strategy that is gone. They serve as a guess.
         self.history.clear()
         if self.problem.horizon is None:
             self.job = replace(self.job, initial=ReturnDistribution.unchecked(*state.particles.lists))
+
+
+def _bound_soon(solved: Solved, problem: Problem) -> float:
+    """The bound of an unfinished solve; inf if its time is too short to prove one."""
+    assert problem.tol is not None
+    try:
+        with deadline(grace(problem.time_limit)):
+            return towards(solved, problem.tol)[0]
+    except TimeIsUp:
+        return math.inf
+
+
+def _rough_bulk(problem: Problem) -> tuple[torch.Tensor, torch.Tensor]:
+    """A centre and a spread (S,), soon. Later steps of a long horizon are taken to pay as the first ones did."""
+    edges, horizon = problem.edges, problem.horizon
+    steps = max(16, min(_SKETCHED_STEPS, _SKETCHED_EDGES // len(edges)))
+    if horizon is None or horizon <= steps:
+        return problem.outline.bulk
+    centre, spread = Outline(edges, steps).bulk
+    left = linear.accumulate(
+        edges, edges.prob * edges.discount, torch.zeros_like(centre), steps, torch.ones_like(centre)
+    )
+    repeats = torch.where(left < 1 - 1e-9, (1 - left ** (horizon / steps)) / (1 - left), horizon / steps)
+    return centre * repeats, spread * repeats.sqrt()
 
 
 def _listed(solution: Solution, spacing: Spacing, dtype: torch.dtype) -> Atoms:

@@ -1,5 +1,6 @@
 """The one loop of every solve: progress, the time limit, the history, and whoever watches."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import torch
 from tqdm.auto import tqdm
 
+from .._core.deadline import TimeIsUp, deadline
 from .._core.threads import threads_for
 from ..certify.solved import Solved
 from ..io.saved.states import SolverState
@@ -80,6 +82,11 @@ class Solver(ABC):
 Observer = Callable[[Solver, Tick], None]
 
 
+def grace(time_limit: float | None) -> float:
+    """The seconds that work may run past a time limit, before it is broken off and lost."""
+    return math.inf if time_limit is None else max(0.5, time_limit / 10)
+
+
 @torch.no_grad()
 def drive(solver: Solver, observers: Sequence[Observer] = (), progress: bool = False) -> str | None:
     """Take steps until there are none. Returns what interrupted them, if anything."""
@@ -97,7 +104,9 @@ def drive(solver: Solver, observers: Sequence[Observer] = (), progress: bool = F
                     return None
                 if limit is not None and history and time.perf_counter() - begun + growth * history[-1].time > limit:
                     return f"the time limit of {limit:g} s ran out"
-                if (tick := solver.advance()) is None:
+                with deadline(begun + (limit or math.inf) + grace(limit) - started):
+                    tick = solver.advance()
+                if tick is None:
                     return None
             history.append(StepRecord(len(history) + 1, tick.size, tick.change, time.perf_counter() - started))
             for observe in observers:
@@ -105,6 +114,8 @@ def drive(solver: Solver, observers: Sequence[Observer] = (), progress: bool = F
             if bar is not None:
                 bar.set_postfix(size=tick.size, change=f"{tick.change:.1e}", refresh=False)
                 bar.update()
+    except TimeIsUp:
+        return f"the time limit of {limit:g} s ran out"
     finally:
         if bar is not None:
             bar.close()

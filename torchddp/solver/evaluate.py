@@ -60,7 +60,7 @@ def evaluate(
             what it can reach is solved, and only it is reported. A distribution is reported as the state "start".
         iterations: run exactly this many steps. With `tol` and a discount, at most this many.
         tol: refine until the guaranteed error is below this: Wasserstein if rewards have a mean, else Cramér.
-        time_limit: in seconds. The work stops after a whole step, and what it has by then is returned.
+        time_limit: in seconds. What the work has reached by then is returned.
         initial: where to start, and the value after a horizon: a `Result`, or any law of batch shape () or (S,).
         kernel: "direct", "fast" or "auto". It changes the speed, not the answer.
         device: by default that of the model.
@@ -84,9 +84,10 @@ def evaluate(
 
 def make_solver(task: Task, settings: Settings) -> Automatic | Scheduled:
     problem = settings.problem(task.edges.merged(), task.initial, task.mdp.gamma)
+    is_named_horizon = settings.horizon is not None and problem.far_horizon is None
     if isinstance(settings.method, Auto):
-        return Automatic(task, problem, settings.method, settings.horizon is not None)
-    return Scheduled(task, Plan(problem, settings.method, task.mdp.gamma), settings.horizon is not None)
+        return Automatic(task, problem, settings.method, is_named_horizon)
+    return Scheduled(task, Plan(problem, settings.method, task.mdp.gamma), is_named_horizon)
 
 
 @full_precision()

@@ -5,6 +5,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
+from .._core.limits import LIMITS
 from .._core.memory import halving, total_memory
 from .._core.precision import full_precision
 from .._core.tensors import positive_number
@@ -94,6 +95,7 @@ def solve_many(
     groups = dict[Hashable, list[int]]()
     for index, task in enumerate(tasks):
         is_alone = settings.tol is not None or settings.time_limit is not None or task.needs_grad
+        is_alone = is_alone or (settings.horizon or 0) > LIMITS.steps
         key = None if is_alone else way.key(task)
         groups.setdefault(index if key is None else (task.edges.device, key), []).append(index)
 

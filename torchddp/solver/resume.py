@@ -25,7 +25,9 @@ class Checkpointer:
         facts: list[object] = [repr(settings.method), str(settings.dtype), names, *solver.identity()]
         facts += [] if settings.horizon is None else ["horizon"]
         facts += [] if task.scope is None else [task.scope.shown.tolist()]
-        self.identity = checkpoints.Identity(facts, problem.edges, problem.initial)
+        self.identity = checkpoints.Identity(
+            facts, problem.edges, task.initial if problem.far_horizon else problem.initial
+        )
         if self.path.exists():
             try:
                 history, state = checkpoints.read(self.path, self.identity)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, mix, snapped
 from ..laws.atoms import Atoms
@@ -74,6 +75,7 @@ class Durations(Strategy[DurationsProgress]):
             if count + more > LIMITS.durations or (count + more) * front.numel() > LIMITS.table_entries:
                 return None
             for _ in range(more):
+                check_time()
                 front = torch.threshold_(mix(onward, front), 1e-250, 0.0)  # denormal numbers are slow
                 rows.append(front[:, :-1])
             state.blocks.append(torch.cat(rows, 1))

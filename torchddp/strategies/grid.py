@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, block_size, by_rows, interpolate, mix, slices, sparse, tile_size
 from ..bellman.pairs import by_law
@@ -91,6 +92,7 @@ class EvenGrid(Strategy[GridProgress]):
             while state.step < steps:
                 table, count = state.table, min(steps - state.step, 8 + steps // 16)
                 for _ in range(count):
+                    check_time()
                     before, table = table, step(table)
                 state.table = table
                 state.step += count

@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, ROUNDING
 from ..bellman.particles.listing import Listing
@@ -52,6 +53,7 @@ def _listed(job: Job, edges: Edges, work: float, is_partial: bool) -> Listing:
     now, mass = _start(job), edges.prob.new_ones(edges.rows)
     nothing, total, step = now.take(slice(0)), 0.0, 0
     while job.horizon is None or step < job.horizon:
+        check_time()
         work -= max(_STEP_WORK, len(ends.state) + now.size_after(onward))
         if work < 0:
             return now if job.horizon is None else nothing

@@ -7,6 +7,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
 from .._core.tensors import F64, row_ids
 from ..model import graph
 from ..model.edges import Edges
@@ -81,6 +82,7 @@ def blending(edges: Edges, share: float, limit: int) -> list[float]:
     heaviest, weight = _heaviest(edges, widths <= _NARROW * usual), edges.prob.new_ones(edges.rows)
     carried = [1.0]
     while carried[-1] > share and len(carried) < limit:
+        check_time()
         carried.append(float((weight := heaviest(weight, 0.0)).max()))
     return carried
 
@@ -93,11 +95,13 @@ def heavy_atoms(edges: Edges, mass: float, horizon: int | None, limit: int) -> t
     )
     weight, length = heaviest(torch.zeros_like(found, dtype=F64), 1.0), 0
     while length < limit and bool((weight >= mass).any()):
+        check_time()
         found, weight, length = found | (weight >= mass), heaviest(weight, 0.0), length + 1
     if horizon is None:
         return found, length
     weight = torch.ones_like(weight)
     for _ in range(horizon):
+        check_time()
         weight = heaviest(weight, 0.0)
         if not bool((weight >= mass).any()):
             return found, length

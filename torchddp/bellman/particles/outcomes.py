@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..._core.deadline import check_time
 from ..._core.tensors import F64, ROUNDING, any_on_host, merged_runs, slices, tile_size
 from ..._core.threads import side_by_side
 from ...laws.base import padded
@@ -56,6 +57,7 @@ class Outcomes:
             ]
 
         def reduce(tile: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, ReturnDistribution]:
+            check_time()
             (here, edge, is_real), target = tile, edges.target[tile[1]]
             values = torch.addcmul(edges.rewards.loc[edge, None], later.atoms[target], edges.discount[edge, None])
             values, weights = values.flatten(1), (later.probs[target] * (shares[edge] * is_real)[:, :, None]).flatten(1)

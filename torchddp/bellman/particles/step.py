@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._core.deadline import check_time
 from ..._core.roots import invert_cdf
 from ..._core.tensors import F64, block_size, interpolate, slices, snapped, to_tensor
 from ...laws.distribution import ReturnDistribution, cumulative, masses
@@ -89,6 +90,7 @@ class BellmanStep:
         cost = points.shape[1] + self.previous.atoms.shape[1]
         for group in self.summed_edges.groups(self.dtype):
             for part in slices(len(group), cost, block_size(self.device)):
+                check_time()
                 edges = group[part]
                 here = points.index_select(0, edges.source)
                 values = self._edge_cdf(edges, here, None if cell is None else cell[edges.source], edges is group)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._core.deadline import check_time
 from ..._core.tensors import F64, block_size, mix, slices, sparse, tile_size
 from ..._core.threads import one_ahead
 from ...linalg.complex_systems import ELIMINATED_STATES, solve_each
@@ -85,6 +86,7 @@ class Transfer:
         cost = len(self.target) * positions.shape[1]
         parts = slices(len(positions), cost, tile_size(positions.device) // 2)
         for factors in one_ahead(lambda part: self.factors(positions[part], is_envelope), parts, positions.device):
+            check_time()
             yield from factors.unbind()
 
     def _looped(self, phi: Tensor, positions: Tensor, is_envelope: bool) -> Tensor:
@@ -117,6 +119,7 @@ class Transfer:
             return later * earlier if self.size == 1 else later @ earlier
 
         def reduced(positions: Tensor) -> Tensor:
+            check_time()
             records, stride, lanes = positions.shape
             cost = records * stride * lanes * (self.size**2 + len(self.target))
             if cost > tile_size(phi.device) and max(records, stride) > 1:

@@ -44,7 +44,7 @@ class Identity:
         rewards = self.edges.rewards
         # Tables and the user's own laws are told apart by their quantiles.
         shapes = rewards.standardised()[1].quantiles(self.levels)
-        start = [] if self.initial is None else [self.initial.atoms, self.initial.probs]
+        start = [] if self.initial is None else [self.initial.atoms.detach(), self.initial.probs.detach()]
         return [self.edges.prob, rewards.loc, rewards.scale, shapes, *start]
 
     @property

@@ -13,6 +13,8 @@ class AutoState:
     accuracy: float
     listing: float
     progress: Slot[PartsProgress]
+    #: As in `Problem`.
+    far_horizon: int | None = None
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ _TAGS = (
     Tag("Tails", Tails, "share floor"),
     Tag("Scope", Scope, "kept start"),
     Tag("Start", Start, "states weights"),
-    Tag("auto", AutoState, "accuracy listing progress"),
+    Tag("auto", AutoState, "accuracy listing progress far_horizon"),
     Tag("schedule", ScheduleState, "particles previous chosen_size next_check bound stalls"),
     Tag("slot", Slot, "value"),
     Tag("answer", Answer, "solution error resolved later"),
