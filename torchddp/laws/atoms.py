@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64
+from .._core.tensors import F64, slices, tile_size
 from . import distribution as kernels
 from .base import Solution
 from .distribution import ReturnDistribution
@@ -64,6 +64,15 @@ class Atoms(Solution):
 
     def moments(self) -> Tensor:
         return torch.stack([kernels.mean_of(*self.lists), kernels.variance_of(*self.lists)], 1)
+
+    def characteristic(self, t: Tensor) -> Tensor:
+        probs = self.probs.to(F64)
+        out = probs.new_empty(len(self), len(t), 2)
+        for part in slices(len(t), self.atoms.numel(), tile_size(t.device)):
+            phase = self.atoms.to(F64)[..., None] * t[part]
+            for axis, values in enumerate((phase.cos(), phase.sin())):
+                out[:, part, axis] = probs @ values if self.atoms.dim() == 1 else (probs[:, None] @ values)[:, 0]
+        return torch.view_as_complex(out)
 
     def particles(self, spacing: Spacing) -> ReturnDistribution:
         return ReturnDistribution.unchecked(self.atoms, self.probs)

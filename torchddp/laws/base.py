@@ -50,6 +50,20 @@ class Solution(ABC):
     def particles(self, spacing: Spacing) -> ReturnDistribution:
         """With atoms kept, and the rest cut into the cells of `spacing`."""
 
+    @abstractmethod
+    def characteristic(self, t: Tensor) -> Tensor:
+        """E exp(i t G) at the frequencies `t` (J,): complex, of shape (R, J)."""
+
+    def cells(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """The quantiles (R, K) at ascending `levels` (K,), and the means (R, K + 1) before, between and after them."""
+        rows = levels.expand(len(self), -1).contiguous()
+        half = len(levels) // 2
+        # Each half is summed from its own end, so that small cells keep their digits.
+        lower = self.integrated_quantile(rows[:, : half + 1].contiguous())
+        upper = self.integrated_upper_quantile(1 - rows[:, half:])
+        sums = torch.cat([lower[:, :1], lower.diff(dim=1), -upper.diff(dim=1), upper[:, -1:]], 1)
+        return self.quantiles(rows), sums / cell_masses(levels)
+
     def size(self, spacing: Spacing) -> int:
         """How many `particles` a state has."""
         return spacing.size
@@ -68,6 +82,15 @@ class Solution(ABC):
     def density(self, x: Tensor, blur: Tensor) -> Tensor:
         """Atoms are spread by `blur` (R, 1) to either side."""
         return (self.cdf(x + blur) - self.cdf(x - blur)) / (2 * blur)
+
+
+def cell_masses(levels: Tensor) -> Tensor:
+    return levels.diff(prepend=levels.new_zeros(1), append=levels.new_ones(1))
+
+
+def wave(phase: Tensor) -> Tensor:
+    """exp(i `phase`)."""
+    return torch.complex(phase.cos(), phase.sin())
 
 
 def read(solution: Solution, function: Callable[..., Tensor], *tensors: Tensor, rows: Tensor | None = None) -> Tensor:

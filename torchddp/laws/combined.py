@@ -81,6 +81,9 @@ class Mixed(Solution):
         mixed[:, 1:] += self.share * (1 - self.share) * (first[:, :1] - second[:, :1]) ** 2
         return mixed
 
+    def characteristic(self, t: Tensor) -> Tensor:
+        return self.atoms.characteristic(t) * (1 - self.share) + self.rest.characteristic(t) * self.share
+
     def size(self, spacing: Spacing) -> int:
         return self.atoms.width + self.rest.size(spacing)
 
@@ -148,6 +151,16 @@ class Stitched(Solution):
 
     def moments(self) -> Tensor:
         return self._each(lambda part: part.moments, 2)
+
+    def characteristic(self, t: Tensor) -> Tensor:
+        out = torch.empty(len(self), len(t), dtype=torch.complex128, device=self.device)
+        for here, part in self._pieces():
+            out[here] = part.characteristic(t)
+        return out
+
+    def cells(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        both = self._each(lambda part: lambda: torch.cat(part.cells(levels), 1), 2 * len(levels) + 1)
+        return both[:, : len(levels)], both[:, len(levels) :]
 
     def size(self, spacing: Spacing) -> int:
         return max([1, *(self.parts[index].size(spacing) for index in self.part.unique().tolist())])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import any_on_host
-from .base import Solution
+from .base import Solution, cell_masses, wave
 from .distribution import ReturnDistribution
 from .spacing import Spacing
 
@@ -181,6 +181,31 @@ class Curve(Solution):
         variance += (rise * middle).addcmul_(last - first, widths**2 / 6).mul_(middle).sum(1)
         variance += rise @ (widths**2 / 20) + (first + last) @ (widths**3 / 60)
         return torch.stack([(mean + self.centre)[:, 0], variance], 1)
+
+    def characteristic(self, t: Tensor) -> Tensor:
+        """A piece's density is a sum of three Legendre polynomials, whose transforms are spherical Bessel functions."""
+        widths = self.knots.diff()[:, None]
+        z = widths * t / 2
+        is_small, square = z < 0.02, z * z
+        zeroth = z.sin() / z
+        ratio = torch.where(is_small, 1 / 3 - square / 30 + square**2 / 840, (zeroth - z.cos()) / square)
+        first, second = ratio * z, 3 * ratio - zeroth
+        turn = wave((self.knots[:-1, None] + widths / 2) * t)
+        bent = turn * widths / 2
+        terms = (
+            (self.levels.diff(dim=1), turn * 3 * ratio),
+            (self.slopes[:, :-1], bent * torch.complex(-second, -first)),
+            (self.slopes[:, 1:], bent * torch.complex(-second, first)),
+        )
+        inside = torch.stack([table @ torch.view_as_real(waves).flatten(1) for table, waves in terms]).sum(0)
+        ends = (wave(self.ends[:, :, None] * t) * self._end_masses()[:, :, None]).sum(1)
+        return (torch.view_as_complex(inside.unflatten(1, (-1, 2))) + ends) * wave(self.centre * t)
+
+    def cells(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        bounds = torch.cat([levels, levels.new_ones(1)])
+        offsets, sums = self._offset_sums(bounds.expand(len(self), -1))
+        means = sums.diff(dim=1, prepend=sums.new_zeros(len(sums), 1)) / cell_masses(levels)
+        return offsets[:, :-1] + self.centre, means + self.centre
 
     def particles(self, spacing: Spacing) -> ReturnDistribution:
         bounds = spacing.bounds(self.device)

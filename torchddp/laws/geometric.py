@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
-from .base import Solution
+from .base import Solution, wave
 from .distribution import ReturnDistribution
 from .spacing import Spacing
 
@@ -82,6 +82,11 @@ class Geometric(Solution):
     def moments(self) -> Tensor:
         mean = 1 / self.rate.expm1()
         return torch.cat([self._value(mean), mean * (1 + mean) * (self.numerator / self.denominator) ** 2], 1)
+
+    def characteristic(self, t: Tensor) -> Tensor:
+        turn = t * (self.numerator / self.denominator)
+        rest = torch.complex(*torch.broadcast_tensors(-self.rate, self.sign * turn)).expm1()
+        return wave(self.first * turn) * (-self.rate).expm1() / rest
 
     def size(self, spacing: Spacing) -> int:
         return self.listed + (1 if self.listed else spacing.size)

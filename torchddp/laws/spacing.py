@@ -11,6 +11,8 @@ from .._core.tensors import CPU, F64, interpolate
 
 #: Auto's default accuracy, and the level down to which it resolves quantiles.
 ACCURACY, FARTHEST_LEVEL = 1e-3, 1e-6
+#: The share of itself by which the level of such a quantile may be off.
+TAIL_ERROR = 0.1
 # In the tails a cell holds this share of the level, which fades out below the next figure. A point within a cell is
 # then within 10% of every level there.
 _TAIL_SHARE, _TAIL_FLOOR = 0.12, 3e-7
