@@ -46,6 +46,21 @@ def never_ends(edges: Edges) -> Tensor:
     return ~can_take(edges, edges.discount == 0)
 
 
+def greatest_ahead(edges: Edges, values: Tensor) -> Tensor:
+    """The greatest of `values` (S,) among each state and all that it can get to."""
+    distinct, rank = (-values).unique(return_inverse=True)
+    if len(distinct) == 1:
+        return values
+    # A shortest path from one more node, which is as far from each state as that state's rank.
+    links = _links(edges, None).T.tocsr()
+    links.data[:] = 0.25 / edges.rows
+    top = scipy.sparse.csr_array(rank.cpu().numpy()[None] + 1.0)
+    whole = scipy.sparse.vstack([links, top], format="csr")
+    whole.resize(edges.rows + 1, edges.rows + 1)
+    distance = scipy.sparse.csgraph.dijkstra(whole, indices=edges.rows)[:-1]
+    return -distinct[torch.from_numpy(distance).long().to(values.device) - 1]
+
+
 def components(edges: Edges, through: Tensor | None = None) -> Tensor:
     """A number (S,) for each state's strongly connected component."""
     labels = scipy.sparse.csgraph.connected_components(_links(edges, through), connection="strong")[1]

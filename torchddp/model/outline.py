@@ -12,6 +12,8 @@ from ..laws.distribution import ReturnDistribution
 from . import graph, linear
 from .edges import Edges
 
+_UNSEEN = 1e-15
+
 
 class Outline:
     """Rough facts about the return of each state, or about its first `horizon` terms."""
@@ -22,10 +24,14 @@ class Outline:
 
     @cached_property
     def moments(self) -> linear.Moments:
-        final = self.final and self.final.to(dtype=F64)
-        return linear.return_moments(
-            self.edges, self.horizon, linear.Moments(final.mean, final.variance) if final else None
-        )
+        if self.final is not None:
+            final = self.final.to(dtype=F64)
+            return linear.return_moments(self.edges, self.horizon, linear.Moments(final.mean, final.variance))
+        # A strategy and the audit of its answer ask for the same.
+        cache = self.edges.__dict__.setdefault("_moments", {})
+        if self.horizon not in cache:
+            cache[self.horizon] = linear.return_moments(self.edges, self.horizon)
+        return cache[self.horizon]
 
     @cached_property
     def quartiles(self) -> Tensor:
@@ -73,6 +79,29 @@ class Outline:
             else:
                 ends.append(sign * (last + (step * (self.horizon or math.inf) if step > 0 else 0.0)))
         return (ends[0], ends[1]) if ends[0] <= ends[1] else (0.0, 0.0)
+
+    @cached_property
+    def reach(self) -> Tensor:
+        """Bounds (S, 2) that hold each return, unless one of its rewards lies beyond the level 1e-15."""
+        edges, ends = self.edges, []
+        goes_on = edges.discount > 0
+        for side, sign in enumerate((-1, 1)):
+            paid = sign * edges.rewards.tail_quantiles(_UNSEEN)[:, side]
+            step, last = (self._greatest(paid.masked_fill(mask, -math.inf)) for mask in (~goes_on, goes_on))
+            if self.horizon is not None:
+                last = last.clamp(min=0 if self.final is None else max(0.0, float((sign * self.final.atoms).max())))
+            if edges.gamma < 1:
+                # A return is a weighted mean of step / (1 - gamma) and the last reward.
+                ends.append(sign * torch.maximum(step / (1 - edges.gamma), last))
+            else:
+                ends.append(sign * (last + torch.where(step > 0, step * (self.horizon or math.inf), 0.0)))
+        return torch.stack(ends, 1)
+
+    def _greatest(self, values: Tensor) -> Tensor:
+        """Of the `values` (E,) that each state can meet. Under light tails the model's greatest is near enough."""
+        if not self.heavy:
+            return values.max().expand(self.edges.rows)
+        return graph.greatest_ahead(self.edges, self.edges.extreme(values, largest=True))
 
     @cached_property
     def unbounded(self) -> Tensor:
