@@ -13,7 +13,7 @@ from .._core.tensors import ragged, row_ids, sparse
 from ..rewards.family import Family
 from ..rewards.table import Rewards
 
-_MAX_LISTED, _OUTCOMES_AN_EDGE = 1 << 24, 256
+_MAX_LISTED, _OUTCOMES_AN_EDGE, _MAX_ENDING = 1 << 24, 256, 1 << 18
 
 
 @dataclass(frozen=True)
@@ -159,8 +159,11 @@ class Edges:
 
     @cached_property
     def is_listable(self) -> bool:
-        """True if `listed` makes at most a few hundred edges of each."""
-        return self.rewards.listed_size <= min(_MAX_LISTED + len(self), _OUTCOMES_AN_EDGE * (len(self) + 4))
+        """True if `listed` makes at most a few hundred edges of each. Those that end cost a step nothing."""
+        size, allowed = self.rewards.listed_size, min(_MAX_LISTED + len(self), _OUTCOMES_AN_EDGE * (len(self) + 4))
+        if size <= allowed or size > _MAX_ENDING:
+            return size <= allowed
+        return self.where(self.discount > 0).rewards.listed_size <= allowed
 
     @cached_property
     def is_discrete(self) -> bool:

@@ -12,7 +12,7 @@ from .._core.tensors import F64, row_ids
 from ..model import graph
 from ..model.edges import Edges
 
-_MAX_DENOMINATOR, _MAX_DISTINCT, _NARROW = 1000, 1 << 16, 0.02
+_MAX_DENOMINATOR, _FEW_VALUES, _NARROW = 1000, 64, 0.02
 
 
 def only_listed(edges: Edges) -> Tensor:
@@ -24,9 +24,15 @@ def only_listed(edges: Edges) -> Tensor:
 
 def common_unit(values: Tensor) -> Fraction | None:
     """The largest number that all `values` are multiples of, if there is a plain one."""
-    distinct = values.abs().unique().tolist()
-    if len(distinct) > _MAX_DISTINCT:
-        return None
+    sizes = values.abs().unique()
+    if len(sizes) > _FEW_VALUES:
+        # Many values share the unit of a few of them, or have none that is plain.
+        unit = common_unit(torch.cat([sizes[: _FEW_VALUES // 2], sizes[-_FEW_VALUES // 2 :]]))
+        if unit is None:
+            return None
+        odd = sizes[(on_lattice((sizes / float(unit)).round(), unit) - sizes).abs() > 1e-15 * sizes]
+        return common_unit(torch.cat([odd, sizes.new_tensor([float(unit)])])) if len(odd) else unit
+    distinct = sizes.tolist()
     fractions = []
     for value in distinct:
         fractions.append(Fraction(value).limit_denominator(_MAX_DENOMINATOR))

@@ -1,5 +1,6 @@
-"""Moving weights along a lattice by whole steps."""
+"""Moving weights along a lattice by whole steps, without a discount. Mass must stay off the grid's ends."""
 
+import scipy.fft
 import torch
 from torch import Tensor
 
@@ -9,7 +10,7 @@ from .shared import SharedStep, onward_laws
 
 
 class Shifts:
-    """Fixed rewards that are whole numbers of cells, without a discount: exact. Mass must stay off the grid's ends."""
+    """Fixed rewards that are whole numbers of cells: exact."""
 
     one_law_a_call = False
 
@@ -22,10 +23,30 @@ class Shifts:
         out.copy_(windows[torch.arange(len(weights), device=weights.device), self.reach - self.cells[laws]])
 
 
-def shift_step(edges: Edges, cells: Tensor, unit: float, states: int, dtype: torch.dtype) -> SharedStep:
-    """The grid is `cells` (M,) times `unit`."""
+class Convolutions:
+    """Counts and tables with many outcomes, by FFT. Weights below its rounding become 0."""
 
-    def ends(laws: Rewards) -> Tensor:
-        return (laws.loc[:, None] / unit).round() == cells
+    one_law_a_call = False
 
-    return SharedStep(edges, Shifts(onward_laws(edges)[2], unit), ends, len(cells), states, dtype)
+    def __init__(self, laws: Rewards, unit: float, size: int) -> None:
+        self.length = scipy.fft.next_fast_len(size, True)
+        self.spectra = torch.fft.rfft(_table(laws, unit, 0, self.length)) if len(laws) else laws.loc
+
+    def move(self, weights: Tensor, laws: Tensor | int, out: Tensor) -> None:
+        moved = torch.fft.irfft(torch.fft.rfft(weights, self.length) * self.spectra[laws], self.length)
+        torch.mul(moved[:, : out.shape[1]], moved[:, : out.shape[1]] > 4e-16 * moved.amax(1, keepdim=True), out=out)
+
+
+def _table(laws: Rewards, unit: float, first: int, size: int) -> Tensor:
+    """Each law's weights (L, size) on the cells from `first` on, around a circle."""
+    origin, weight, outcomes = laws.listed()
+    column = ((outcomes.loc / unit).round().long() - first) % size
+    return weight.new_zeros(len(laws), size).index_put_((origin, column), weight, accumulate=True)
+
+
+def lattice_step(edges: Edges, first: int, size: int, unit: float) -> SharedStep:
+    """The grid is `first`, `first` + 1, ... times `unit`."""
+    laws = onward_laws(edges)[2]
+    is_fixed = all(family.fixed for family, _ in laws.groups)
+    mover = Shifts(laws, unit) if is_fixed else Convolutions(laws, unit, size)
+    return SharedStep(edges, mover, lambda last: _table(last, unit, first, size), size, edges.rows, edges.prob.dtype)
