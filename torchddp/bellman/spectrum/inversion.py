@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import CPU, F64, any_on_host, slices, tile_size
+from ...laws.base import wave
 from ...laws.curve import Curve
 from ...rewards.real_line import CAUCHY, NORMAL
 
@@ -56,11 +57,11 @@ class Spectra:
     @classmethod
     def fitted(cls, t: Tensor, values: Tensor, mass: Tensor, guess: Tensor, is_cauchy: Tensor) -> "Spectra":
         """Centred where the lowest frequency puts each law, which must be within its wavelength of `guess` (R, 1)."""
-        lowest = values[:, :1] * _wave(-t[:, :1] * guess) / mass
+        lowest = values[:, :1] * wave(-t[:, :1] * guess) / mass
         centre, decay = guess + lowest.angle() / t[:, :1], -lowest.abs().log()
         width = torch.where(is_cauchy, decay.clamp(min=1e-10), (2 * decay).clamp(min=1e-10).sqrt()) / t[:, :1]
         width = torch.maximum(width, torch.where(is_cauchy, 18.0, 6.0) / t[:, -1:])
-        return cls(t, values * _wave(-t * centre), mass, centre, torch.zeros_like(centre), width, is_cauchy)
+        return cls(t, values * wave(-t * centre), mass, centre, torch.zeros_like(centre), width, is_cauchy)
 
     def __getitem__(self, rows: Tensor) -> "Spectra":
         own = (self.values, self.mass, self.centre, self.offset, self.width, self.is_cauchy)
@@ -71,13 +72,13 @@ class Spectra:
         turns, steps = self.values[:, 1:] * self.values[:, :-1].conj(), self.t.diff(dim=1)
         move = torch.zeros_like(self.centre)
         for turn, step in zip(turns.split(_TRACKED, 1), steps.split(_TRACKED, 1)):
-            left = (turn * _wave(-step * move)).mul_(step)
+            left = (turn * wave(-step * move)).mul_(step)
             weight = left.abs()
             shift = (
                 left.sum(1, keepdim=True).angle() * weight.sum(1, keepdim=True) / (weight * step).sum(1, keepdim=True)
             )
             move += torch.where(turn.abs().amax(1, keepdim=True) > FLOOR**2, shift, 0.0)
-        values = self.values * _wave(-self.t * move)
+        values = self.values * wave(-self.t * move)
         return replace(self, values=values, centre=self.centre + move, offset=self.offset - move)
 
     def gaps(self, is_centred: bool) -> Tensor:
@@ -94,10 +95,6 @@ class Spectra:
 def reference_modulus(scaled: Tensor, is_cauchy: Tensor) -> Tensor:
     """The characteristic function of the standard Cauchy or Normal law."""
     return torch.where(is_cauchy, scaled, scaled * scaled / 2).clamp_(max=70).neg_().exp_()
-
-
-def _wave(phase: Tensor) -> Tensor:
-    return torch.complex(phase.cos(), phase.sin())
 
 
 @functools.lru_cache(maxsize=4)
@@ -196,12 +193,19 @@ def _table(spectra: Spectra, x: Tensor, sums: Tensor) -> Tensor:
 
 
 def inverted(
-    spectra: Spectra, gaps: Tensor, base: float, spacing: float, core: float, powers: tuple[float, float], goal: float
+    spectra: Spectra,
+    gaps: Tensor,
+    base: float,
+    spacing: float,
+    core: float,
+    powers: tuple[float, float],
+    goal: float,
+    reach_of_law: Tensor | None,
 ) -> tuple[Curve, Tensor]:
     """The curves of `gaps` (2, R, T) at base exp(j spacing), and each one's interpolation error over what is allowed.
 
     `core` is the largest spread, or inf if there may be detail at any distance. `powers` are as in `Curve.through`, and
-    `goal` is the error allowed in the middle.
+    `goal` is the error allowed in the middle. Whatever lies beyond `reach_of_law` (R, 2) is noise.
     """
     count = max(2, int((gaps.abs().amax((0, 1)) > FLOOR / 4).flip(0).cumsum(0).count_nonzero()))
     top = max(base * math.exp(spacing * count), 6 / float(spectra.width.min()))
@@ -215,6 +219,9 @@ def inverted(
     runs = ((first, turn, 0.3), (turn, last, 1.0))
     probes = torch.cat([torch.arange(*run, dtype=F64, device=t.device) for run in runs]).exp()
     lower, upper = _table(spectra, probes, _sums(gaps, t, spacing, probes, False))[0].chunk(2, 1)
+    if reach_of_law is not None:
+        lower = lower * (spectra.centre - probes.flip(0) >= reach_of_law[:, :1])
+        upper = upper.masked_fill(spectra.centre + probes > reach_of_law[:, 1:], 1.0)
     is_inside = (torch.maximum(lower.flip(1), 1 - upper) > floor).cummin(1).values
     reach = float(probes[is_inside.sum(1).max().clamp(max=len(probes) - 1)])
 
@@ -228,9 +235,12 @@ def inverted(
         else:
             x, sums = _dense_sums(gaps, base, spacing, unit, reach, math.ceil(1 / closer - 0.1))
         knots, (levels, slopes) = torch.cat([-x.flip(0), x]), _table(spectra, x, sums)
-        errors = _coarseness(knots, levels, slopes, floor, goal / spectra.mass)
+        errors = coarseness(knots, levels, slopes, floor, goal / spectra.mass)
         if not any_on_host(errors > 1, otherwise=True):
             break
+    if reach_of_law is not None:
+        low, high = (reach_of_law - spectra.centre).split(1, 1)
+        levels = levels.masked_fill_(knots < low, 0.0).masked_fill_(knots > high, 1.0)
     outside = torch.maximum(levels[:, 0], 1 - levels[:, -1]) / (5 * floor[:, 0])
     return Curve.through(knots, spectra.centre[:, 0], levels, slopes, floor, powers), torch.maximum(errors, outside)
 
@@ -243,7 +253,7 @@ def _knots(unit: float, near: float, reach: float, step: float, far_step: float,
     return torch.cat([x, x[-1] * (far * far_step).exp()])
 
 
-def _coarseness(knots: Tensor, levels: Tensor, slopes: Tensor, floor: Tensor, goal: Tensor) -> Tensor:
+def coarseness(knots: Tensor, levels: Tensor, slopes: Tensor, floor: Tensor, goal: Tensor) -> Tensor:
     """The error (R,) of cubics through a table, over what is allowed."""
     # What the trapezoid rule misses of a piece's mass is its second derivative; the cubic's error follows the next.
     widths = knots.diff()

@@ -1,5 +1,6 @@
 """The Bellman step on characteristic functions: phi_s(t) = sum over edges of p phi_reward(t) phi_next(gamma t)."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,6 +23,8 @@ COMPLEX = torch.complex128
 _TREE_STATES = 6
 # Smaller factors would lead to denormal numbers, which are slow.
 _LEAST_LOG = -70.0
+# An envelope also looks this much farther in log t.
+_LATER_POSITIONS = (0.17, 0.38)
 
 
 class Outside(NamedTuple):
@@ -39,7 +42,8 @@ class Transfer:
     """
 
     def __init__(self, edges: Edges, base: float, warp: Tensor | None = None, outside: Outside | None = None) -> None:
-        self.states, self.base = edges.rows, base
+        self.states = edges.rows
+        self.base: float | Tensor = base
         # Edges that end lead to one more state, whose characteristic function is 1.
         target = next_states(edges, edges.rows)
         self.size = edges.rows + bool((edges.discount == 0).any())
@@ -57,16 +61,28 @@ class Transfer:
         self.is_direct = torch.equal(self.target, torch.arange(self.size, device=edges.device))
         self.is_looped = self.size > _TREE_STATES
 
+    def based_on(self, t: Tensor) -> "Transfer":
+        """For `run`: the same steps, with a base of its own, `t` (J,), in each lane."""
+        other = copy.copy(self)
+        other.base = t
+        return other
+
     def _logs(self, positions: Tensor) -> tuple[Tensor, Tensor]:
         scaled = positions[:, None] if self.warp is None else positions[:, None] * self.warp
         return self.laws.log_cf(scaled.exp().mul_(self.base))
 
+    def _envelope_logs(self, positions: Tensor) -> tuple[Tensor, Tensor]:
+        """The largest modulus from each frequency on. That of a count comes back to 1, and that of a Uniform dips."""
+        modulus = self._logs(positions)[0]
+        if any(not family.fixed and not family.symmetric for family, _ in self.laws.groups):
+            for later in _LATER_POSITIONS:
+                modulus = torch.fmax(modulus, self._logs(positions + later)[0]) + 0 * modulus.clamp(min=_LEAST_LOG)
+        return modulus.masked_fill_(self.laws.flag("discrete")[:, None], 0.0), torch.zeros_like(modulus)
+
     def factors(self, positions: Tensor, is_envelope: bool = False) -> Tensor:
-        """Each pair's phi_reward, or its modulus, at `positions` (K, J): shape (K, P, J)."""
-        modulus, phase = self._logs(positions)
+        """Each pair's phi_reward, or its envelope, at `positions` (K, J): shape (K, P, J)."""
+        modulus, phase = self._envelope_logs(positions) if is_envelope else self._logs(positions)
         modulus = modulus.clamp_(min=_LEAST_LOG).exp_()
-        if is_envelope:
-            phase.zero_()
         values = torch.complex(phase.cos().mul_(modulus), phase.sin_().mul_(modulus))
         values = values if self.law is None else values.index_select(1, self.law)
         if self.outside is not None:
@@ -83,6 +99,12 @@ class Transfer:
         return (self._looped if self.is_looped else self._as_tree)(phi, positions, is_envelope)
 
     def _each_factor(self, positions: Tensor, is_envelope: bool) -> Iterator[Tensor]:
+        if positions.stride(0) == 0:  # without a discount every step is the same
+            factor = self.factors(positions[:1], is_envelope)[0]
+            for _ in range(len(positions)):
+                check_time()
+                yield factor
+            return
         cost = len(self.target) * positions.shape[1]
         parts = slices(len(positions), cost, tile_size(positions.device) // 2)
         for factors in one_ahead(lambda part: self.factors(positions[part], is_envelope), parts, positions.device):
@@ -95,7 +117,9 @@ class Transfer:
         out, own = phi.new_empty(records, self.states, lanes), phi[: self.states]
         # The probabilities are real, so the product runs on real and imaginary parts side by side.
         real_moved, real_own = (torch.view_as_real(x).flatten(1) for x in (moved, own))
-        for step, factor in enumerate(self._each_factor(positions.flatten(0, 1), is_envelope), 1):
+        for step, factor in enumerate(
+            self._each_factor(positions[0] if records == 1 else positions.flatten(0, 1), is_envelope), 1
+        ):
             if self.is_direct:
                 torch.mul(phi, factor, out=moved)
             else:
@@ -103,6 +127,7 @@ class Transfer:
             mix(self.mixing, real_moved, real_own)
             if step % stride == 0:
                 out[step // stride - 1] = own
+            if step % min(stride, 4) == 0:
                 real_own.add_(1e-100)  # stops a decay into denormal numbers
         return out
 
@@ -121,6 +146,8 @@ class Transfer:
         def reduced(positions: Tensor) -> Tensor:
             check_time()
             records, stride, lanes = positions.shape
+            if records == 1 and positions.stride(1) == 0:
+                return torch.linalg.matrix_power(self._dense(self.factors(positions[:, 0], is_envelope).mT), stride)
             cost = records * stride * lanes * (self.size**2 + len(self.target))
             if cost > tile_size(phi.device) and max(records, stride) > 1:
                 if records > 1:
@@ -144,8 +171,9 @@ class Transfer:
         for part in slices(
             len(positions), len(self.pair) + min(self.size, ELIMINATED_STATES) ** 2, block_size(positions.device)
         ):
-            modulus, phase = (x[0] if self.law is None else x[0, self.law] for x in self._logs(positions[None, part]))
-            logs = torch.complex(modulus.clamp(min=_LEAST_LOG), phase * (not is_envelope))[self.pair]
+            own = (self._envelope_logs if is_envelope else self._logs)(positions[None, part])
+            modulus, phase = (x[0] if self.law is None else x[0, self.law] for x in own)
+            logs = torch.complex(modulus.clamp(min=_LEAST_LOG), phase)[self.pair]
             weights, target = logs.exp() * self.prob[:, None], self.target[self.pair]
             is_end = (target == self.states)[:, None]
             # What leaves a state is summed, since 1 - p phi would lose a rare end's digits.
@@ -163,6 +191,13 @@ def _one_family(laws: Rewards) -> Rewards:
         return laws
     rows, is_fixed = torch.arange(len(laws), device=laws.loc.device), laws.flag("fixed")
     return replace(laws[torch.where(is_fixed, rows[noisy[0]][:1], rows)], loc=laws.loc, scale=laws.scale * ~is_fixed)
+
+
+def descent(positions: Tensor, rung: float, steps: int) -> Tensor:
+    """For `Transfer.run`: the `steps` rungs (1, K, J) that lead up to each of `positions` (J,)."""
+    if rung == 0:
+        return positions.expand(1, steps, -1)
+    return (positions - positions_from(0, steps, rung, positions.device).flip(0)[:, None]).clamp_(min=-600)[None]
 
 
 def positions_from(first: int, count: int, spacing: float, device: torch.device) -> Tensor:
