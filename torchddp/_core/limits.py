@@ -15,7 +15,8 @@ class Limits:
     #: `levels.py`: the cost of one edge and the totals, both in units.
     level_cost: int = 1 << 14
     levels: int = 1 << 19
-    #: `lattice.py`: the weights moved in all, and the cells for each outcome that could be reached.
+    #: `lattice.py`: the outcomes of all laws, the weights moved, and the cells for each outcome that can be reached.
+    lattice_outcomes: int = 1 << 24
     lattice_weights: float = 1e12
     lattice_stride: int = 1 << 12
     #: `durations.py`: the distinct last rewards, and the steps.
@@ -25,6 +26,9 @@ class Limits:
     looped_rungs: float = 3e6
     tree_rungs: float = 3e8
     refined_edge_rungs: float = 2e9
+    #: The frequencies of an even pass, and its edges times steps for each state of the model.
+    waves: int = 1 << 19
+    even_edge_steps: float = 1e8
     #: `grid.py`: the knots, and the values read in all steps on one grid.
     grid_knots: int = 1 << 15
     grid_reads: float = 2e10
@@ -34,6 +38,11 @@ class Limits:
     checked_outcomes: float = 3e6
     #: `general.py`: the outcomes sorted in all, at about 0.1 microseconds each on a CPU core.
     sorted_outcomes: float = 1e9
+
+    #: The audit's dearer facts may take this share of the solve's own work, in edges times steps times lanes, and
+    #: this much more.
+    audit_share: float = 0.1
+    least_audit: float = 3e4
 
     #: The particles moved along Normal edges, about a microsecond each: by a first certificate, by the finest, and by
     #: the finest of `exact_sample`. Listed outcomes stay whole up to the last figure.

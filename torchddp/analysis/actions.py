@@ -12,6 +12,7 @@ from .._core.threads import threads_for
 from .._core.warnings import warn
 from ..bellman.particles.general import GeneralStep
 from ..certify.solved import Solved
+from ..certify.solving import solve_at_once
 from ..laws.atoms import Atoms
 from ..laws.base import Solution
 from ..laws.combined import stitched
@@ -22,9 +23,7 @@ from ..model.edges import Edges
 from ..model.policy import policy_edges
 from ..model.scope import Scope, Start
 from ..model.simplify import simplified
-from ..strategies.base import Job, Slot, finished
-from ..strategies.ordered import STRATEGIES
-from ..strategies.parts import solve_in_parts
+from ..strategies.base import Job
 from . import gradients
 from .smoothed import fine_steps
 
@@ -99,9 +98,7 @@ def _by_solve(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
     if steps == 0:
         return Atoms.points(raw.prob.new_zeros(raw.rows)), replace(solved.reading, resolved=None)
     wanted = scope.kept >= own.rows
-    whole = finished(
-        solve_in_parts(Job(edges, wanted, accuracy, steps, final, options=solved.options), STRATEGIES, Slot())
-    )
+    whole = solve_at_once(Job(edges, wanted, accuracy, steps, final, options=solved.options))
     if (error := float(whole.error[wanted].max())) > accuracy and solved.listed is None:
         warn(
             f"action_returns() reached an accuracy of about {error:.2g}, not {accuracy:g}; solve "

@@ -15,9 +15,10 @@ from ..laws.base import Solution, all_particles, read
 from ..laws.distribution import ReturnDistribution, pin_to_zero
 from ..laws.spacing import ACCURACY, FARTHEST_LEVEL, Spacing
 from ..model.edges import Edges
-from ..strategies.ordered import solve_at_once
+from ..strategies.base import Job
 from .certificate import Certificate, of_fixed_point, of_horizon
 from .solved import Solved
+from .solving import solve_at_once
 
 # With fewer particles a state, a quantile's interval is more than a tenth of a standard deviation wide.
 _LEAST_SIZE, _LEAST_HORIZON_SIZE = 512, 128
@@ -103,7 +104,7 @@ def _particles(solved: Solved, size: int, rank: int) -> ReturnDistribution:
     is_exact = resolved is not None and bool((resolved < FARTHEST_LEVEL).all())
     is_coarse = accuracy < solved.reading.spacing.accuracy and not is_exact
     if solved.steps is not None or not solved.is_met or is_coarse:
-        solution = solve_at_once(edges, accuracy).solution
+        solution = solve_at_once(Job(edges, torch.ones_like(edges.idle), accuracy)).solution
     spacing = _Cosine(ACCURACY, size)
     if solution.size(spacing) <= max(2 * size, LIMITS.exact_certificate * 2**rank / _work(edges)):
         return pin_to_zero(all_particles(solution, spacing), edges.idle)

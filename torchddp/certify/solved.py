@@ -51,6 +51,9 @@ class Solved:
     final: Atoms | None = None
     #: What `.returns` shows in place of `solution`, if a size was given.
     listed: Atoms | None = None
+    #: The error in the terms of Auto's promise, where one was computed; and where it is a proved bound.
+    accuracy: Tensor | None = None
+    proved: Tensor | None = None
     #: True if Auto solved every row to `reading`'s accuracy; and if it did so by merging outcomes.
     is_met: bool = False
     is_merged: bool = False

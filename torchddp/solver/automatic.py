@@ -9,11 +9,12 @@ from .. import sizes
 from .._core.deadline import TimeIsUp, deadline
 from .._core.tensors import F64, block_size, slices
 from ..bellman.particles.outcomes import condense
+from ..certify.audit import audit
 from ..certify.distances import towards
 from ..certify.solved import Solved
 from ..io.saved.states import AutoState, SolverState
 from ..laws.atoms import Atoms
-from ..laws.base import Solution, all_particles, padded
+from ..laws.base import Solution, all_particles, padded, read
 from ..laws.combined import stitched
 from ..laws.distribution import ReturnDistribution
 from ..laws.returns import Reading
@@ -53,6 +54,8 @@ def from_parts(
         whole.later,
         problem.horizon,
         final=Atoms(final.atoms, final.probs) if final else None,
+        accuracy=whole.error,
+        proved=whole.proved,
         is_met=is_met,
         is_merged=is_met and whole.merges,
         options=problem.options,
@@ -104,7 +107,9 @@ class Automatic(Solver):
         # A schedule of sizes speaks of steps, which only the general strategy takes.
         strategies = STRATEGIES if self.size is None or isinstance(self.size, sizes.Constant) else STRATEGIES[-1:]
         while True:
-            self.whole = yield from solve_in_parts(self.job, strategies if problem.horizon != 0 else (), self.progress)
+            self.whole = yield from solve_in_parts(
+                self.job, strategies if problem.horizon != 0 else (), self.progress, audit
+            )
             solved = self._solved(self.whole if problem.horizon != 0 else self._unsolved())
             if problem.tol is None:
                 self.solved = solved
@@ -143,7 +148,9 @@ class Automatic(Solver):
         progress = self.progress.value or PartsProgress(job.wanted)
         rest: Solution = Atoms.of((problem.initial or problem.point_masses(0.0)).to(dtype=F64))
         if problem.horizon == 0:
-            return so_far(job, progress.parts, rest)._replace(error=job.edges.prob.new_zeros(job.edges.rows))
+            return so_far(job, progress.parts, rest)._replace(
+                error=job.edges.prob.new_zeros(job.edges.rows), proved=~job.nowhere()
+            )
         centre, spread = _rough_bulk(problem)
         levels = (torch.arange(_OUTLINE_SIZE, dtype=F64, device=centre.device) + 0.5) / _OUTLINE_SIZE
         atoms = centre[:, None] + spread[:, None] * NORMAL.icdf(levels)
@@ -169,6 +176,9 @@ class Automatic(Solver):
             is_constant = isinstance(self.size, sizes.Constant)
             size = self.size(1) if is_constant else whole.solution.size(spacing)
             solved.listed = _listed(whole.solution, spacing.resized(size), problem.dtype)
+            loss = _loss_by_listing(whole.solution, solved.listed)
+            solved.accuracy = whole.error + loss
+            solved.proved = whole.proved & (loss == 0)
         return solved
 
     def outcome(self, interruption: str | None) -> Outcome:
@@ -263,6 +273,18 @@ def _rough_bulk(problem: Problem) -> tuple[torch.Tensor, torch.Tensor]:
     )
     repeats = torch.where(left < 1 - 1e-9, (1 - left ** (horizon / steps)) / (1 - left), horizon / steps)
     return centre * repeats, spread * repeats.sqrt()
+
+
+def _loss_by_listing(solution: Solution, listed: Atoms) -> torch.Tensor:
+    """The largest gap (S,) between the two CDFs. It lies beside an atom of `listed`."""
+
+    def gaps(part: Solution, atoms: torch.Tensor, probs: torch.Tensor) -> torch.Tensor:
+        x = atoms.to(F64)
+        margin = x.abs() * (0 if atoms.dtype == F64 else torch.finfo(atoms.dtype).eps)
+        x = torch.cat([torch.nextafter(x - margin, x.new_tensor(-math.inf)), x + margin], 1)
+        return (part.cdf(x) - Atoms(atoms.to(F64), probs).cdf(x)).abs_().amax(1)
+
+    return read(solution, gaps, *listed.lists)
 
 
 def _listed(solution: Solution, spacing: Spacing, dtype: torch.dtype) -> Atoms:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.threads import threads_for
+from ..certify.audit import audit
 from ..laws.distribution import ReturnDistribution, pin_to_zero
 from ..laws.spacing import ACCURACY, Spacing
 from ..methods.auto import Auto
@@ -72,7 +73,7 @@ class SpectrumBatch:
             job = Job(simplified(edges), torch.ones_like(edges.idle), accuracy, options=settings.options, gammas=each)
             if each is not None and bool((job.edges.discount == 0).any() & job.edges.rewards.flag("discrete").any()):
                 return [None] * len(tasks)
-            whole = finished(solve_in_parts(job, [SPECTRUM], Slot(), keeps_last=False))
+            whole = finished(solve_in_parts(job, [SPECTRUM], Slot(), audit, keeps_last=False))
             left = set(model[whole.error > accuracy].unique().tolist())
             said = doubts(problem, method, None, problem.point_masses(0.0), model, tasks)
             record = StepRecord(1, whole.solution.width, 0.0, (time.perf_counter() - started) / len(tasks))
@@ -83,6 +84,7 @@ class SpectrumBatch:
                     part = Whole(
                         solution,
                         whole.error[own],
+                        whole.proved[own],
                         whole.resolved[own],
                         whole.stepped[own],
                         solution,

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.precision import full_precision
-from .._core.tensors import CPU, brief, positive_number, resolve_device, to_tensor
+from .._core.tensors import CPU, F64, brief, positive_number, resolve_device, to_tensor
 from ..analysis import density_estimate
 from ..analysis.actions import action_returns
 from ..analysis.smoothed import Smoothed
@@ -56,6 +56,22 @@ class Result:
     @property
     def iterations(self) -> int:
         return len(self.history)
+
+    @property
+    def accuracy(self) -> Tensor:
+        """Each state's error (S,) in the terms of Auto's promise, in float64; inf where none was computed.
+
+        The paper's methods, an interrupted solve and files of formats 1 and 2 have none; `error_bounds` serves them.
+        """
+        solved = self.solved
+        known = torch.where(solved.idle, 0.0, math.inf).to(F64) if solved.accuracy is None else solved.accuracy
+        return known[solved.shown]
+
+    @property
+    def proved(self) -> Tensor:
+        """For each state (S,), whether `accuracy` is a proved bound, and not a measurement."""
+        solved = self.solved
+        return (solved.idle if solved.proved is None else solved.proved)[solved.shown]
 
     @cached_property
     def returns(self) -> ReturnDistribution:

@@ -49,6 +49,8 @@ class Job:
     gammas: Tensor | None = None
     #: A solution that is right for the states that are not wanted.
     known: Solution | None = None
+    #: How many answers of this strategy the audit has refused.
+    effort: int = 0
 
     def restricted(self, states: Tensor, wanted: Tensor) -> "Job":
         """On `states` (ascending indices), of which those in `wanted` (S,) are asked for."""
@@ -93,16 +95,24 @@ class Answer(NamedTuple):
     """The laws of a job's S states."""
 
     solution: Solution
-    #: The accuracy (S,) that each state reached, by the strategy's own estimate; inf where it has no answer.
+    #: The error (S,) of each state in the promise's terms, as the strategy computed it; inf where it has no answer.
     error: Tensor
     #: The level beyond which quantiles are not resolved; 0 for an exact answer.
     resolved: float
     #: What one more Bellman step turns into the same laws, if that step is a finer reading of them.
     later: Solution | None = None
+    #: Where the error (S,) is a proved bound, and not a measurement.
+    proved: Tensor | None = None
+    #: About how many times a number was moved along an edge.
+    work: float = 0.0
+
+
+#: The error (R,) that the states `rows` (R,) of a solution show beside the facts, given the work that it took.
+Audit = Callable[[Job, Solution, Tensor, float], Tensor]
 
 
 class Strategy(Generic[P]):
-    """One way to solve. A state whose estimated error is above the accuracy goes on to the next strategy.
+    """One way to solve. A state goes on to the next if the strategy or the audit finds its error too large.
 
     P is the record of its progress.
     """
@@ -119,6 +129,10 @@ class Strategy(Generic[P]):
     def may_apply(self, job: Job) -> bool:
         """A first look, which does not wait for the device."""
         return not self.is_for_discrete or any(family.discrete for family, _ in job.edges.rewards.groups)
+
+    def efforts(self, job: Job) -> int:
+        """How many ever finer answers it can give."""
+        return 1
 
     def applies(self, job: Job) -> Tensor:
         """The states (S,) that it is worth trying on, judged by the graph and the rewards."""

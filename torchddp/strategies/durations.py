@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._core.deadline import check_time
 from .._core.limits import LIMITS
-from .._core.tensors import F64, mix, snapped
+from .._core.tensors import F64, ROUNDING, mix, snapped
 from ..laws.atoms import Atoms
 from ..methods.plan import Tick
 from ..model import graph
@@ -92,4 +92,7 @@ class Durations(Strategy[DurationsProgress]):
         probs = torch.cat([*state.blocks, state.front[:, -1:]], 1)
         probs = probs.new_zeros(edges.rows, len(atoms)).index_add_(1, place, probs)
         is_used = probs.amax(0) > 0
-        return Answer(Atoms(atoms[is_used], probs[:, is_used]), probs.new_zeros(edges.rows), 0.0)
+        # Episodes that still run at the limit have their exact return, to the last digit.
+        error = state.front[:, -1] * (state.count < limit) + ROUNDING * state.count
+        solution, work = Atoms(atoms[is_used], probs[:, is_used]), state.count * len(edges) * (len(lasts) + 1)
+        return Answer(solution, error, 0.0, proved=~job.nowhere(), work=work)

@@ -33,6 +33,8 @@ from .kinds import blending, heavy_atoms, reward_unit
 
 # A step counts for at least this many outcomes.
 _STEP_WORK = 8000
+# Sorting an outcome takes as long as moving this many numbers along an edge.
+_SORT_WORK = 8
 # Coarse steps leave this share of a reward's unit of the start's error. Full ones go on at most until the second.
 _WARM, _EXACT = 1e-4, 1e-7
 # Where lumps even out, a start with the right mean leaves an error of second order, so this much may remain;
@@ -104,6 +106,9 @@ class General(Strategy[GeneralProgress]):
     name = "particles"
     merges = True
 
+    def efforts(self, job: Job) -> int:
+        return 2 if job.size else 4
+
     def applies(self, job: Job) -> Tensor:
         return job.wanted
 
@@ -165,7 +170,11 @@ class _Schedule:
         longest = heavy_atoms(listed, job.accuracy / 4, horizon, horizon or fading.steps_to_fade(1e-17))[1]
         most, is_discrete = max(most, longest), edges.is_discrete
         # A step may be as much coarser as the steps after it even out its lumps.
-        carried = blending(listed, _BLENDED, max(longest, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most)))
+        carried = (
+            [1.0] * most
+            if job.effort
+            else blending(listed, _BLENDED, max(longest, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most)))
+        )
         doublings = tuple(-math.log2(max(weight, 1e-9)) for weight in carried)
         rate = max(1e-3, doublings[-1] / max(1, len(doublings) - 1))
         least = max(2, sum(x < 1 for x in doublings)) if is_discrete else max(len(doublings) + 1, _LEAST_NOISY)
@@ -218,7 +227,7 @@ def solve_by_particles(job: Job, slot: Slot[GeneralProgress], is_partial: bool =
     """With `is_partial`, rows of a horizon's edges may sum to less than 1, and the laws are those of the paths left."""
     unit = reward_unit(job.edges)
     while True:
-        progress = slot.value = slot.value or GeneralProgress()
+        progress = slot.value = slot.value or GeneralProgress(_FINER ** max(0, job.effort - 1))
         finer = progress.finer
         answer = yield from solve_once(replace(job, accuracy=job.accuracy / finer), progress, unit, is_partial)
         if answer.resolved == 0 or bool((answer.error > job.accuracy).all()):
@@ -297,10 +306,19 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
     if job.horizon is None and not has_leaves:
         later = _with_rows(now, frozen, fixed)
     is_exact = fixed is None and not schedule.warm and not run.has_merged
-    coarseness = 0.0 if is_exact else needed.size / run.cells
-    error = torch.maximum(moved / _SETTLED, lump / _LUMP).clamp_(min=1).mul_(max(coarseness, 1.0) * job.accuracy)
+    is_faded = job.horizon is None and run.step - schedule.warm >= schedule.most
+    error = torch.maximum(moved * (not is_faded) / _SETTLED, lump / _LUMP).mul_(job.accuracy).add_(ROUNDING * run.step)
+    if not is_exact:
+        # A Gauss rule's CDF is off by less than its heaviest weight (Chebyshev, Markov and Stieltjes).
+        cell = needed.resized(run.cells).bounds(edges.device).diff().max()
+        coarseness = needed.size / run.cells
+        error = torch.maximum(error * max(1.0, coarseness), now.probs.amax(1).clamp(max=cell))
+        # Too few cells break the promise in the tails, whatever the middle looks like.
+        error = error.clamp_(min=coarseness * job.accuracy * (coarseness > 1))
     resolved = 0.0 if is_exact and (job.horizon or not bool(run.moved.any())) else FARTHEST_LEVEL
-    return Answer(model.spread(now), error[model.row], resolved, model.spread(later, place))
+    proved = torch.full_like(job.wanted, is_exact and job.horizon is not None)
+    work = _SORT_WORK * run.work
+    return Answer(model.spread(now), error[model.row], resolved, model.spread(later, place), proved, work)
 
 
 def _start(job: Job, outline: Outline, states: Tensor, step: GeneralStep, spacing: Spacing) -> Atoms:

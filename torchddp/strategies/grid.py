@@ -103,7 +103,7 @@ class EvenGrid(Strategy[GridProgress]):
             return None
         solution = stitched(edges.rows, state.pieces)
         lost = 2 * missing_atoms(replace(job, wanted=state.error <= job.accuracy), solution)
-        return Answer(solution, torch.maximum(state.error, lost), FARTHEST_LEVEL)
+        return Answer(solution, torch.maximum(state.error, lost), FARTHEST_LEVEL, work=steps * len(knots) * step.work)
 
 
 def _steps(edges: Edges, fade: float) -> int:

@@ -9,17 +9,20 @@ import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from .._core.tensors import F64
-from ..bellman.grid.lattice import shift_step
+from .._core.tensors import F64, ROUNDING
+from ..bellman.grid.lattice import lattice_step
 from ..laws.atoms import Atoms
 from ..methods.plan import Tick
+from ..model import graph, linear
 from ..model.outline import Outline
 from .base import Answer, Job, Slot, Steps, Strategy
-from .kinds import common_unit, on_lattice, only_listed
+from .kinds import common_unit, on_lattice
 
 # The lattice grows whenever a state has more than this within one reward of an end.
 _EDGE_MASS = 1e-15
 _STILL_RUNNING = 1e-9
+# A convolution by FFT takes as long as this many shifts.
+_CONVOLUTION_WORK = 16
 
 
 @dataclass
@@ -36,19 +39,26 @@ class Lattice(Strategy[LatticeProgress]):
 
     def applies(self, job: Job) -> Tensor:
         has_final = job.horizon is not None and job.initial is not None
-        return only_listed(job.edges) if job.edges.gamma == 1 and not has_final else job.nowhere()
+        edges = job.edges
+        if edges.gamma < 1 or has_final or edges.rewards.distinct[1].listed_size > LIMITS.lattice_outcomes:
+            return job.nowhere()
+        return ~graph.can_take(edges, ~edges.rewards.flag("discrete"))
 
     def solve(self, job: Job, slot: Slot[LatticeProgress]) -> Steps[Answer | None]:
-        edges, outline = job.edges.listed.merged(), Outline(job.edges, job.horizon)
-        if (unit := common_unit(edges.rewards.loc)) is None:
+        outline = Outline(job.edges, job.horizon)
+        is_listed = job.edges.rewards.listed_size <= _CONVOLUTION_WORK * len(job.edges)
+        edges = job.edges.listed.merged() if is_listed else job.edges
+        outcomes = edges.rewards.distinct[1].listed()[2].loc
+        if (unit := common_unit(outcomes)) is None:
             return None
-        moves = (edges.rewards.loc / float(unit)).round()
+        moves = (outcomes / float(unit)).round()
         down, up = max(0, -int(moves.min())), max(0, int(moves.max()))
-        steps, (low, high) = job.horizon or outline.steps_to_fade(_STILL_RUNNING), outline.span(8.0, 0.0)
+        steps, (low, high) = job.horizon or outline.steps_to_fade(_STILL_RUNNING), outline.span(8.0, _EDGE_MASS)
         width = (max(high, 0) - min(low, 0)) / unit + down + up + 1
         is_sparse = down + up > LIMITS.lattice_stride * len(moves.unique())
+        cost = len(edges) * (1 if is_listed else _CONVOLUTION_WORK)
         is_large = (
-            steps * width * (len(edges) + 10 * edges.rows) > LIMITS.lattice_weights
+            steps * width * (cost + 10 * edges.rows) > LIMITS.lattice_weights
             or width * edges.rows > LIMITS.table_entries / 2
         )
         if is_sparse or is_large or (job.horizon is None and steps >= LIMITS.steps):
@@ -69,11 +79,16 @@ class Lattice(Strategy[LatticeProgress]):
                 weights, operator = torch.nn.functional.pad(weights, (below, above)), None
                 state.weights = weights
                 state.first -= below
-            operator = operator or shift_step(edges, cells(), float(unit), edges.rows, F64)
+            operator = operator or lattice_step(edges, state.first, weights.shape[1], float(unit))
             moved = operator(weights)
             state.weights = moved.div_(moved.sum(1, keepdim=True))
             state.step += 1
             change = float((moved - weights).cumsum_(1).abs_().sum(1).max()) * float(unit)
             yield Tick(moved.shape[1], change, Atoms(on_lattice(cells(), unit), moved))
         solution = Atoms(on_lattice(cells(), unit), state.weights)
-        return Answer(solution, edges.prob.new_zeros(edges.rows), 0.0 if job.horizon else 10 * _STILL_RUNNING)
+        zero = edges.prob.new_zeros(edges.rows)
+        running = zero if job.horizon else linear.accumulate(edges, edges.prob * edges.discount, zero, steps, zero + 1)
+        error = running + steps * (ROUNDING + (down + up) * _EDGE_MASS)
+        resolved = 10 * _STILL_RUNNING if job.horizon is None else 0.0 if is_listed else ROUNDING * steps
+        work = steps * solution.width * cost / 8
+        return Answer(solution, error, resolved, proved=~job.nowhere(), work=work)

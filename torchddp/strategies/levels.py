@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from .._core.tensors import F64, sparse
+from .._core.tensors import F64, ROUNDING, sparse
 from ..laws.atoms import Atoms
 from ..laws.base import Solution
 from ..laws.combined import Mixed
@@ -58,7 +58,10 @@ class Levels(Strategy[LevelsProgress]):
                 found = None if float(costs.max()) > LIMITS.level_cost else (yield from _climb(shifted, slot))
                 if found is None:
                     return None
-                return Answer(_solution(*found, least, sign, unit), torch.zeros_like(least), 0.0)
+                table, left, rate, misfit = found
+                solution = _solution(table, left, rate, least, sign, unit)
+                error = misfit + ROUNDING * len(table)
+                return Answer(solution, error, 0.0, proved=left == 0, work=len(table) * len(edges))
         return None
 
 
@@ -76,8 +79,8 @@ def _least_costs(edges: Edges, costs: Tensor) -> Tensor | None:
     return None
 
 
-def _climb(edges: Edges, slot: Slot[LevelsProgress]) -> Steps[tuple[Tensor, Tensor, Tensor] | None]:
-    """The probabilities (K, S) of the totals below K, the mass beyond, and the rate at which that falls."""
+def _climb(edges: Edges, slot: Slot[LevelsProgress]) -> Steps[tuple[Tensor, Tensor, Tensor, Tensor] | None]:
+    """The probabilities (K, S) of the totals below K, the mass beyond, the rate at which that falls, and its misfit."""
     states, cost, ends = edges.rows, edges.rewards.loc.long(), edges.discount == 0
     paying, is_free = ~ends & (cost > 0), ~ends & (cost == 0)
     depth, last = max(1, int((cost * paying).max())), int((cost * ends).max())
@@ -101,14 +104,12 @@ def _climb(edges: Edges, slot: Slot[LevelsProgress]) -> Steps[tuple[Tensor, Tens
             hazard = 1 / (1 + excess)
             # With its mean given, the tail must also have the right second moment and go on from the last level.
             square = left * (excess * (1 + excess) + (count + excess) ** 2)
+            lost = (variance + mean**2 - second - square).abs() - _LEFT * (count + excess) ** 2
+            misfit = torch.maximum(lost / excess**2, (table[depth + count - 1] * excess - left).abs())
             # Errors are judged on the tail's own scale, down to what the subtractions leave of it.
-            allowed = left * _TAIL_ERROR + _LEFT
-            is_right = (variance + mean**2 - second - square).abs() <= allowed * excess**2 + _LEFT * (
-                count + excess
-            ) ** 2
-            is_right &= (table[depth + count - 1] * excess - left).abs() <= allowed
-            if bool((is_right | (left <= _LEFT)).all()):
-                return table[depth : depth + count], left * (left > _LEFT), -(-hazard).log1p()
+            has_tail = left > _LEFT
+            if bool(((misfit <= left * _TAIL_ERROR + _LEFT) | ~has_tail).all()):
+                return table[depth : depth + count], left * has_tail, -(-hazard).log1p(), misfit.where(has_tail, left)
         more = max(16, last + 1 - count, count // 6)
         if count + more > LIMITS.levels or (count + more) * states > LIMITS.table_entries:
             return None

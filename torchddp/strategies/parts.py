@@ -1,4 +1,4 @@
-"""Solving a model part by part: each strategy in turn takes the states that are still open."""
+"""Solving a model part by part: each strategy in turn takes the states that are still open, and the audit judges."""
 
 import math
 from collections.abc import Sequence
@@ -8,12 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64
 from ..laws.atoms import Atoms
 from ..laws.base import Solution
 from ..laws.combined import stitched
 from ..model import graph
-from .base import Answer, Job, Slot, Steps, Strategy
+from .base import Answer, Audit, Job, Slot, Steps, Strategy
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Part:
     name: str
     is_seamless: bool
     merges: bool
+    #: False only in a checkpoint of format version 2.
+    is_audited: bool = True
 
     @property
     def rows(self) -> Tensor:
@@ -42,6 +45,7 @@ class PartsProgress:
     index: int = 0
     states: Tensor | None = None
     own: Slot[object] = field(default_factory=Slot)
+    effort: int = 0
 
 
 class Whole(NamedTuple):
@@ -49,6 +53,7 @@ class Whole(NamedTuple):
 
     solution: Solution
     error: Tensor
+    proved: Tensor
     resolved: Tensor
     #: The states whose finer reading is a Bellman step on `later`.
     stepped: Tensor
@@ -60,43 +65,96 @@ class Whole(NamedTuple):
 
 
 def solve_in_parts(
-    job: Job, strategies: Sequence[Strategy], slot: Slot[PartsProgress], keeps_last: bool = True
+    job: Job, strategies: Sequence[Strategy], slot: Slot[PartsProgress], audit: Audit | None, keeps_last: bool = True
 ) -> Steps[Whole]:
-    """With `keeps_last`, the last strategy's answer stands however far off it may be."""
-    edges, is_whole = job.edges, bool(job.wanted.all())
-    state = slot.value = slot.value or PartsProgress(job.wanted & ~edges.idle)
+    """With `keeps_last`, the last strategy's best answer stands however far off it may be.
+
+    Only a solve of a piece of a law, which is audited as a whole later, goes without an `audit`.
+    """
+    state = slot.value = slot.value or PartsProgress(job.wanted & ~job.edges.idle)
+    if audit and not all(part.is_audited for part in state.parts):
+        state = slot.value = _audited_late(job, state, audit)
     is_open = bool(state.open.any())
     while state.index < len(strategies) and is_open:
         strategy, is_last = strategies[state.index], keeps_last and state.index == len(strategies) - 1
         suited = strategy.applies(replace(job, wanted=state.open)) if strategy.may_apply(job) else None
         if suited is not None and bool((asked := state.open & suited).any()):
-            states = state.states = graph.reached_from(edges, asked).nonzero()[:, 0]
-            known = so_far(job, state.parts).solution if is_last and state.parts and is_whole else None
-            answer = yield from strategy.solve(replace(job, known=known).restricted(states, asked), state.own)
-            if answer is not None:
-                solved = states[asked[states] & ((answer.error <= job.accuracy) | is_last)]
-                if len(solved):
-                    state.parts.append(
-                        Part(solved, states, answer, strategy.name, strategy.is_seamless, strategy.merges)
-                    )
-                    state.open = state.open.index_fill(0, solved, False)
-                    is_open = bool(state.open.any())
+            while (yield from _attempt(job, strategy, state, asked, audit, is_last)):
+                state.effort += 1
+                state.own = Slot()
+            state.open = state.open & ~(_errors(job, state.parts) <= job.accuracy)
+            is_open = bool(state.open.any())
         state.index += 1
+        state.effort = 0
         state.own = Slot()
     return so_far(job, state.parts)
+
+
+def _attempt(
+    job: Job, strategy: Strategy, state: PartsProgress, asked: Tensor, audit: Audit | None, is_last: bool
+) -> Steps[bool]:
+    """Keeps what is good of one answer. True if the audit refused a state, and a finer answer may mend it."""
+    states = state.states = graph.reached_from(job.edges, asked).nonzero()[:, 0]
+    known = so_far(job, state.parts).solution if is_last and state.parts and bool(job.wanted.all()) else None
+    own = replace(job, known=known, effort=state.effort).restricted(states, asked)
+    claimed = yield from strategy.solve(own, state.own)
+    if claimed is None:
+        return False
+    is_claimed = own.wanted & (claimed.error <= job.accuracy)
+    answer = claimed if audit is None else _audited(own, claimed, own.wanted if is_last else is_claimed, audit)
+    before = _errors(job, state.parts)[states]
+    is_kept = own.wanted & ((answer.error <= job.accuracy) | is_last) & ((answer.error < before) | (state.effort == 0))
+    if len(solved := states[is_kept]):
+        state.parts.append(Part(solved, states, answer, strategy.name, strategy.is_seamless, strategy.merges))
+    if state.effort + 1 >= strategy.efforts(job):
+        return False
+    return bool((is_claimed & ~(torch.minimum(before, answer.error) <= job.accuracy)).any())
+
+
+def _audited(job: Job, answer: Answer, which: Tensor, audit: Audit) -> Answer:
+    """With the greater of the two errors in the states `which` (S,). A proof that the audit bears out stands."""
+    rows = which.nonzero()[:, 0]
+    if not len(rows):
+        return answer
+    found = torch.zeros_like(answer.error).index_copy_(0, rows, audit(job, answer.solution, rows, answer.work))
+    proved = (
+        (found <= job.accuracy) & (answer.error <= job.accuracy) & (False if answer.proved is None else answer.proved)
+    )
+    return answer._replace(error=torch.where(proved, answer.error, torch.maximum(answer.error, found)), proved=proved)
+
+
+def _audited_late(job: Job, state: PartsProgress, audit: Audit) -> PartsProgress:
+    """If a state of an old checkpoint fails, the strategies begin again with it and with those still open."""
+    parts = []
+    for part in state.parts:
+        own = job.restricted(part.states, job.nowhere().index_fill_(0, part.solved, True))
+        answer = _audited(own, part.answer._replace(work=LIMITS.sorted_outcomes), own.wanted, audit)
+        is_refused = (answer.error > job.accuracy) & (part.answer.error <= job.accuracy)
+        parts.append(replace(part, answer=answer, solved=part.states[own.wanted & ~is_refused], is_audited=True))
+    if all(len(new.solved) == len(old.solved) for new, old in zip(parts, state.parts)):
+        return replace(state, parts=parts)
+    is_open = job.wanted & ~job.edges.idle & _errors(job, parts).isinf()
+    return PartsProgress(is_open, [part for part in parts if len(part.solved)])
+
+
+def _errors(job: Job, parts: Sequence[Part]) -> Tensor:
+    error = torch.where(job.edges.idle, 0.0, math.inf).to(F64)
+    for part in parts:
+        error[part.solved] = part.answer.error[part.rows]
+    return error
 
 
 def so_far(job: Job, parts: Sequence[Part], rest: Solution | None = None) -> Whole:
     """The `parts` that are finished. Other states have the law `rest`, or else a point mass at 0."""
     edges, states = job.edges, job.states()
-    error = torch.where(edges.idle, 0.0, math.inf).to(F64)
     resolved = edges.prob.new_zeros(edges.rows)
+    proved = edges.idle.clone()
     stepped = job.nowhere()
     pieces: list[tuple[Tensor, Solution]] = [(states, Atoms.points(resolved.clone()) if rest is None else rest)]
     for part in parts:
         solved, answer, rows = part.solved, part.answer, part.rows
         pieces.append((solved, answer.solution if len(solved) == len(part.states) else _rows(answer.solution, rows)))
-        error[solved] = answer.error[rows]
+        proved[solved] = False if answer.proved is None else answer.proved[rows]
         resolved[solved] = answer.resolved
         stepped[solved] = answer.later is not None
     if rest is not None and len(idle := edges.idle.nonzero()[:, 0]):
@@ -109,7 +167,7 @@ def so_far(job: Job, parts: Sequence[Part], rest: Solution | None = None) -> Who
     names = list(dict.fromkeys(part.name for part in parts))
     is_seamless = all(part.is_seamless for part in parts)
     merges = bool(parts) and all(part.merges for part in parts)
-    return Whole(solution, error, resolved, stepped, later, names, is_seamless, merges)
+    return Whole(solution, _errors(job, parts), proved, resolved, stepped, later, names, is_seamless, merges)
 
 
 def _rows(solution: Solution, rows: Tensor) -> Solution:

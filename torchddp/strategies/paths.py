@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from .._core.tensors import F64, snapped
+from .._core.tensors import F64, ROUNDING, snapped
 from ..bellman.particles.listing import Listing
 from ..laws.atoms import Atoms
 from ..laws.base import Solution, all_particles
@@ -88,7 +88,8 @@ class Paths(Strategy[PathsProgress]):
         if _lengths_meet(listed, aside, job.accuracy):
             whole = Job(edges, own.wanted, job.accuracy)
             error = torch.maximum(error, 2 * missing_atoms(whole, solution, state.rest.work / 4))
-        return Answer(Stitched((solution,), classes * 0, classes), error[classes], rest.resolved)
+        spread = Stitched((solution,), classes * 0, classes)
+        return Answer(spread, error[classes] + ROUNDING, rest.resolved, work=rest.work)
 
 
 def _ends_within(edges: Edges, steps: int, running: float) -> bool:

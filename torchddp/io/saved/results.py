@@ -28,6 +28,8 @@ _KEPT = (
     "is_horizon",
     "final",
     "listed",
+    "accuracy",
+    "proved",
     "is_met",
     "is_merged",
     "grid",

@@ -44,7 +44,7 @@ def _part(saved: Json) -> Part:
     solved, states, name = saved["solved"], saved["states"], saved["name"]
     error = saved["error"].new_full((int(states[-1]) + 1,), math.inf).index_copy_(0, solved, saved["error"])[states]
     answer = Answer(saved["solution"], error, saved["resolved"], saved["later"])
-    return Part(solved, states, answer, name, name in _SEAMLESS, name in _MERGING)
+    return Part(solved, states, answer, name, name in _SEAMLESS, name in _MERGING, is_audited=False)
 
 
 def _general(saved: Json) -> GeneralProgress:

@@ -4,7 +4,7 @@ On the frequencies t, t / gamma, t / gamma^2, ... each rung follows from the one
 up that ladder solves the model (`climb.py`). Paths that meet only discrete rewards never fade, so they are split off
 (`setup.py`) and solved by other strategies. A state counts as solved if its function has died out, and was sampled
 finely enough that no level down to 1e-6 can be off by 10%. A second, finer pass serves the states that only need that
-(`narrowing.py`).
+(`narrowing.py`), and one over even frequencies those with detail in many places (`even.py`).
 """
 
 import functools
@@ -25,11 +25,13 @@ from ...laws.base import Solution, all_particles
 from ...laws.combined import Mixed, stitched
 from ...laws.curve import Curve
 from ...laws.spacing import FARTHEST_LEVEL, Spacing
+from ...methods.plan import Tick
 from ...model import graph
 from ..base import Answer, Job, Slot, Steps, Strategy, without_drafts
 from ..general import GeneralProgress, accuracy_for, solve_by_particles
 from ..parts import PartsProgress, solve_in_parts
 from .climb import MAX_REFINEMENT, Climb, ClimbProgress
+from .even import EvenPass
 from .narrowing import Enclosure, enclosure, narrowed, still_needed
 from .setup import Setup, atomic_mass, with_cf
 
@@ -39,6 +41,9 @@ _ROUGHNESS = FARTHEST_LEVEL / 10
 _LEAST_MASS = 1e-5
 # The table's interpolation may use this share of the accuracy.
 _TABLE_SHARE = 0.03
+# A lattice of the unit 2 pi / t moves a CDF by 1.3 / (t spread). Its peak can lie unseen only where that is below this
+# times the spacing, for each unit of the envelope; and that may use the second figure's share of the accuracy.
+_PEAK_ERROR, _HIDDEN_SHARE = 0.15, 0.6
 _PASSES = 3
 # Above this many frequencies, a block has as many states as ever, since each block works out its own waves.
 _LONG = 1024
@@ -61,6 +66,7 @@ class SpectrumProgress:
     #: The solve of the atoms: of the whole return, or with a horizon.
     atoms: Slot[PartsProgress] = field(default_factory=Slot)
     horizon_atoms: Slot[GeneralProgress] = field(default_factory=Slot)
+    work: float = 0.0
 
 
 class Spectrum(Strategy[SpectrumProgress]):
@@ -80,8 +86,12 @@ class Spectrum(Strategy[SpectrumProgress]):
         setup = Setup(job)
         state = slot.value = slot.value or SpectrumProgress(job.wanted, torch.full_like(setup.mass, math.inf))
         while state.passes < _PASSES and bool(state.open.any()):
+            # Where a finer pass would take longer than an even one, the even one comes first.
+            if state.passes == 1 and state.climb.value is None and (yield from _even_pass(job, state, setup, True)):
+                continue
             if not (yield from _one_pass(job, state, narrowed(setup, state.enclosure))):
                 break
+        yield from _even_pass(job, state, setup, False)
         if not state.curves:
             return None
         return (yield from self._with_atoms(job, state, setup))
@@ -107,7 +117,7 @@ class Spectrum(Strategy[SpectrumProgress]):
 
         parts = side_by_side(lambda entry: finished(*entry), state.curves, error.device)
         pieces = [piece for part in parts for piece in part]
-        return Answer(stitched(job.edges.rows, pieces), error, FARTHEST_LEVEL)
+        return Answer(stitched(job.edges.rows, pieces), error, FARTHEST_LEVEL, work=state.work)
 
     def _atoms(self, job: Job, state: SpectrumProgress, setup: Setup, wanted: Tensor) -> Steps[tuple[Atoms, Tensor]]:
         """The law of the paths that meet only discrete rewards, for the `wanted` of `setup.atomic_states`."""
@@ -117,12 +127,38 @@ class Spectrum(Strategy[SpectrumProgress]):
         own = Job(setup.atomic_edges, wanted, accuracy, job.horizon, initial, None, job.options)
         if job.horizon is None:
             solution, error, *_ = yield from solve_in_parts(
-                replace(own, wanted=torch.ones_like(wanted)), self.for_atoms, state.atoms
+                replace(own, wanted=torch.ones_like(wanted)), self.for_atoms, state.atoms, None
             )
         else:
             solution, error, *_ = yield from solve_by_particles(own, state.horizon_atoms, is_partial=True)
         found = all_particles(solution[wanted.nonzero()[:, 0]], Spacing.enough_for(accuracy))
         return Atoms(found.atoms, found.probs), error[wanted]
+
+
+def _even_pass(job: Job, state: SpectrumProgress, setup: Setup, is_early: bool) -> Steps[bool]:
+    """Solves what it can of the states that have no curve. False if that is none."""
+    wanted = job.wanted & (state.error > job.accuracy)
+    if not bool(wanted.any()) or not (climb := Climb(setup, 1.0, wanted, Slot())).is_feasible:
+        return False
+    allowed = min(LIMITS.refined_edge_rungs, LIMITS.even_edge_steps * job.edges.rows)
+    if (
+        even := EvenPass.planned(climb, wanted, min(allowed, state.work * state.refinement) if is_early else allowed)
+    ) is None:
+        return False
+    for rows, curve, coarseness, error in list(even.curves(_TABLE_SHARE * job.accuracy)):
+        _keep(job, state, rows, curve, _table_error(job, coarseness) + error)
+    state.work += even.work
+    is_solved = wanted & (state.error <= job.accuracy)
+    state.open = state.open & ~is_solved
+    if not bool(is_solved.any()):
+        return False
+    yield Tick(even.count, 0.0)
+    return True
+
+
+def _table_error(job: Job, coarseness: Tensor) -> Tensor:
+    """A table that is too coarse for a tail breaks the promise, however small its error is in the middle."""
+    return coarseness * torch.where(coarseness > 1, job.accuracy, _TABLE_SHARE * job.accuracy)
 
 
 def _one_pass(job: Job, state: SpectrumProgress, setup: Setup) -> Steps[bool]:
@@ -132,13 +168,13 @@ def _one_pass(job: Job, state: SpectrumProgress, setup: Setup) -> Steps[bool]:
         return False
     faded = yield from climb.run()
     needs = torch.full_like(state.error, math.inf)
-    states = faded.nonzero()[:, 0]
+    states, unseen = faded.nonzero()[:, 0], climb.unseen()
     for part in slices(len(states), climb.count, _HELD):
         if part.start:
             is_settled = (needs == 1) & (state.error <= job.accuracy)
             climb.keep_only(still_needed(setup, is_settled[setup.states] & (setup.mass == 1)))
         blocks = _blocks(setup, states[part], climb.count)
-        inverted = side_by_side(functools.partial(_invert, job, setup, climb), blocks, faded.device)
+        inverted = side_by_side(functools.partial(_invert, job, setup, climb, unseen), blocks, faded.device)
         for rows, (own, found) in zip(blocks, inverted):
             needs[setup.states[rows]] = own
             if found is not None:
@@ -148,6 +184,7 @@ def _one_pass(job: Job, state: SpectrumProgress, setup: Setup) -> Steps[bool]:
     refinement = climb.refinement * max(2.0, float((needs * is_open).nan_to_num(0.0).max()))
     if not state.passes:
         state.enclosure = enclosure(climb, is_open, needs == 1)
+    state.work += climb.cost * climb.count
     state.passes += 1
     state.refinement = min(MAX_REFINEMENT, refinement)
     state.open = is_open
@@ -162,10 +199,16 @@ def _blocks(setup: Setup, rows: Tensor, count: int) -> list[Tensor]:
     return [group[part] for group in groups for part in slices(len(group), min(count, _LONG), tile_size(rows.device))]
 
 
-def _invert(job: Job, setup: Setup, climb: Climb, rows: Tensor) -> tuple[Tensor, tuple[Tensor, Curve, Tensor] | None]:
+def _invert(
+    job: Job, setup: Setup, climb: Climb, unseen: tuple[Tensor, Tensor], rows: Tensor
+) -> tuple[Tensor, tuple[Tensor, Curve, Tensor] | None]:
     """How much finer a sampling each of `rows` needs; and those that need none, with their curves and errors."""
     columns = (x[rows, None] for x in (setup.mass, setup.centre, setup.cauchy > 0))
     spectra = Spectra.fitted(climb.frequencies(rows), climb.values(rows), *columns)
+    index, envelope = (x[rows] for x in unseen)
+    hidden = (envelope - spectra.values.gather(1, index[:, None])[:, 0].abs()).clamp_(min=0) * (
+        _PEAK_ERROR * climb.spacing
+    )
     gaps = spectra.gaps(is_centred=True)
     rough = inversion.roughness(gaps, climb.spacing)
     total, needs = rough.sum(1), torch.full_like(rough[:, 0], 1.0)
@@ -179,14 +222,24 @@ def _invert(job: Job, setup: Setup, climb: Climb, rows: Tensor) -> tuple[Tensor,
         moved = again[is_better]
         gaps[:, moved], total[moved] = other_gaps[:, is_better], other_rough[is_better].sum(1)
         spectra.centre[moved], spectra.offset[moved] = other.centre[is_better], other.offset[is_better]
-        smooth = (total <= _ROUGHNESS).nonzero()[:, 0]
-        spectra, gaps, total, rows = spectra[smooth], gaps[:, smooth], total[smooth], rows[smooth]
+    is_kept = (total <= _ROUGHNESS) & (hidden <= _HIDDEN_SHARE * job.accuracy)
+    if not bool(is_kept.all()):
+        needs = torch.where(
+            is_kept | (needs > 1),
+            needs,
+            (hidden / (_HIDDEN_SHARE * job.accuracy)).clamp(2, MAX_REFINEMENT / climb.refinement),
+        )
+        kept = is_kept.nonzero()[:, 0]
+        spectra, gaps, total, rows, hidden = spectra[kept], gaps[:, kept], total[kept], rows[kept], hidden[kept]
     if len(rows):
         gaps = gaps if setup.warp is None else inversion.resampled(gaps, setup.warp[rows])
         core = float(setup.spread[rows].max()) if climb.refinement == 1 else math.inf
         goal = _TABLE_SHARE * job.accuracy
-        curve, coarseness = inversion.inverted(spectra, gaps, climb.base, climb.spacing, core, setup.powers, goal)
-        error = torch.maximum(coarseness * job.accuracy, total.clamp(min=inversion.FLOOR))
+        reach = None if setup.reach is None else setup.reach[rows] - setup.offset[rows, None]
+        curve, coarseness = inversion.inverted(
+            spectra, gaps, climb.base, climb.spacing, core, setup.powers, goal, reach
+        )
+        error = _table_error(job, coarseness) + total + hidden + inversion.FLOOR
         return needs, (setup.states[rows], curve, error)
     return needs, None
 

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..._core.limits import LIMITS
 from ..._core.tensors import F64
-from ...bellman.spectrum.transfer import COMPLEX, Transfer, positions_from
+from ...bellman.spectrum.transfer import COMPLEX, Transfer, descent, positions_from
+from ...laws.base import wave
 from ...methods.plan import Tick
 from ...model import linear
 from ..base import Slot, Steps
@@ -26,6 +27,10 @@ _NORMAL_END, _LAST = 6.0, 1e10
 _GRACE = 1.6
 _BLOCK_WORK, _BLOCK_VALUES, _WINDOW = 1 << 22, 1 << 24, 48
 _FACTORED_STATES, _SHORT_EPISODE = 300, 600
+# A linear solve takes about as long as this many steps.
+_SOLVE_STEPS, _FIRST_DEPTH = 30, 8
+# A Normal law's function is above the noise over this many of its widths, less a margin.
+_SEEN_WIDTHS, _HARMLESS = 9.0, 1e-3
 
 
 @dataclass
@@ -78,8 +83,7 @@ class Climb:
             )
             narrowest, widest = torch.stack(setup.spread[wanted].aminmax()).tolist()
             self.expected, self.last = (self._index(t) for t in (_NORMAL_END / widest, _LAST / narrowest))
-            # A linear solve takes about as long as this many steps.
-            self.cost = (len(edges) + edges.rows) * (self.stride if self.is_ladder else self.steps or 30)
+            self.cost = (len(edges) + edges.rows) * (self.stride if self.is_ladder else self.steps or _SOLVE_STEPS)
             self.work = self.cost * (self.expected + 3 / spacing)
             most_rungs = LIMITS.looped_rungs if self.transfer.is_looped else LIMITS.tree_rungs
             self.is_feasible = self.stride * self.expected / self.lanes <= most_rungs
@@ -153,14 +157,59 @@ class Climb:
         return found.transpose(0, 1).flatten(1)
 
     def _directly(self, first: int, count: int, is_envelope: bool) -> Tensor:
-        setup, positions = self.setup, positions_from(first, count, self.spacing, self.wanted.device)
-        if self.steps is None:
+        return self._all_rows(positions_from(first, count, self.spacing, self.wanted.device), is_envelope)
+
+    def depth(self, position: float) -> int:
+        """The steps that give a function at `position` on its own; for a linear solve, as many as take as long."""
+        if not self.is_ladder:
+            return self.steps or _SOLVE_STEPS
+        slowest = 1.0 if self.setup.warp is None else float(self.setup.warp.min())
+        return max(1, math.ceil(position / self.rung + math.log(self.base / self.setup.lowest) / self.rung / slowest))
+
+    def _all_rows(self, positions: Tensor, is_envelope: bool, steps: int | None = None) -> Tensor:
+        setup = self.setup
+        if self.steps is None and not self.is_ladder:
             return self.transfer.fixed_point(positions, is_envelope)
-        phi = torch.ones(setup.edges.rows, count, dtype=COMPLEX, device=positions.device)
+        steps = steps or self.depth(float(positions.max()))
+        phi = torch.ones(setup.edges.rows, len(positions), dtype=COMPLEX, device=positions.device)
+        deepest = self.base * setup.gamma**steps * positions.exp()
         if setup.final is not None and not is_envelope:
-            phi = (1j * setup.final[setup.own, None] * (self.base * setup.gamma**self.steps * positions.exp())).exp()
-        depth = positions_from(0, self.steps, self.rung, positions.device).flip(0)
-        return self.transfer.run(phi, (positions - depth[:, None]).clamp_(min=-600)[None], is_envelope)[0]
+            phi = wave(setup.final[setup.own, None] * deepest)
+        elif self.is_ladder and not is_envelope:
+            phi = setup.start_values(deepest[None])
+        return self.transfer.run(phi, descent(positions, self.rung, steps), is_envelope)[0]
+
+    def at(self, t: Tensor) -> Tensor:
+        """The functions (S, J) of the continuous parts at any frequencies `t` (J,)."""
+        return self._continuous(self._all_rows((t / self.base).log(), False))
+
+    def envelope(self, positions: Tensor, enough: float) -> Tensor:
+        """A bound (S, J) on their moduli from each of `positions` on. A ladder stops short once that is `enough`."""
+        depth, steps = self.depth(float(positions.max())), _FIRST_DEPTH
+        while self.is_ladder and 4 * steps < depth:
+            bound = self._continuous(self._all_rows(positions, True, steps)).real
+            if bool((bound[self.wanted] <= enough).all()):
+                return bound
+            steps *= 4
+        return self._continuous(self._all_rows(positions, True)).real
+
+    def unseen(self) -> tuple[Tensor, Tensor]:
+        """For each state (S,): the frequency from which a narrow peak may lie between two, and the envelope there.
+
+        A lattice makes such peaks. One is as wide as 1 / spread, and shows only within a few of those widths.
+        """
+        setup = self.setup
+        logs = (_SEEN_WIDTHS / (self.spacing * self.base * setup.spread)).log()
+        index = (logs / (self.spacing * (1 if setup.warp is None else setup.warp))).long().clamp_(min=0)
+        # Neighbouring states share a lane.
+        index -= index % math.ceil(0.5 / self.spacing)
+        is_passed = self.wanted & (index < self.count)
+        lanes = index[is_passed].unique()
+        if not len(lanes):
+            return index * 0, torch.zeros_like(logs)
+        bounds = self.envelope(lanes.to(F64) * self.spacing, _HARMLESS)
+        column = torch.searchsorted(lanes, index).clamp_(max=len(lanes) - 1)
+        return index * is_passed, bounds.gather(1, column[:, None])[:, 0].nan_to_num_(1.0) * is_passed
 
     def _continuous(self, phi: Tensor) -> Tensor:
         setup = self.setup

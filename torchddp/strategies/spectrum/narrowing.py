@@ -66,4 +66,5 @@ def narrowed(setup: Setup, found: Enclosure | None) -> Setup:
     part.atomic_states = part.own[part.count :]
     columns = (setup.mass, setup.mean, setup.offset, setup.centre, setup.cauchy, setup.spread)
     part.mass, part.mean, part.offset, part.centre, part.cauchy, part.spread = (x[part.states] for x in columns)
+    part.reach = None if setup.reach is None else setup.reach[part.states]
     return part

@@ -57,6 +57,8 @@ class Setup:
         self.final = None if job.horizon is None or job.initial is None else job.initial.atoms[:, 0].to(F64)
         outline = Outline(edges, job.horizon, job.initial)
         self.mean = outline.moments.mean
+        #: Under heavy tails a table goes so far out that its noise on a light side would count.
+        self.reach = outline.reach if outline.heavy else None
         self.atomic_states, self.atomic_edges = _atomic_part(edges, atomic, job.horizon)
         self.weight = atomic[self.atomic_states] if job.horizon is None else torch.ones_like(atomic[self.atomic_states])
         # These two change where a pass covers only some of the job's states.

@@ -1,0 +1,47 @@
+"""The frequencies at which a return may show a lattice: 2 pi k / unit, for each unit that some rewards share."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..model.edges import Edges
+from ..strategies.kinds import common_unit
+
+# The likeliest so many laws are looked at. A reward hides a unit that is below this many of its interquartile ranges.
+_LAWS, _SHARP = 6, 2.0
+_MOST = 6
+
+
+def lattice_frequencies(edges: Edges, highest: float) -> Tensor:
+    """Ascending, and at most `highest`."""
+    rewards = edges.rewards
+    low, high = rewards.tail_quantiles(0.25).unbind(1)
+    is_discrete = rewards.flag("discrete")
+    width = (high - low) * ~is_discrete
+    place = torch.where(is_discrete, low, rewards.quantile(0.5))
+    is_sharp = is_discrete | (_SHARP * width < place.abs().max() * 2)
+    weight = edges.prob * is_sharp
+    # Noise that is wide beside the other rewards hides their lattice too, so the narrowest laws come first.
+    places, index = place.unique(return_inverse=True)
+    likely = torch.zeros_like(places).index_add_(0, index, weight / (1 + width / place.abs().mean().clamp(min=1e-300)))
+    chosen = likely.topk(min(_LAWS, len(likely))).indices
+    widths = torch.full_like(places, math.inf).scatter_reduce_(0, index, width, "amin")
+    scales = rewards.scale[is_discrete & ~rewards.flag("fixed")].unique()[:_LAWS]
+    found = [(x, w) for x, w, p in torch.stack([places, widths, likely])[:, chosen].T.tolist() if p > 0]
+    units = _units(found, scales.tolist(), rewards.loc)
+    frequencies = [2 * math.pi * k / unit for k in (1, 2) for unit in units]
+    distinct = {round(math.log(t), 9): t for t in frequencies if t <= highest}
+    return edges.prob.new_tensor(sorted(list(distinct.values())[:_MOST]))
+
+
+def _units(found: list[tuple[float, float]], scales: list[float], like: Tensor) -> list[float]:
+    """From the places and widths of some laws, and the steps of counts; the most telling first."""
+    gaps = [(abs(x - y), max(v, w)) for k, (x, v) in enumerate(found) for y, w in [*found[:k], (0.0, 0.0)]]
+    sharp = [gap for gap, width in gaps if gap > _SHARP * width]
+    narrowest = min([width for _, width in found] + [0.0] * len(scales), default=math.inf)
+    shared = []
+    for values in ([round(abs(x - found[0][0]), 12) for x, _ in found], [round(x, 12) for x, _ in found]):
+        unit = common_unit(like.new_tensor(values + scales).cpu()) if any(values) else None
+        shared += [float(unit)] if unit and unit > _SHARP * narrowest else []
+    return [*scales[:2], *shared, *sharp]
