@@ -1,6 +1,11 @@
-"""The default's promise, and the guarantees, on awkward random models against exact listing or simulation."""
+"""The default's promise, and the guarantees, on random models.
+
+`awkward` models are small, and their truth is a listing or a simulation. The other kinds are in tests/hard.py, whose
+truth sees a level of 1e-6.
+"""
 
 import argparse
+import collections
 import functools
 import sys
 import time
@@ -13,52 +18,68 @@ import torch
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
 import awkward  # noqa: E402
+import hard  # noqa: E402
+
+MODELS = {"awkward": 2000} | dict.fromkeys(hard.KINDS, 60)
 
 
 class Verdict(NamedTuple):
     what: str
+    strategy: str
     seconds: float
-    is_listed: bool
     faults: list[str]
     warnings: list[str]
 
 
-def judged(seed: int, guarantees: bool) -> Verdict:
-    model = awkward.draw(seed)
-    mdp, state = model.mdp(), seed % model.states
-    started = time.perf_counter()
+def judged(seed: int, kind: str, guarantees: bool) -> Verdict:
+    model = awkward.draw(seed) if kind == "awkward" else hard.draw(kind, seed)
+    mdp, started = model.mdp(), time.perf_counter()
     result, warnings = awkward.solve(mdp, model, **(awkward.any_way(seed, model) if guarantees else {}))
-    seconds, truth = time.perf_counter() - started, awkward.truth(model, state, 20_000 if guarantees else 100_000)
+    seconds = time.perf_counter() - started
     if guarantees:
-        faults, warnings = awkward.broken_guarantees(result, model, state, truth), []
+        state, warnings = seed % model.states, []
+        faults = awkward.broken_guarantees(result, model, state, awkward.truth(model, state, 20_000))
+    elif warnings:
+        faults = []
+    elif kind == "awkward":
+        state = seed % model.states
+        faults = awkward.broken_promises(result, model, state, awkward.truth(model, state))
     else:
-        faults = [] if warnings else awkward.broken_promises(result, model, state, truth)
-    what = f"seed {seed}: {seconds:.2f} s by {result.strategy}, gamma {model.gamma}, horizon {model.horizon}"
-    return Verdict(what, seconds, truth.samples == np.inf, faults, warnings)
+        faults = hard.broken_promises(result, model, hard.truth(model))
+    what = f"{kind} {seed}: {seconds:.2f} s by {result.strategy}, gamma {model.gamma}, horizon {model.horizon}"
+    return Verdict(what, result.strategy, seconds, faults, warnings)
+
+
+def summary(kind: str, verdicts: list[Verdict]) -> str:
+    wrong, warned = np.sum([(bool(x.faults), bool(x.warnings)) for x in verdicts], 0)
+    times = np.percentile([x.seconds for x in verdicts], [50, 95, 100])
+    used = collections.Counter(name for x in verdicts for name in x.strategy.split(", "))
+    return (
+        f"{kind}: {len(verdicts)} models, {wrong} wrong, {warned} warned; median {times[0]:.2f} s, 95% within "
+        f"{times[1]:.2f} s, longest {times[2]:.1f} s; " + ", ".join(f"{name} {n}" for name, n in used.most_common())
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", type=int, default=2000)
+    parser.add_argument("--kinds", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--models", type=int, help="of each kind; by default 2000 awkward ones, and 60 of the others")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--guarantees", action="store_true", help="check the bounds and intervals, for all methods")
+    parser.add_argument("--guarantees", action="store_true", help="check the proofs on awkward models, for all methods")
     parser.add_argument("--jobs", type=int, default=torch.get_num_threads(), help="processes, of one thread each")
     parser.add_argument("--verbose", action="store_true", help="print every model")
-    options = parser.parse_args()
-    seeds, verdicts = range(options.first, options.first + options.models), []
+    options, is_wrong = parser.parse_args(), False
     with ProcessPoolExecutor(options.jobs, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-        for verdict in pool.map(functools.partial(judged, guarantees=options.guarantees), seeds):
-            verdicts.append(verdict)
-            notes = [*(f"WRONG: {x}" for x in verdict.faults), *(f"WARNED: {x}" for x in verdict.warnings)]
-            if notes or options.verbose:
-                print(verdict.what, *notes, sep="; ", flush=True)
-    times = np.array([verdict.seconds for verdict in verdicts])
-    listed, wrong, warned = np.sum([(x.is_listed, bool(x.faults), bool(x.warnings)) for x in verdicts], 0)
-    print(f"{len(times)} models, {listed} of them listed exactly: {wrong} wrong")
-    if not options.guarantees:
-        quantiles = ", ".join(f"{level}% within {np.percentile(times, level):.2f} s" for level in (50, 95, 100))
-        print(f"{warned} warned; {np.mean(times <= 1):.1%} solved within a second; {quantiles}")
-    sys.exit(bool(wrong))
+        for kind in ["awkward"] if options.guarantees else options.kinds:
+            seeds, verdicts = range(options.first, options.first + (options.models or MODELS[kind])), []
+            for verdict in pool.map(functools.partial(judged, kind=kind, guarantees=options.guarantees), seeds):
+                verdicts.append(verdict)
+                notes = [*(f"WRONG: {x}" for x in verdict.faults), *(f"WARNED: {x}" for x in verdict.warnings)]
+                if notes or options.verbose:
+                    print(verdict.what, *notes, sep="; ", flush=True)
+            print(summary(kind, verdicts), flush=True)
+            is_wrong |= any(verdict.faults for verdict in verdicts)
+    sys.exit(is_wrong)
 
 
 if __name__ == "__main__":
