@@ -175,6 +175,11 @@ def sparse(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
     """A CSR matrix; repeated entries add up."""
     keys, entry = (rows * shape[1] + columns).unique(return_inverse=True)
     values = values.new_zeros(len(keys)).index_add_(0, entry, values)
+    return sorted_sparse(keys, values, shape)
+
+
+def sorted_sparse(keys: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A CSR matrix from the flat positions `keys` of its entries, which are distinct and ascending."""
     starts = torch.searchsorted(keys, torch.arange(shape[0] + 1, device=keys.device) * shape[1])
     # MKL and cuSPARSE work on 32-bit indices, and would convert others at every product.
     index = torch.int32 if max(len(keys), shape[1]) < 1 << 31 else torch.int64

@@ -24,7 +24,7 @@ from ..model.policy import policy_edges
 from ..model.scope import Scope, Start
 from ..model.simplify import simplified
 from ..strategies.base import Job
-from . import gradients
+from .differentiable import Differentiable, LastStep
 from .smoothed import fine_steps
 
 # Small models get at least this many particles a pair, so that a coarse solve is not made coarser by this step.
@@ -45,19 +45,16 @@ def action_returns(solved: Solved) -> ReturnDistribution:
         solution, reading = _by_step(solved, raw) if is_stepped else _by_solve(solved, raw)
     missing = (~mdp.available & ~mdp.terminal[:, None]).to(device).reshape(-1)[pairs].nonzero()[:, 0]
     rows, tracked = torch.arange(len(pairs), device=device), solved.tracked
-    if tracked and torch.is_grad_enabled():
-        if scope is not None:
-            raw = replace(raw, target=torch.searchsorted(scope.kept, raw.target).clamp_(max=len(scope.kept) - 1))
-        found = gradients.through_step(raw, tracked.later, Returns(solution, rows, reading))
-        shape = (len(states), mdp.num_actions, -1)
-        return ReturnDistribution.unchecked(
-            found.atoms.index_fill(0, missing, math.nan).view(shape), found.probs.view(shape)
-        )
     if len(missing):
         solution = stitched(
             len(pairs), [(rows, solution), (missing, Atoms.points(raw.prob.new_full(missing.shape, math.nan)))]
         )
-    return Returns(solution, rows.view(len(states), -1), reading)
+    returns = Returns(solution, rows.view(len(states), -1), reading)
+    if not (tracked and torch.is_grad_enabled()):
+        return returns
+    if scope is not None:
+        raw = replace(raw, target=torch.searchsorted(scope.kept, raw.target).clamp_(max=len(scope.kept) - 1))
+    return Differentiable(returns, rows.view(len(states), -1), LastStep(solution, raw.listed, tracked.later))
 
 
 def _by_step(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:

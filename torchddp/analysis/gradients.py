@@ -1,229 +1,136 @@
-"""Gradients of a solution with respect to the policy, the transitions, the discount and the rewards.
+"""How a solution changes with the policy, the transitions, the discount and the rewards.
 
 No method is differentiated itself: rounding to the nearest atom has a gradient of zero, and a kernel's graph would
-not fit in memory. Instead the solution is grouped into cells, and the Bellman step becomes a linear map on each
-cell's mass and first moment, with rewards replaced by differentiable quantile nodes. The derivative of a cell's mass
-goes to the weights of its particles, and what is left of the first moment goes to their positions.
+not fit in memory. Instead the solution is grouped into cells, on which the Bellman step is linear (`cells.py`). What
+probabilities change goes to the weights of the particles, and what rewards and discounts change goes to their places.
 """
-
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
-from .._core.limits import LIMITS
-from .._core.tensors import F64, block_size, slices, sparse
+from .._core.tensors import F64
 from ..bellman.particles.general import GeneralStep
 from ..bellman.particles.step import KernelOptions
-from ..laws.distribution import ReturnDistribution, cumulative
-from ..laws.spacing import ACCURACY, Spacing, tail_levels
-from ..model import linear
+from ..certify.solved import Perturbed
+from ..laws.distribution import ReturnDistribution, mean_of, variance_of
+from ..laws.spacing import ACCURACY, Spacing
+from ..model import graph
 from ..model.edges import Edges
-from ..rewards.family import GAUSS_NODES, GAUSS_WEIGHTS
-
-# Cells a state and nodes a reward are as many as keep edges * cells * nodes within the budget, between these limits.
-_BUDGET, _CELLS, _NODES = 1 << 19, (128, 512), (24, 256)
-#: The adjoint is summed until this share of it is left. A longer run counts as having reached the fixed point.
-FADE = 1e-4
-
-
-def cell_count(edges: Edges) -> int:
-    nodes = 1 if edges.is_discrete else _NODES[0]
-    return max(_CELLS[0], min(_CELLS[1], _BUDGET // (nodes * edges.rewards.listed_size)))
+from ..model.linear import Moments
+from ..model.simplify import simplified
+from .adjoint import Adjoint, settled
+from .cells import Cells, CellStep, Measures, cell_count
+from .moment_gradients import MomentStep
 
 
-class Cells(NamedTuple):
-    """A partition of each state's line. Unused cells come last, with infinite bounds and centres."""
-
-    bounds: Tensor  # (S, C - 1)
-    centres: Tensor  # (S, C), the means of the particles within
+def _change(x: Tensor) -> Tensor:
+    return x - x.detach()
 
 
-def partition(particles: ReturnDistribution, count: int) -> Cells:
-    """At most `count` cells a state, cut between atoms and finer in the tails."""
-    atoms, sums = particles.atoms.detach().to(F64).nan_to_num(0.0), cumulative(particles.probs.detach())
-    levels = tail_levels(count + 1, 1e-6, atoms.device)[1:-1].expand(len(atoms), -1).contiguous()
-    upper = torch.searchsorted(sums, levels).clamp_(1, sums.shape[1] - 1)
-    below, above = sums.gather(1, upper - 1), sums.gather(1, upper)
-    cut = torch.where(levels - below < above - levels, below, above)
-    # The last atom with weight before the cut, and the first after it.
-    places = (torch.searchsorted(sums, cut, right=is_after) - 1 for is_after in (False, True))
-    left, right = (atoms.gather(1, place.clamp(0, atoms.shape[1] - 1)) for place in places)
-    is_real = (cut.diff(dim=1, prepend=sums[:, :1]) > 0) & (cut < 1) & (left < right)
-    bounds = torch.where(is_real, (left + right) / 2, torch.inf).sort(1).values
-    bounds = bounds[:, : max(1, int(is_real.sum(1).max()))].contiguous()
-    with torch.no_grad():
-        mass, moment = summarise(particles, bounds)
-    return Cells(bounds, torch.where(mass > 0, moment / mass, torch.inf).cummax(1).values)
+def _detached(particles: ReturnDistribution) -> ReturnDistribution:
+    return ReturnDistribution.unchecked(particles.atoms.detach(), particles.probs.detach())
 
 
-def _cell_of(bounds: Tensor, x: Tensor) -> Tensor:
-    return torch.searchsorted(bounds, x.detach().to(F64).contiguous())
+def _to_particles(
+    particles: ReturnDistribution, measures: Measures, moments: Moments, tails: Tensor, has_atoms: Tensor
+) -> Perturbed:
+    """Each particle changes as its cell does."""
+    cells, scale = measures.cells, torch.where(measures.cells.mass > 1e-100, 1 / measures.cells.mass, 0.0)
+    growth, shift = _change(measures.law) * scale
+    velocity, shift, growth = (
+        x.gather(1, cells.index) for x in (cells.masses_only(measures.flow) * scale, shift, growth)
+    )
+    return Perturbed(
+        _detached(particles), velocity, shift, growth * particles.probs.detach(), moments, tails, has_atoms
+    )
 
 
-def summarise(particles: ReturnDistribution, bounds: Tensor) -> Tensor:
-    """Each cell's mass and first moment: shape (2, S, C)."""
-    probs, cell = particles.probs.to(F64), _cell_of(bounds, particles.atoms)
-    empty = probs.new_zeros(len(probs), bounds.shape[1] + 1)
-    return torch.stack([empty.scatter_add(1, cell, x) for x in (probs, probs * particles.atoms)])
+def _to_cells(later: Perturbed, count: int) -> Measures:
+    cells = Cells(later.particles, count)
+    atoms, probs = later.particles.atoms.to(F64), later.particles.probs.to(F64)
+    offset, flow = atoms - cells.places.gather(1, cells.index), probs * later.velocity
+    law = cells.law + torch.stack([cells.total(later.gain), cells.total(later.gain * offset + probs * later.shift)])
+    return Measures(cells, law, torch.stack([cells.total(flow), cells.total(flow * offset)]))
 
 
-def transfer(particles: ReturnDistribution, bounds: Tensor, cells: Tensor) -> ReturnDistribution:
-    """`particles`, unchanged in value, with the gradients of `cells` (2, S, cells)."""
-    mass, moment = summarise(particles, bounds)
-    scale = torch.where(mass > 0, 1 / mass.clamp(min=1e-100), 0.0)
-    mass_change, moment_change = cells - cells.detach()
-    cell, dtype = _cell_of(bounds, particles.atoms), particles.probs.dtype
-    shift = ((moment_change - moment * scale * mass_change) * scale).gather(1, cell)
-    growth = (mass_change * scale).gather(1, cell)
-    return ReturnDistribution.unchecked(particles.atoms + shift.to(dtype), particles.probs * (1 + growth.to(dtype)))
+def tails_before(edges: Edges, later: Tensor) -> Tensor:
+    """The powers (2, rows) of the lower and upper tail, one step before the states whose powers are `later` (2, S)."""
+    powers = torch.minimum(
+        torch.stack(edges.rewards.tails), later[:, edges.target].masked_fill(edges.discount == 0, torch.inf)
+    )
+    return torch.stack([edges.extreme(side.masked_fill(edges.prob == 0, torch.inf), largest=False) for side in powers])
 
 
-class CellStep:
-    """The Bellman step on cells, differentiable in the model."""
-
-    def __init__(self, edges: Edges, cells: int) -> None:
-        edges = edges.listed
-        fixed, onward = edges.rewards.flag("fixed"), edges.discount > 0
-        count = max(_NODES[0], min(_NODES[1], _BUDGET // (cells * max(1, int((~fixed & onward).sum())))))
-        self.parts: list[tuple[Edges, Tensor, Tensor, bool]] = []
-        for is_fixed, goes_on, nodes in (
-            (True, True, 1),
-            (True, False, 1),
-            (False, True, count),
-            (False, False, 4 * _CELLS[1]),
-        ):
-            part = edges[((fixed == is_fixed) & (onward == goes_on)).nonzero()[:, 0]]
-            if len(part):
-                values, weights = (
-                    (part.rewards.loc[:, None], part.prob.new_ones(1)) if is_fixed else _nodes(part, nodes)
-                )
-                self.parts.append((part, values, part.prob[:, None] * weights, goes_on))
-
-    @staticmethod
-    def _landing(part: Edges, values: Tensor, later: Tensor, centres: Tensor) -> tuple[Tensor, Tensor]:
-        """For the discounted places `later` (E, C, 1): the flat index of the upper of two cells, and its share.
-
-        What lands between two centres is shared between them. Sending it to the nearer would hold it still where the
-        discount moves it by less than a cell, as in a heavy tail.
-        """
-        landing = (values[:, None] + later.nan_to_num(0.0, 0.0, 0.0)).detach().flatten(1)
-        own = centres[part.source]
-        upper = _cell_of(own, landing).clamp_(1, own.shape[1] - 1)
-        left, right = own.gather(1, upper - 1), own.gather(1, upper)
-        share = ((landing - left) / (right - left)).nan_to_num_(0.0).clamp_(0, 1)
-        return (upper + part.source[:, None] * own.shape[1]).flatten(), share.flatten()
-
-    def __call__(self, cells: Tensor, centres: Tensor) -> Tensor:
-        """From `cells` (2, S, C) of the next states to the cells with `centres` (rows, C')."""
-        out = cells.new_zeros(2, centres.numel())
-        for part, values, weights, goes_on in self.parts:
-            # An edge that ends still passes on the next mean, times its discount of 0, for the discount's gradient.
-            mass, moment = (cells if goes_on else cells.sum(2, keepdim=True))[:, part.target, :, None]
-            mass = mass if goes_on else torch.ones_like(mass)
-            moment = moment * part.discount[:, None, None]
-            upper, share = self._landing(part, values, moment / mass, centres)
-            terms = torch.stack([mass * weights[:, None], (mass * values[:, None] + moment) * weights[:, None]])
-            terms = terms.flatten(1)
-            out = out.index_add(1, upper, terms * share).index_add(1, upper - 1, terms * (1 - share))
-        return out.view(2, *centres.shape)
-
-    def transposed(self, centres: Tensor) -> list[Tensor]:
-        """At a fixed point with these `centres` (S, C): sparse matrices that take a gradient one step back."""
-        size, count = centres.numel(), centres.shape[1]
-        cell, matrices = torch.arange(count, device=centres.device), []
-        for whole, all_values, all_weights, goes_on in self.parts:
-            for some in slices(len(whole) * goes_on, count * all_values.shape[1], 4 * block_size(centres.device)):
-                part, values, weights = whole[some], all_values[some], all_weights[some]
-                later = (centres[part.target] * part.discount[:, None])[:, :, None]
-                upper, share = self._landing(part, values, later, centres)
-                shape = (len(part), count, values.shape[1])
-                origin = (part.target[:, None] * count + cell)[:, :, None].expand(shape).flatten() * size
-                # Mass goes to mass, mass times the reward to the moment, and the discounted moment to the moment.
-                terms = torch.stack([weights, weights * values, weights * part.discount[:, None]])
-                terms = terms[:, :, None].expand(3, *shape).flatten(1)
-                keys, entry = (origin + upper).unique(return_inverse=True)
-                sums = [terms.new_zeros(3, len(keys)).index_add_(1, entry, terms * x) for x in (share, 1 - share)]
-                keys, entry = torch.cat([keys, keys - 1]).unique(return_inverse=True)
-                entries = terms.new_zeros(3, len(keys)).index_add_(1, entry, torch.cat(sums, 1)).flatten()
-                rows, columns = keys // size, keys % size
-                rows, columns = torch.cat([rows, rows, rows + size]), torch.cat([columns, *[columns + size] * 2])
-                matrices.append(sparse(rows, columns, entries, (2 * size, 2 * size)))
-        return matrices
+def atoms_before(edges: Edges, later: Tensor) -> Tensor:
+    """The rows that may have atoms, one step before the states that may (`later`, a mask)."""
+    keeps = ~edges.rewards.flag("continuous") & (later[edges.target] | (edges.discount == 0))
+    return edges.total(keeps.to(F64)) > 0
 
 
-def _nodes(edges: Edges, count: int) -> tuple[Tensor, Tensor]:
-    """Each reward's mean within `count` bands of probability (E, count), and the bands' weights."""
-    odds = tail_levels(count + 1, 1e-9, edges.device).logit()
-    # Three Gauss points a band, in log-odds, where quantile functions are smooth even for heavy tails.
-    offsets, shares = odds.new_tensor(GAUSS_NODES), odds.new_tensor(GAUSS_WEIGHTS)
-    levels = torch.lerp(odds[:-1, None], odds[1:, None], offsets).sigmoid()
-    shares = shares * levels * (1 - levels)
-    values = edges.rewards.quantiles(levels.flatten()).view(len(edges), count, 3)
-    weights = odds.sigmoid().diff()
-    return (values * shares).sum(2) / shares.sum(1), weights / weights.sum()
+def given(start: ReturnDistribution) -> Perturbed:
+    """Particles whose own atoms and weights may require grad."""
+    atoms, probs = start.atoms.to(F64), start.probs.to(F64)
+    probs = probs / probs.sum(1, keepdim=True)
+    moments = Moments(mean_of(atoms, probs), variance_of(atoms, probs))
+    tails, has_atoms = atoms.new_full((2, len(atoms)), torch.inf), torch.ones_like(atoms[:, 0], dtype=torch.bool)
+    return Perturbed(
+        _detached(start), _change(atoms), torch.zeros_like(probs), _change(probs), moments, tails, has_atoms
+    )
 
 
-class _FixedPoint(torch.autograd.Function):
-    """The identity on one step's cells, whose backward pass adds what all earlier steps contribute."""
-
-    @staticmethod
-    def forward(ctx: Any, cells: Tensor, edges: Edges, centres: Tensor) -> Tensor:
-        ctx.edges, ctx.centres = edges, centres
-        return cells.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> Any:
-        edges = ctx.edges.merged()
-        matrices = CellStep(edges, ctx.centres.shape[1]).transposed(ctx.centres)
-        total = term = gradient.flatten()
-        for _ in range(linear.steps_to_fade(edges, 1.0, FADE, LIMITS.steps) if matrices else 0):
-            term = torch.stack([matrix @ term for matrix in matrices]).sum(0)
-            total = total + term
-        return total.view_as(gradient), None, None
+def at_fixed_point(edges: Edges, particles: ReturnDistribution) -> Perturbed:
+    """By the implicit function theorem. The memory does not depend on the number of steps."""
+    edges, plain = edges.listed, edges.merged()
+    moments, tails = MomentStep(edges).fixed_point(), _tails(plain)
+    cells = Cells(particles, cell_count(edges))
+    measures = CellStep(edges, cells.mass.shape[1])(Measures(cells, cells.law, torch.zeros_like(cells.law)), cells)
+    ending = simplified(plain)
+    is_discrete = ~ending.rewards.flag("continuous")
+    is_certain = moments.variance <= (1e-12 * moments.mean) ** 2
+    has_atoms = graph.can_take(ending, is_discrete & ((ending.discount == 0) | is_certain[ending.target]), is_discrete)
+    return _to_particles(particles, settled(measures, Adjoint(edges, cells)), moments, tails, has_atoms)
 
 
-def at_fixed_point(edges: Edges, particles: ReturnDistribution) -> ReturnDistribution:
-    """Gradients by the implicit function theorem. The memory does not depend on the number of steps."""
-    bounds, centres = partition(particles, cell_count(edges))
-    cells = CellStep(edges, centres.shape[1])(summarise(particles, bounds), centres)
-    return transfer(particles, bounds, _FixedPoint.apply(cells, edges, centres))
+def _tails(edges: Edges) -> Tensor:
+    """The powers (2, S) of the return's tails, rounded up to 1, 2 or inf: all that says which moments exist."""
+    out = edges.prob.new_full((2, edges.rows), torch.inf)
+    for side, powers in zip(out, edges.rewards.tails):
+        for order in (2.0, 1.0):
+            side.masked_fill_(graph.can_take(edges, powers <= order), order)
+    return out
 
 
-def along_steps(
-    edges: Edges, start: ReturnDistribution, steps: int, particles: ReturnDistribution, later: ReturnDistribution | None
-) -> tuple[ReturnDistribution, ReturnDistribution]:
-    """`particles` after `steps` steps, and those one step earlier, with gradients. A step keeps only its cells.
+def along_steps(edges: Edges, start: Perturbed, steps: int, particles: ReturnDistribution | None) -> Perturbed:
+    """The laws after `steps` steps from `start`. A step keeps only its cells.
 
-    The cells of the earlier steps come from a coarse solve, which also stands in for `later` if that is not given.
+    The cells come from a coarse solve, which also stands in for the last step's `particles` if they are not given.
     """
-    count = cell_count(edges)
-    step, rough_step, last = (
-        CellStep(edges, count),
-        GeneralStep(edges.merged(), KernelOptions()),
-        partition(start, count),
-    )
-    cells, rough = (
-        summarise(start, last.bounds),
-        ReturnDistribution.unchecked(start.atoms.detach(), start.probs.detach()),
-    )
     if not steps:
-        return transfer(particles, last.bounds, cells), start
-    for k in range(1, steps):
+        return start
+    edges, count = edges.listed, cell_count(edges)
+    step, moment_step, rough_step = (
+        CellStep(edges, count),
+        MomentStep(edges),
+        GeneralStep(edges.merged(), KernelOptions()),
+    )
+    measures, moments, rough = _to_cells(start, count), start.moments, start.particles
+    tails, has_atoms = start.tails, start.has_atoms
+    for done in range(1, steps + 1):
         with torch.no_grad():
-            is_given = later is not None and k == steps - 1
-            rough = later if later and is_given else rough_step(rough.to(dtype=F64), Spacing(ACCURACY, count))[0]
-        last = partition(rough, count)
-        cells = checkpoint(step, cells, last.centres, use_reentrant=False)
-    bounds, centres = partition(particles, count)
-    return transfer(particles, bounds, step(cells, centres)), transfer(rough, last.bounds, cells)
+            if particles is not None and done == steps:
+                rough = particles
+            else:
+                rough = rough_step(rough.to(dtype=F64), Spacing(ACCURACY, count))[0]
+            if done <= edges.rows:
+                tails, has_atoms = tails_before(edges, tails), atoms_before(edges, has_atoms)
+        measures, moments = step(measures, Cells(rough, count)), moment_step(moments)
+    return _to_particles(rough, settled(measures), moments, tails, has_atoms)
 
 
-def through_step(edges: Edges, later: ReturnDistribution, particles: ReturnDistribution) -> ReturnDistribution:
-    """Gradients of `particles`, which are one step along `edges` from the differentiable `later`."""
-    count = cell_count(edges)
-    bounds, centres = partition(particles, count)
-    cells = summarise(later, partition(later, count).bounds)
-    return transfer(particles, bounds, CellStep(edges, count)(cells, centres))
+def through_step(edges: Edges, later: Perturbed, particles: ReturnDistribution) -> Perturbed:
+    """`particles` are one step along `edges` from `later`."""
+    edges, count = edges.listed, cell_count(edges)
+    measures = CellStep(edges, count)(_to_cells(later, count), Cells(particles, count))
+    with torch.no_grad():
+        tails, has_atoms = tails_before(edges, later.tails), atoms_before(edges, later.has_atoms)
+    return _to_particles(particles, measures, MomentStep(edges)(later.moments), tails, has_atoms)

@@ -23,7 +23,8 @@ from ..laws.distribution import ReturnDistribution, as_levels, rows_last
 from ..model.edges import Edges
 from ..model.outline import Outline
 from ..rewards.real_line import NORMAL
-from .cdf_gradient import differentiable_cdf
+from .cdf_gradient import cdf_change
+from .quantile_gradient import Reader, quantile_change
 
 # Weights on a shared grid are spread over finer atoms until none is above this (which bounds the ripple at half of
 # it), unless the rewards blend them already, and up to this many atoms.
@@ -166,26 +167,32 @@ class Smoothed(Distribution):
             return None
         if tracked is None:
             return (self._density(x.detach()) * (x - x.detach()).nan_to_num(0.0)).to(self._dtype)
-        values = differentiable_cdf(tracked.edges.listed.select(self._rows), tracked.later, x.clamp(-1e300, 1e300))
-        return (values - values.detach()).to(self._dtype)
+        return cdf_change(tracked.edges.select(self._rows), tracked.later, x).to(self._dtype)
+
+    def _cdf(self, x: Tensor) -> Tensor:
+        return self._read(lambda part, x: part.cdf(self._solved.reading.rounded(x)), BellmanStep.cdf, x)
+
+    def _quantiles(self, levels: Tensor) -> Tensor:
+        # In float32 a far tail's level would be rounded to 1.
+        return self._read(lambda part, x: part.quantiles(x), BellmanStep.quantiles, levels, dtype=F64)
 
     def cdf(self, value: Any) -> Tensor:
         x, restore = rows_last(to_tensor(value, "value", self.device), self.batch_shape)
-        values = self._read(lambda part, x: part.cdf(self._solved.reading.rounded(x)), BellmanStep.cdf, x)
-        change = self._cdf_change(x)
-        return restore(values.masked_fill_(x.isnan(), math.nan) if change is None else values + change)
+        values, change = self._cdf(x).masked_fill_(x.isnan(), math.nan), self._cdf_change(x)
+        return restore(values if change is None else values + change)
 
     def icdf(self, value: Any) -> Tensor:
         levels, restore = rows_last(as_levels(value, "quantile levels", self.device), self.batch_shape)
         if not self._is_quiet:
             self._solved.reading.check(levels, self._rows)
-        # In float32 a far tail's level would be rounded to 1.
-        x = self._read(lambda part, x: part.quantiles(x), BellmanStep.quantiles, levels, dtype=F64)
+        x = self._quantiles(levels)
         if bool((is_end := (levels == 0) | (levels == 1)).any()):
             low, high = Outline(self._solved.edges, self._solved.steps).unbounded[:, self._rows, None]
             x = torch.where(is_end & torch.where(levels == 0, low, high), (levels.to(x.dtype) - 0.5) * math.inf, x)
-        change = self._cdf_change(x.to(F64))
-        return restore(x if change is None else x - change / self._density(x).clamp(min=1e-300))
+        if (tracked := self._solved.tracked) and torch.is_grad_enabled() and x.numel():
+            reader = Reader(self._cdf, self._quantiles, is_smoothed=True)
+            x = x + quantile_change(tracked.edges.select(self._rows), tracked.later, reader, levels).to(x.dtype)
+        return restore(x)
 
     @cached_property
     def _bandwidth(self) -> Tensor:

@@ -14,6 +14,7 @@ from ..laws.distribution import ReturnDistribution
 from ..laws.returns import Reading, Returns
 from ..model import graph
 from ..model.edges import Edges
+from ..model.linear import Moments
 from ..model.mdp import MDP
 from ..model.policy import policy_edges
 from ..model.scope import Scope
@@ -21,12 +22,34 @@ from ..model.simplify import simplified
 from .certificate import Certificate
 
 
+class Perturbed(NamedTuple):
+    """The `particles` (S,) of some laws, and zeros (S, M) whose gradients say how each particle changes."""
+
+    particles: ReturnDistribution
+    #: Its place, with the rewards and the discount.
+    velocity: Tensor
+    #: Its place and its weight, with the probabilities.
+    shift: Tensor
+    gain: Tensor
+    #: Exact, and differentiable.
+    moments: Moments
+    #: (2, S): the lower and the upper tail have the moments below these orders, as far as the variance.
+    tails: Tensor
+    #: The laws that may have atoms.
+    has_atoms: Tensor
+
+    def of(self, states: Tensor) -> "Perturbed":
+        changes = self.velocity[states], self.shift[states], self.gain[states]
+        moments = Moments(self.moments.mean[states], self.moments.variance[states])
+        return Perturbed(self.particles[states], *changes, moments, self.tails[:, states], self.has_atoms[states])
+
+
 class Tracked(NamedTuple):
-    """With gradients: the edges, the returns, and the particles that one more step starts from."""
+    """With gradients: the edges, the returns, and the laws that one more step starts from."""
 
     edges: Edges
     returns: ReturnDistribution
-    later: ReturnDistribution
+    later: Perturbed
 
 
 @dataclass(eq=False)

@@ -378,6 +378,11 @@ def reflect(family: Family) -> Family:
     return family.base if isinstance(family, Reflected) else Reflected(family)
 
 
+def shape_step(shape: Tensor) -> Tensor:
+    """The step of a central difference in a shape."""
+    return 1e-5 * shape.abs() + 1e-6 * (shape == 0)
+
+
 def linearised(
     function: Callable[..., Tensor], x: Tensor, *shape: Tensor, slope: Callable[..., Tensor] | None = None
 ) -> Tensor:
@@ -394,7 +399,7 @@ def linearised(
     for index, value in enumerate(shape):
         if value.requires_grad:
             exact = [other.to(F64) for other in fixed]
-            step = 1e-5 * exact[index].abs() + 1e-6 * (exact[index] == 0)
+            step = shape_step(exact[index])
             ends = [
                 function(point.to(F64), *exact[:index], exact[index] + sign * step, *exact[index + 1 :])
                 for sign in (1, -1)

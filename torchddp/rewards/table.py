@@ -13,10 +13,10 @@ from .._core.memory import check_memory
 from .._core.tensors import F64, block_size, by_rows, row_ids, slices
 from .discrete import CONSTANT, Table
 from .external import BlackBox
-from .family import Family, Reflected, linearised, reflect
+from .family import Family, Reflected, linearised, reflect, shape_step
 
 # Numerical moments take about this many quantiles of each law.
-_QUADRATURE_COST = 1024
+_QUADRATURE_COST = 2048
 _KEPT_QUANTILES = 4
 _BYTES_AN_OUTCOME = 300
 # Down to this level, 1 - level keeps ten of its digits.
@@ -267,6 +267,31 @@ class Rewards:
     def variance(self) -> Tensor:
         variance = self.scale.detach() ** 2 * self._standard(lambda f, *args: f.variance(*args))
         return variance.masked_fill(torch.minimum(*self.tails) <= 2, math.inf)
+
+    def tracked_mean(self) -> Tensor:
+        """`mean`, differentiable in the columns. Where there is none, that of X counts as 0."""
+        return self.loc + self.scale * self._tracked_standard("mean", 1)
+
+    def tracked_variance(self) -> Tensor:
+        """`variance`, differentiable in the columns, and 0 where there is none."""
+        return self.scale**2 * self._tracked_standard("variance", 2)
+
+    def _tracked_standard(self, moment: str, order: int) -> Tensor:
+        """A moment of every X, with central differences in the shapes as its gradient."""
+        exists = torch.minimum(*self.tails) > order
+
+        def of_shapes(column: int, sign: int) -> Tensor:
+            def read(family: Family, like: Tensor, *shape: Tensor) -> Tensor | float:
+                moved = [x + sign * shape_step(x) if index == column else x for index, x in enumerate(shape)]
+                return getattr(family, moment)(like, *moved)
+
+            return torch.where(exists, self._standard(read), 0.0).nan_to_num(0.0, 0.0, 0.0)
+
+        out = of_shapes(-1, 0)
+        for column, shape in enumerate(self.shapes.unbind(1) if self.shapes.requires_grad else ()):
+            slope = (of_shapes(column, 1) - of_shapes(column, -1)) / (2 * shape_step(shape.detach()))
+            out = out + slope * (shape - shape.detach())
+        return out
 
     @cached_property
     def peak(self) -> Tensor:

@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 
@@ -11,7 +12,8 @@ from .._core.memory import OutOfMemory, is_out_of_memory
 from .._core.precision import full_precision
 from .._core.threads import threads_for
 from .._core.warnings import note, warn
-from ..analysis import gradients
+from ..analysis import adjoint, gradients
+from ..analysis.differentiable import Differentiable, LastStep, standing_still
 from ..certify.solved import Solved, Tracked
 from ..laws.base import all_particles
 from ..laws.distribution import ReturnDistribution, pin_to_zero
@@ -126,7 +128,7 @@ def solve(
             model = torch.zeros_like(problem.edges.idle, dtype=torch.long)
             found = doubts(problem, settings.method, start, outcome.solved.returns(), model, [task])
     if task.needs_grad:
-        outcome.solved.tracked = _tracked(task, problem, outcome.solved, task.initial or start)
+        outcome.solved.tracked = _tracked(task, settings, problem, outcome.solved, task.initial or start)
     messages = [outcome.shortfall] if outcome.shortfall else list(found.values())
     return make_result(task, settings, outcome, solver.history), messages
 
@@ -147,17 +149,32 @@ def make_result(task: Task, settings: Settings, outcome: Outcome, history: list[
     )
 
 
-def _tracked(task: Task, problem: Problem, solved: Solved, start: ReturnDistribution | None) -> Tracked:
+def _tracked(
+    task: Task, settings: Settings, problem: Problem, solved: Solved, start: ReturnDistribution | None
+) -> Tracked:
     """Gradients at the fixed point if the steps reach it, and else along them."""
-    found, steps = solved.returns(), solved.steps
-    returns = ReturnDistribution.unchecked(found.atoms, found.probs)
+    plain, steps, edges = solved.returns(), solved.steps, task.edges.listed
     is_short = steps is not None and (
-        problem.edges.gamma == 1 or steps < min(LIMITS.steps, problem.outline.steps_to_fade(gradients.FADE))
+        problem.edges.gamma == 1 or steps < min(LIMITS.steps, problem.outline.steps_to_fade(adjoint.FADE))
     )
     if steps is None or not (is_short or not task.edges.requires_grad):
-        returns = gradients.at_fixed_point(task.edges, returns)
-        return Tracked(task.edges, returns, returns)
-    is_known = problem.is_horizon and bool(solved.stepped.all())
-    earlier = pin_to_zero(all_particles(solved.later, solved.reading.spacing, None), solved.idle) if is_known else None
-    returns, earlier = gradients.along_steps(task.edges, start or problem.point_masses(0.0), steps, returns, earlier)
-    return Tracked(task.edges, returns, earlier if problem.is_horizon else returns)
+        earlier = later = gradients.at_fixed_point(edges, plain)
+    else:
+        known = _one_step_earlier(task, settings, solved) if problem.is_horizon and steps > 1 else None
+        first = gradients.given(start or problem.point_masses(0.0))
+        earlier = later = gradients.along_steps(edges, first, max(steps - 1, 0), known)
+        if steps and not problem.is_horizon:
+            later = gradients.through_step(edges, earlier, plain)
+    solution = solved.solution if solved.listed is None else solved.listed
+    step = LastStep(solution, standing_still(edges) if steps == 0 else edges, earlier)
+    return Tracked(edges, Differentiable(plain, torch.arange(edges.rows, device=edges.device), step), later)
+
+
+@torch.no_grad()
+def _one_step_earlier(task: Task, settings: Settings, solved: Solved) -> ReturnDistribution:
+    """The returns under a horizon that is one shorter."""
+    if bool(solved.stepped.all()):
+        return pin_to_zero(all_particles(solved.later, solved.reading.spacing, None), solved.idle)
+    shorter = replace(settings, horizon=(solved.steps or 0) - 1)
+    found = solve(replace(task, needs_grad=False), shorter)[0].solved.returns()
+    return ReturnDistribution.unchecked(found.atoms, found.probs)
