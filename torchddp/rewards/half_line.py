@@ -335,8 +335,19 @@ class Folded(_Positive):
         return 2 * self.base.excess(x.clamp(min=0))
 
 
+class HalfNormal(Folded):
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        x = t * math.sqrt(0.5)
+        return torch.where(x > -1, x * x + x.erf().log1p(), torch.special.erfcx(-x).log())
+
+
 class Uniform(_Positive):
     name = "uniform"
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        size = t.abs()
+        series = t / 2 + t * t / 24 - t**4 / 2880
+        return torch.where(size < 0.01, series, t.clamp(min=0) + (-(-size).expm1() / size).log())
 
     def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
         x = t / 2
@@ -410,5 +421,5 @@ class Beta(_Positive):
 
 EXPONENTIAL, WEIBULL, GENERALIZED_PARETO = Exponential(), Weibull(), GeneralizedPareto()
 GAMMA, INVERSE_GAMMA, LOG_NORMAL, UNIFORM, BETA = Gamma(), InverseGamma(), LogNormal(), Uniform(), Beta()
-HALF_NORMAL = Folded(NORMAL, math.sqrt(2 / math.pi), 1 - 2 / math.pi)
+HALF_NORMAL = HalfNormal(NORMAL, math.sqrt(2 / math.pi), 1 - 2 / math.pi)
 HALF_CAUCHY = Folded(CAUCHY, math.inf, math.inf)

@@ -11,6 +11,7 @@ from .special import betainc, log_beta, on_host
 
 _ROOT_HALF = math.sqrt(0.5)
 _NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
+_EULER, _ZETA_3 = 0.5772156649015329, 1.2020569031595942
 LIGHT = (math.inf, math.inf)
 
 
@@ -121,6 +122,9 @@ class Laplace(_Symmetric):
     def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
         return (t * t).log1p_().neg_(), None
 
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        return -(-(t * t).clamp(max=1)).log1p()
+
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         tail = self.pdf(x)
         return torch.where(x < 0, tail, 1 - tail)
@@ -145,6 +149,11 @@ class Logistic(_Symmetric):
     def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:
         x = math.pi * t
         return torch.where(x < 0.02, x**4 / 180 - x * x / 6, (-2 * x / (-2 * x).expm1()).log() - x), None
+
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        x = math.pi * t
+        out = torch.where(x.abs() < 0.02, x * x / 6 + x**4 / 180 + x**6 / 2835, (x / x.sin()).log())
+        return out.masked_fill_(t.abs() >= 1, math.inf)
 
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return x.sigmoid()
@@ -212,6 +221,10 @@ class Gumbel(_Centred):
     name = "gumbel"
     blend_width = 1.0
 
+    def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
+        series = t * (_EULER + t * (math.pi**2 / 12 + t * (_ZETA_3 / 3 + t * math.pi**4 / 360)))
+        return torch.where(t.abs() < 1e-3, series, (1 - t).clamp(min=0).lgamma())
+
     def cdf(self, x: Tensor, *shape: Tensor) -> Tensor:
         return (-(-x).exp()).exp()
 
@@ -229,7 +242,7 @@ class Gumbel(_Centred):
         return (-x - (-x).exp()).exp()
 
     def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
-        return 0.5772156649015329
+        return _EULER
 
     def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
         return math.pi**2 / 6
