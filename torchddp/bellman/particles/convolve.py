@@ -39,7 +39,7 @@ class Convolution:
         self.width = high - low
         self.centre = torch.where(rewards.mean.isfinite()[:, None], rewards.mean[:, None].clamp(low, high), self.median)
         # A law of the user's own may have atoms, which a shift would move off their values.
-        self.keeps_mean = rewards.mean.isfinite() & (rewards.flag("continuous") | rewards.flag("discrete"))
+        self.may_nudge = rewards.flag("continuous") | rewards.flag("discrete")
 
     def _quantiles(self, part: slice, levels: Tensor) -> Tensor:
         place = _TABLE.cell(levels)
@@ -88,7 +88,7 @@ class Convolution:
             atoms = torch.cat([atoms, interpolate(levels, below, between)], 1).sort(dim=1, stable=True).values
         probs = masses(below)
         missing = edges.rewards.mean + (sources * weights).sum(1) - (atoms * probs).sum(1)
-        return self._with_mean(part, atoms, probs, torch.where(self.keeps_mean[part], missing, 0.0)), crowding
+        return self._with_mean(part, atoms, probs, missing.nan_to_num(0.0, 0.0, 0.0)), crowding
 
     def _places(self, part: slice, sources: Tensor, weights: Tensor, spacing: Spacing) -> Tensor:
         sums, width = cumulative(weights), self.width[part]
@@ -120,7 +120,7 @@ class Convolution:
     def _with_mean(self, part: slice, atoms: Tensor, probs: Tensor, missing: Tensor) -> ReturnDistribution:
         lower, upper = (power[part] < _HEAVY for power in self.edges.rewards.tails)
         if self.edges.rewards.tail_power >= _HEAVY:
-            return _nudged(atoms, probs, missing)
+            return _nudged(atoms, probs, missing * self.may_nudge[part])
         far = torch.stack([missing.clamp(max=0) * lower, missing.clamp(min=0) * upper], 1)
         ends, mass = atoms[:, [0, -1]], (far != 0) * far.new_tensor(_FAR_MASS)
         # The far atom's own distance from the bulk carries a part of what is missing.
@@ -129,7 +129,7 @@ class Convolution:
         first, last = torch.minimum(first, ends[:, :1]), torch.maximum(last, ends[:, 1:])
         atoms = torch.cat([first, atoms, last], 1)
         probs = torch.cat([mass[:, :1], probs * (1 - mass.sum(1, keepdim=True)), mass[:, 1:]], 1)
-        left = torch.where(missing != 0, bulk[:, 0] + missing - (atoms * probs).sum(1), 0.0)
+        left = torch.where((missing != 0) & self.may_nudge[part], bulk[:, 0] + missing - (atoms * probs).sum(1), 0.0)
         return _nudged(atoms, probs, left)
 
 
