@@ -28,13 +28,20 @@ class Discrete(Family):
     def tails(self, like: Tensor, *shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
         return LIGHT
 
-    def _quadrature(self, like: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        return self.outcomes(like, *shape)
+    def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        values, probs = self.outcomes(like, *shape)
+        return (values * probs).sum(-1)
+
+    def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        values, probs = self.outcomes(like, *shape)
+        return ((values - (values * probs).sum(-1, keepdim=True)) ** 2 * probs).sum(-1)
 
     def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
         ids, heads = row_ids(t.new_zeros(len(t)), *(value[:, 0] for value in shape))
         values, probs = self.outcomes(t.new_zeros(len(heads)), *(value[heads, 0] for value in shape))
-        return log_mean_exp(t, values.detach(), probs.detach(), ids)
+        values, probs = values.detach(), probs.detach()
+        mean = (values * probs).sum(1, keepdim=True)
+        return log_mean_exp(t, mean, values - mean, probs.log(), ids)
 
     def _lookup(self, x: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor]:
         """The outcomes of each law of `x`, and `x` with one row for each of them. A single law gets a single row."""

@@ -2,7 +2,9 @@
 
 import contextlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,12 @@ class SciPyFamily(Family):
         self.name, self.arity = f"scipy {self.generator.name}", self.generator.numargs
         self.continuous = isinstance(self.generator, scipy.stats.rv_continuous)
         self.traceable, self.splined, self.blend_width, self.cost = False, self.continuous, 0.0, 8.0
+        self.has_far_quantiles = self._has_formula("_ppf")
+
+    def _has_formula(self, method: str) -> bool:
+        """True unless the law leaves `method` to SciPy's own search or quadrature."""
+        generic = scipy.stats.rv_continuous if self.continuous else scipy.stats.rv_discrete
+        return getattr(type(self.generator), method) is not getattr(generic, method)
 
     def _call(self, method: str, x: Tensor, shape: tuple[Tensor, ...]) -> Tensor:
         def call(*arguments: np.ndarray) -> np.ndarray:
@@ -57,10 +65,22 @@ class SciPyFamily(Family):
         return self._call("pdf", x, shape) if self.continuous else torch.zeros_like(x)
 
     def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
-        return on_host(lambda *args: self.generator.mean(*args[:-1]), *shape, like)
+        return self._moment("mean", 1, super().mean, like, shape)
 
     def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
-        return on_host(lambda *args: self.generator.var(*args[:-1]), *shape, like)
+        return self._moment("var", 2, super().variance, like, shape)
+
+    def _moment(
+        self, name: str, order: int, ours: Callable[..., Tensor | float], like: Tensor, shape: tuple[Tensor, ...]
+    ) -> Tensor:
+        """SciPy's, unless it has none, or would integrate a tail that its quadrature may not reach the end of."""
+        power = torch.minimum(*(like + side for side in self.tails(like, *shape)))
+        is_integrated = not (self._has_formula("_stats") or self._has_formula("_munp"))
+        if self.continuous and is_integrated and (self.has_far_quantiles or bool(power.isfinite().any())):
+            return like + ours(like, *shape)
+        found = on_host(lambda *args: getattr(self.generator, name)(*args[:-1]), *shape, like)
+        is_missing = ~found.isfinite() & (power > order)
+        return torch.where(is_missing, like + ours(like, *shape), found) if bool(is_missing.any()) else found
 
     def describe(self) -> dict[str, Any] | None:
         name = self.generator.name
@@ -78,7 +98,7 @@ def _devices_of(source: object, depth: int = 3) -> list[torch.device]:
 
 
 class BlackBox(Family):
-    """Any object with `cdf` and `icdf`. Shape: the flat index into the object's batch."""
+    """Any object with `cdf` and `icdf`, and perhaps `sf` and `isf`. Shape: the flat index into the object's batch."""
 
     arity = 1
     continuous = exact_moments = traceable = False
@@ -91,6 +111,7 @@ class BlackBox(Family):
         self.device, self.form = CPU, "tensor"
         self.batch_shape = self._probe()
         self.size = math.prod(self.batch_shape)
+        self._sf_name, self._isf_name = (self._offered(names) for names in (("sf", "ccdf"), ("isf", "iccdf")))
         self.detail = max(1, 64 // self.size**2)  # it may have atoms, which only many nodes resolve
         self.low, self.high = self._end(0.0, -math.inf), self._end(1.0, math.inf)
         levels = torch.tensor([0.1, 0.5, 0.9], dtype=F64, device=self.device)[:, None].expand(3, self.size)
@@ -145,6 +166,17 @@ class BlackBox(Family):
             raise ValueError(f"{self.name}.{method} gave NaN; it must be defined over the law's whole support")
         return out.reshape(x.shape)
 
+    def _offered(self, names: tuple[str, ...]) -> str | None:
+        """The first of these methods of the upper tail that the object has, if it agrees with `icdf` at a quartile."""
+        level = torch.full((1, self.size), 0.25, dtype=F64, device=self.device)
+        for name in (name for name in names if hasattr(self.source, name)):
+            with contextlib.suppress(Exception):  # the name may mean something else
+                point = self._ask("icdf", 1 - level)
+                given, right = (level, point) if name.startswith("i") else (point, 1 - self._ask("cdf", point))
+                if torch.allclose(self._ask(name, given), right):
+                    return name
+        return None
+
     def _end(self, level: float, default: float) -> Tensor:
         """An end of the support, if `icdf` tells it, so that `cdf` is never asked outside."""
         levels = torch.full((1, self.size), level, dtype=F64, device=self.device)
@@ -165,9 +197,19 @@ class BlackBox(Family):
             raise ValueError(f"{self.name}.cdf gave a value outside [0, 1]; it must be right on the whole real line")
         return torch.where(x < self.low, 0.0, torch.where(x >= self.high, 1.0, values.clamp(0, 1)))
 
-    def _icdf_table(self, u: Tensor) -> Tensor:
-        values = self._ask("icdf", u.clamp(1e-16, 1 - 2e-16)).clamp(self.low, self.high)
-        return torch.where(u <= 0, self.low, torch.where(u >= 1, self.high, values))
+    def _sf_table(self, x: Tensor) -> Tensor:
+        values = self._ask(str(self._sf_name), x.clamp(self.low, self.high).clamp(-1e300, 1e300))
+        return torch.where(x < self.low, 1.0, torch.where(x >= self.high, 0.0, values.clamp(0, 1)))
+
+    def _quantile_table(self, method: str, u: Tensor) -> Tensor:
+        """Below the rounding of 1, a level is asked for only if the object gives a number for it."""
+        values = self._ask(method, u.clamp(1e-16, 1 - 2e-16))
+        if bool(((u > 0) & (u < 1e-16)).any()):
+            with contextlib.suppress(Exception):
+                far = self._ask(method, u.clamp(1e-300, 1 - 2e-16))
+                values = torch.where(far.isfinite(), far, values)
+        first, last = (self.low, self.high) if method == "icdf" else (self.high, self.low)
+        return torch.where(u <= 0, first, torch.where(u >= 1, last, values.clamp(self.low, self.high)))
 
     def _spread(self, table: Any, x: Tensor, member: Tensor) -> Tensor:
         """The object answers for its whole batch at once, so give each value to all members and keep one answer."""
@@ -185,7 +227,15 @@ class BlackBox(Family):
         return self._spread(self._cdf_table, x, shape[0])
 
     def icdf(self, u: Tensor, *shape: Tensor) -> Tensor:
-        return self._spread(self._icdf_table, u, shape[0])
+        return self._spread(partial(self._quantile_table, "icdf"), u, shape[0])
+
+    def sf(self, x: Tensor, *shape: Tensor) -> Tensor:
+        return self._spread(self._sf_table, x, shape[0]) if self._sf_name else super().sf(x, *shape)
+
+    def isf(self, u: Tensor, *shape: Tensor) -> Tensor:
+        if self._isf_name is None:
+            return super().isf(u, *shape)
+        return self._spread(partial(self._quantile_table, self._isf_name), u, shape[0])
 
     def describe(self) -> dict[str, Any] | None:
         return None

@@ -11,14 +11,13 @@ from torch import Tensor
 from .._core.tensors import CPU, F64, any_on_host, by_rows, row_ids
 from .fourier import FourierTable
 from .spline import Spline, fit
+from .tails import Quadrature, Tail
 
-# Levels 1 / (1 + e^t) for t in [0, 30] carry the numerical moments and integrals; the last is 1e-13.
+# Levels 1 / (1 + e^t) for t in [0, 30] carry the numerical integrals of the CDF; the last is 1e-13.
 _LOGIT_REACH, _LOGIT_STEPS = 30.0, 512
-# A tail that falls faster than this power is treated as having all moments.
-_LIGHT_TAIL = 15.0
 # In a cell this much narrower than its distance from 0, a difference of integrals has lost too many digits.
 _THIN_CELL = 1e-7
-_MAX_CACHED_TABLES, _MGF_NODES = 64, 145
+_MAX_CACHED_TABLES = 64
 # With more distinct shapes than this in one call, each spline would serve too few values to pay.
 _MAX_SPLINED_LAWS = 32
 #: The three-point Gauss rule on [0, 1].
@@ -57,6 +56,8 @@ class Family:
     cost = 2.0
     #: The numerical moments use this many times the usual nodes.
     detail = 1
+    #: False where quantiles are too slow to ask for at levels below the rounding of 1.
+    has_far_quantiles = True
     #: Evenly spaced copies of X blend into a smooth density up to this spacing. The default suits a density that jumps.
     blend_width = 0.05
 
@@ -112,27 +113,22 @@ class Family:
     def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
         """log E exp(t X) at float64 `t` (n, N), with each shape (n, 1). inf where a tail is too heavy for it.
 
-        By default the trapezoid rule over levels that reach 1e-300 at both ends.
+        By default by quadrature. That also gives inf where an unbounded tail matters beyond the level e^-20000.
         """
         ids, heads = row_ids(t.new_zeros(len(t)), *(value[:, 0] for value in shape))
-        nodes, columns = (
-            torch.linspace(-7.2, 0, _MGF_NODES, dtype=F64, device=t.device),
-            [value[heads] for value in shape],
-        )
-        levels = nodes.sinh().sigmoid()
-        lower, upper = (
-            side(levels.expand(len(heads), -1), *columns).clamp(-1e150, 1e150) for side in (self.icdf, self.isf)
-        )
-        weights = levels * (1 - levels) * nodes.cosh()
-        values, weights = torch.cat([lower, upper[:, :-1].flip(1)], 1), torch.cat([weights, weights[:-1].flip(0)])
-        # Quantiles that grow faster than the log of the level belong to a tail that is heavier than exponential.
-        slopes = torch.stack([lower, upper])[:, :, [0, 8, 16]].diff(dim=2).abs() / nodes.sinh()[[0, 8, 16]].diff()
-        is_heavy = ((slopes[..., 0] > 1.02 * slopes[..., 1]) | (torch.stack([lower, upper])[..., 0].abs() >= 1e150))[
-            :, ids, None
-        ]
-        out = log_mean_exp(t, values, (weights / weights.sum()).expand_as(values), ids)
-        last = torch.where(t < 0, values[ids, :1], values[ids, -1:]) * t + (weights[0] / weights.sum()).log()
-        return out.masked_fill_(torch.where(t < 0, is_heavy[0], is_heavy[1]) | (last > out - 18), math.inf)
+        like, distinct = t.new_zeros(len(heads)), tuple(value[heads, 0] for value in shape)
+        lower, upper = self._tails(like, distinct)
+        rule = Quadrature.of(lower, upper, self._median(like, distinct), self.detail)
+        offsets, log_weights = rule.outcomes
+        out = log_mean_exp(t, rule.median, offsets, log_weights.expand_as(offsets), ids)
+        ends = self.icdf(like.new_tensor([0.0, 1.0]).expand(len(like), 2), *(value[:, None] for value in distinct))
+
+        def on_side(pair: Tensor) -> Tensor:
+            return torch.where(t < 0, pair[ids, :1], pair[ids, -1:])
+
+        is_cut_off = (on_side(rule.median + offsets) * t + log_weights[0] > out - 18) & on_side(ends.isinf())
+        exists = on_side(torch.cat([lower.has_mgf, upper.has_mgf], 1) | ends.isfinite()) & ~is_cut_off
+        return out.masked_fill_(~exists & (t != 0), math.inf)
 
     def has_cf(self, shapes: int) -> bool:
         """True if `log_cf` serves a model with this many distinct shapes."""
@@ -152,26 +148,15 @@ class Family:
 
     def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
         """Asked only of laws whose `tails` say that it exists, like `variance`."""
-        values, weights = self._quadrature(like, shape)
-        return (values * weights).sum(-1)
+        return self._quadrature(like, shape).mean
 
     def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
-        values, weights = self._quadrature(like, shape)
-        return ((values - (values * weights).sum(-1, keepdim=True)) ** 2 * weights).sum(-1)
+        return self._quadrature(like, shape).variance
 
     def tails(self, like: Tensor, *shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
         """The powers at which the lower and the upper tail fall: moments below them exist. inf for a light tail."""
-        levels = like.new_tensor([1e-7, 1e-9, 1e-11]).expand(len(like), 3)
-        columns = [value[:, None] for value in shape]
-        powers = []
-        for quantile in (self.icdf, self.isf):
-            gaps = quantile(levels, *columns).diff(dim=-1).abs()
-            growth = (gaps[:, 1] / gaps[:, 0]).nan_to_num(1.0, posinf=1e300)
-            power = math.log(100) / torch.where(gaps[:, 0] > 0, growth, 1.0).clamp(min=1).log()
-            # A measured 1.001 must not promise a mean.
-            power = torch.where((power - power.round()).abs() < 0.01 * power, power.round(), power)
-            powers.append(torch.where(power > _LIGHT_TAIL, math.inf, power))
-        return powers[0], powers[1]
+        lower, upper = self._tails(like, shape)
+        return lower.power[:, 0], upper.power[:, 0]
 
     def peak(self, like: Tensor, *shape: Tensor) -> Tensor | float:
         """The supremum of the density; inf where there is none or it is not known."""
@@ -227,23 +212,29 @@ class Family:
         """What a saved file needs to rebuild this family; None if it is the user's own code."""
         return {"name": self.name}
 
-    def _logit_quantiles(self, like: Tensor, shape: tuple[Tensor, ...], steps: int) -> tuple[Tensor, Tensor]:
-        levels = torch.linspace(-_LOGIT_REACH, 0, steps + 1, dtype=F64, device=like.device).sigmoid()
+    def _logit_quantiles(self, like: Tensor, shape: tuple[Tensor, ...]) -> Tensor:
+        levels = torch.linspace(-_LOGIT_REACH, 0, _LOGIT_STEPS + 1, dtype=F64, device=like.device).sigmoid()
         columns, grid = [value[:, None] for value in shape], levels.expand(len(like), -1)
         values = torch.cat([self.icdf(grid, *columns), self.isf(grid[:, :-1], *columns).flip(-1)], -1)
-        return values.clamp(-1e150, 1e150).cummax(-1).values, torch.cat([levels, levels[:-1].flip(0)])
+        return values.clamp(-1e150, 1e150).cummax(-1).values
 
-    def _quadrature(self, like: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
-        values, tail = self._logit_quantiles(like, shape, self.detail * _LOGIT_STEPS)
-        weights = tail * (1 - tail)
-        return values, weights / weights.sum()
+    def _tails(self, like: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tail, Tail]:
+        columns, facts = [value[:, None] for value in shape], (like, self.has_far_quantiles, self.continuous)
+        lower = Tail(lambda u: -self.icdf(u, *columns), lambda x: self.cdf(-x, *columns), *facts)
+        return lower, Tail(lambda u: self.isf(u, *columns), lambda x: self.sf(x, *columns), *facts)
+
+    def _median(self, like: Tensor, shape: tuple[Tensor, ...]) -> Tensor:
+        return self.icdf(like.new_full((len(like), 1), 0.5, dtype=F64), *(value[:, None] for value in shape))
+
+    def _quadrature(self, like: Tensor, shape: tuple[Tensor, ...]) -> Quadrature:
+        return Quadrature.of(*self._tails(like, shape), self._median(like, shape), 2 * self.detail)
 
     def _area_table(self, like: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Quantile knots, the CDF there, the integral of F - [x >= median] from the median, and the median."""
         cache = self.__dict__.setdefault("_tables", {})
         key = (like.device, *(value.cpu().numpy().tobytes() for value in shape))
         if key not in cache:
-            knots, _ = self._logit_quantiles(like, shape, _LOGIT_STEPS)
+            knots = self._logit_quantiles(like, shape)
             columns, widths = [value[:, None] for value in shape], knots.diff(dim=-1)
             nodes = [(knots[:, :-1] + t * widths, weight) for t, weight in zip(GAUSS_NODES, GAUSS_WEIGHTS)]
             half = _LOGIT_STEPS
@@ -256,17 +247,16 @@ class Family:
         return cache[key]
 
 
-def log_mean_exp(t: Tensor, values: Tensor, weights: Tensor, ids: Tensor) -> Tensor:
-    """log E exp(t X) at `t` (n, N), where row i of it belongs to the outcomes `values[ids[i]]` (K,)."""
+def log_mean_exp(t: Tensor, centre: Tensor, offsets: Tensor, log_weights: Tensor, ids: Tensor) -> Tensor:
+    """log E exp(t X) at `t` (n, N), for the outcomes `centre` (L, 1) + `offsets` (L, K) of the laws `ids` (n,)."""
 
     def block(t: Tensor, ids: Tensor) -> Tensor:
-        own, mean = weights[ids, None], (values * weights).sum(1, keepdim=True).clamp(-1e100, 1e100)[ids]
-        powers = t[:, :, None] * (values[ids] - mean)[:, None]
-        large = (powers + own.log()).logsumexp(2)
-        small = (powers.clamp(max=700).expm1() * own).sum(2).log1p()
-        return torch.where(large < 0.1, small, large) + t * mean
+        own, powers = log_weights[ids, None], t[:, :, None] * offsets[ids, None]
+        large = (powers + own).logsumexp(2)
+        small = (powers.clamp_(max=700).expm1_() * own.exp()).sum(2).log1p()
+        return torch.where(large.abs() < 0.1, small, large) + t * centre[ids]
 
-    return by_rows(block, t, ids, cost=t.shape[1] * values.shape[1])
+    return by_rows(block, t, ids, cost=t.shape[1] * offsets.shape[1])
 
 
 @functools.lru_cache(maxsize=1024)
@@ -294,6 +284,7 @@ class Reflected(Family):
         self.base, self.name, self.arity = base, f"-{base.name}", base.arity
         self.continuous, self.discrete, self.exact_moments = base.continuous, base.discrete, base.exact_moments
         self.traceable, self.blend_width, self.cost = base.traceable, base.blend_width, base.cost
+        self.has_far_quantiles = base.has_far_quantiles
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Reflected) and other.base == self.base

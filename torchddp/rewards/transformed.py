@@ -1,5 +1,6 @@
 """Increasing functions of a continuous family."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .family import Family
+from .window import NO_LIMIT, Window
 
 # Each map is (forward, inverse), both increasing functions of the value and one parameter. An inverse takes the
 # whole real line, sending what lies outside the map's range to the matching end.
@@ -38,6 +40,7 @@ class Transformed(Family):
         self.name, self.arity = f"{self.map} of {self.base.name}", self.base.arity + 3
         self.continuous, self.traceable = self.base.continuous, self.base.traceable
         self.exact_moments, self.blend_width, self.cost = False, 0.0, self.base.cost + 1
+        self.has_far_quantiles, self.detail = self.base.has_far_quantiles, self.base.detail
 
     def _pull_back(self, x: Tensor, shape: tuple[Tensor, ...]) -> Tensor:
         return (MAPS[self.map][1](x, shape[2]) - shape[0]) / shape[1]
@@ -59,6 +62,15 @@ class Transformed(Family):
 
     def isf(self, u: Tensor, *shape: Tensor) -> Tensor:
         return self._push(self.base.isf(u, *shape[3:]), shape)
+
+    def tails(self, like: Tensor, *shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """A limit may cut a tail off farther out than it is probed."""
+        lower, upper = (like + power for power in super().tails(like, *shape))
+        if not isinstance(self.base, Window):
+            return lower, upper
+        low, high = self.icdf(torch.zeros_like(like), *shape), self.isf(torch.zeros_like(like), *shape)
+        is_floored, is_capped = low.isfinite() & (shape[3] > -NO_LIMIT), high.isfinite() & (shape[4] < NO_LIMIT)
+        return lower.masked_fill(is_floored, math.inf), upper.masked_fill(is_capped, math.inf)
 
     def sample(self, like: Tensor, generator: torch.Generator, *shape: Tensor) -> Tensor:
         return self._push(self.base.sample(like, generator, *shape[3:]), shape)

@@ -23,6 +23,7 @@ class Window(Family):
         self.name, self.arity = f"window of {self.base.name}", self.base.arity + 2
         self.continuous, self.cost, self.splined = self.base.continuous, self.base.cost + 1, self.base.splined
         self.exact_moments = self.traceable = False
+        self.has_far_quantiles, self.detail = self.base.has_far_quantiles, self.base.detail
 
     def between(self, low: Tensor, high: Tensor, *shape: Tensor) -> Tensor:
         """P(low < X <= high), from the tail in which it keeps its digits."""
@@ -74,16 +75,6 @@ class Window(Family):
     def tails(self, like: Tensor, *shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
         lower, upper = (like + power for power in self.base.tails(like, *shape[2:]))
         return lower.masked_fill(shape[0] > -NO_LIMIT, math.inf), upper.masked_fill(shape[1] < NO_LIMIT, math.inf)
-
-    def mean(self, like: Tensor, *shape: Tensor) -> Tensor | float:
-        """With one limit, a heavy tail may reach past any quadrature, so the part that is cut off is integrated."""
-        low, high, *rest = shape
-        own, whole = like + super().mean(like, *shape), like + self.base.mean(like, *rest)
-        is_floor, mass = high >= NO_LIMIT, self._limits(like, shape)[2]
-        cut = torch.where(is_floor, -NO_LIMIT, high), torch.where(is_floor, low, NO_LIMIT)
-        other = (whole - (1 - mass) * super().mean(like, *cut, *rest)) / mass
-        kept, lost = (torch.minimum(*(like + x for x in self.tails(like, *ends, *rest))) for ends in ((low, high), cut))
-        return torch.where((kept < 4) & (lost > kept) & (mass < 1), other, torch.where(mass < 1, own, whole))
 
     def describe(self) -> Description | None:
         base = self.base.describe()
