@@ -10,6 +10,7 @@ from torch import distributions as td
 
 from .._core.tensors import F64, interpolate, to_tensor
 from ..laws.distribution import ReturnDistribution, rows_last
+from . import chances
 from .discrete import Table
 from .half_line import BETA
 from .law import Law, Part, finite, mix
@@ -36,9 +37,7 @@ _TWINS = {
     "HalfNormal": ("halfnormal", "scale"),
     "HalfCauchy": ("halfcauchy", "scale"),
     "Beta": ("beta", "concentration1", "concentration0"),
-    "Binomial": ("binomial", "total_count", "probs"),
     "Poisson": ("poisson", "rate"),
-    "Geometric": ("geometric", "probs"),
 }
 _MAP_NAMES = {td.ExpTransform: "exp", td.SigmoidTransform: "sigmoid", td.TanhTransform: "tanh"}
 _MAP_NAMES[td.SoftplusTransform] = "softplus"  # type: ignore[index]
@@ -65,12 +64,19 @@ def from_torch(source: Any, convert: Callable[[Any], Law]) -> Law | None:
     if known is td.Independent:
         return convert(source.base_dist)
     if known is td.Bernoulli:
-        p = source.probs.to(F64)
-        return finite([0.0, 1.0], torch.stack([1 - p, p], -1))
+        yes, no = chances.binary(source)
+        return finite([0.0, 1.0], torch.stack([no, yes], -1))
     if known is td.Categorical:
-        return finite(list(range(source.probs.shape[-1])), source.probs)
+        weights = chances.categorical(source)
+        return finite(list(range(weights.shape[-1])), weights)
+    if known is td.Binomial:
+        return chances.successes(source.total_count, *chances.binary(source))
+    if known is td.Geometric:
+        return chances.failures(None, *chances.binary(source))
     if known is td.NegativeBinomial:
-        return named_law("negativebinomial", source.total_count, 1 - source.probs.to(F64))
+        return chances.failures(source.total_count, *reversed(chances.binary(source)))
+    if known is td.ContinuousBernoulli and source.probs.dtype != F64:
+        return convert(td.ContinuousBernoulli(logits=chances.log_odds(source), validate_args=False))
     if known is td.Kumaraswamy:
         return _mapped(
             Law.of_family(BETA, 0.0, 1.0, 1.0, source.concentration0), "power", 1 / source.concentration1.to(F64)
@@ -79,11 +85,11 @@ def from_torch(source: Any, convert: Callable[[Any], Law]) -> Law | None:
         a, b = source.df1.to(F64), source.df2.to(F64)
         return _mapped(_mapped(Law.of_family(BETA, 0.0, 1.0, a / 2, b / 2), "logit"), "exp") * (b / a)
     if known.__name__ == "LogitRelaxedBernoulli":
-        return Law.of_family(LOGISTIC, source.logits) / source.temperature
+        return Law.of_family(LOGISTIC, chances.log_odds(source)) / source.temperature
     if known is td.VonMises:
         return convert(_Tabulated(source, -torch.pi, torch.pi))
     if known is td.MixtureSameFamily:
-        components, weights = convert(source.component_distribution), source.mixture_distribution.probs
+        components, weights = convert(source.component_distribution), chances.categorical(source.mixture_distribution)
         return mix([_last_axis(components, k) for k in range(weights.shape[-1])], weights)
     if issubclass(known, td.TransformedDistribution):
         result: Law | None = convert(source.base_dist)
