@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import scipy.stats as st
 import torch
@@ -49,6 +50,45 @@ def test_a_start_distribution(start):
 def test_bad_starts(start, message):
     with pytest.raises(ValueError, match=message):
         ddp.evaluate(MDP, POLICY, start=start)
+
+
+def ends(states):
+    """State s pays s and ends."""
+    return ddp.MDP(torch.eye(states)[:, None], torch.arange(states)[:, None].double(), 0.0)
+
+
+@pytest.mark.parametrize("form", [list, tuple, np.array, torch.tensor, lambda x: list(np.array(x))])
+def test_whole_numbers_as_a_distribution_a_mask_or_labels(form):
+    result = ddp.evaluate(ends(3), start=form([0, 0, 1]))
+    assert result.states == ["start"] and result.returns.mean.tolist() == [2]
+    assert ddp.evaluate(MDP, POLICY, start=form([0, 0, 1, 0])).returns.mean.tolist() == [12]
+    assert ddp.evaluate(ends(3), start=form([True, False, True])).states == [0, 2]
+    for labels in ([2, 0, 1], [1, 0], [0, 0, 0]):
+        assert ddp.evaluate(ends(3), start=form(labels)).states == labels
+    with pytest.raises(ValueError, match=r"labels with repeats or a mark.*\[1, 0\].*\[0, 2\]"):
+        ddp.evaluate(ends(3), start=form([1, 0, 1]))
+    with pytest.raises(ValueError, match="one entry for each of 3 states"):
+        ddp.evaluate(ends(3), start=form([True, False]))
+
+
+def test_two_states_are_read_as_labels_where_a_list_makes_sense():
+    with pytest.warns(UserWarning, match=r"labels of two states.*\[1.0, 0.0\].*range\(1, -1, -1\)"):
+        assert ddp.evaluate(ends(2), start=[1, 0]).states == [1, 0]
+    assert ddp.evaluate(ends(2), start=range(1, -1, -1)).states == [1, 0]
+    for start in ([0, 1], [0, 0, 1], [False, False, True]):
+        close(ddp.optimize(ends(len(start)), ddp.risk.Mean(), start=start).value, len(start) - 1)
+
+
+@pytest.mark.parametrize(
+    ("start", "states", "means"),
+    [("0 0 1", ["start"], [2]), ("0 0.5 0.5", ["start"], [1.5]), ("2 1 0", ["2", "1", "0"], [2, 1, 0])],
+)
+def test_the_command_and_configs_take_a_number_for_each_state(command, tmp_path, start, states, means):
+    (tmp_path / "m.csv").write_text("state,action,next_state,prob,reward\n0,a,0,1,0\n1,a,1,1,1\n2,a,2,1,2\n")
+    (tmp_path / "m.toml").write_text(f'[model]\ncsv = "m.csv"\ngamma = 0.0\nstart = [{start.replace(" ", ", ")}]\n')
+    for arguments in ([tmp_path / "m.csv", "--gamma=0", "--start", *start.split()], [tmp_path / "m.toml"]):
+        found = json.loads(command("run", "--json", *arguments)[1])["states"]
+        assert [str(row["state"]) for row in found] == states and [row["mean"] for row in found] == means
 
 
 def test_gradients_from_a_start():

@@ -148,7 +148,7 @@ def make_submodel(
         start = mdp.start_distribution or (mdp.states[0] if mdp.num_states == 1 else None)
         if start is None:
             raise ValueError("the best policy depends on where it starts; give start=, a state's label")
-    first, choices = Start.checked(start, mdp.states, device), Choices.of(mdp, sign)
+    first, choices = Start.checked(start, mdp.states, device, is_single=True), Choices.of(mdp, sign)
     if first.weights is None and len(first.states) > 1:
         raise ValueError("start is a list; give one state, or a distribution as {label: probability}")
     choices = Choices(choices.edges.to(device), choices.allowed.to(device), choices.action.to(device), choices.name)

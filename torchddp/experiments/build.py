@@ -2,7 +2,7 @@
 
 import inspect
 import tempfile
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -121,7 +121,7 @@ def settings_of(config: Config, device: str | None = None) -> Settings:
     )
 
 
-def start_of(config: Config, mdp: MDP) -> list[Hashable] | dict[Hashable, float] | None:
+def start_of(config: Config, mdp: MDP) -> Sequence[Hashable] | dict[Hashable, float] | None:
     start = config.model.start
     if start is None:
         return None
@@ -130,7 +130,24 @@ def start_of(config: Config, mdp: MDP) -> list[Hashable] | dict[Hashable, float]
         return mdp.start_distribution if mdp.start is None else [mdp.start]
     if isinstance(start, dict):
         return {find_label(state, states, "state"): prob for state, prob in start.items()}
-    return [find_label(state, states, "state") for state in (start if isinstance(start, list) else [start])]
+    written = start if isinstance(start, list) else [start]
+    return _by_state(written, states) or [find_label(state, states, "state") for state in written]
+
+
+def _by_state(written: Sequence[object], states: Mapping[str, Hashable]) -> Sequence[float] | None:
+    """`written` as a mask or as probabilities, if it has a number for each state and is no list of distinct labels."""
+    if len(written) != len(states):
+        return None
+    if all(isinstance(item, bool) for item in written):
+        return [bool(item) for item in written]
+    try:
+        numbers = [float(str(item)) for item in written]
+    except ValueError:
+        return None
+    texts = {str(item) for item in written}
+    if not any(numbers) or not all(0 <= x <= 1 for x in numbers) or len(texts & set(states)) == len(written):
+        return None
+    return [int(x) for x in numbers] if texts <= {"0", "1"} else numbers
 
 
 def task_of(config: Config, settings: Settings, opener: Opener, notify: Notify) -> Task:

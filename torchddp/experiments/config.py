@@ -63,7 +63,7 @@ class Model(Section):
     gymnasium: str | None = None
     gallery: str | None = None
     options: dict[str, Any] = {}
-    start: Label | list[Label] | dict[str, float] | None = None
+    start: Label | list[bool | Label | float] | dict[str, float] | None = None
     terminal: list[Label] = []
     normalize: bool = False
     encoding: str | None = None

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._core.labels import plain
 from .._core.tensors import brief, to_tensor
+from .._core.warnings import note
 from . import checks, graph
 from .edges import Edges
 
@@ -24,8 +25,13 @@ class Start:
     weights: Tensor | None = None
 
     @classmethod
-    def checked(cls, start: object, labels: Sequence[Hashable], device: torch.device) -> "Start":
-        """From a label, a list of labels, {label: probability}, or probabilities (S,)."""
+    def checked(
+        cls, start: object, labels: Sequence[Hashable], device: torch.device, is_single: bool = False
+    ) -> "Start":
+        """From a label, a list of labels, a mask (S,), {label: probability}, or probabilities (S,).
+
+        With `is_single`, the caller has no use for a list of states.
+        """
         index = {label: position for position, label in enumerate(labels)}
 
         def find(label: object) -> int:
@@ -37,7 +43,7 @@ class Start:
         if isinstance(start, Mapping):
             return cls._drawn([find(label) for label in start], list(start.values()), labels, device)
         is_list = isinstance(start, list | range | set) or (isinstance(start, tuple) and start not in index)
-        given = list(start) if is_list and isinstance(start, Iterable) else [start]
+        given = [plain(item) for item in start] if is_list and isinstance(start, Iterable) else [start]
         if not given:
             raise ValueError("start is empty; name at least one state")
         if is_list and len(given) == len(labels) and any(isinstance(x, float) for x in given):
@@ -46,6 +52,11 @@ class Start:
                 return cls._drawn(list(range(len(labels))), given, labels, device)
         if isinstance(start, tuple) and any(isinstance(label, tuple) for label in labels):
             given = [start]
+        elif isinstance(start, list | tuple) and is_list:
+            if all(isinstance(x, bool) for x in given) and not any(isinstance(label, bool) for label in labels):
+                return cls(_marked(given, len(labels), device))
+            if _is_one_hot(given, labels, is_single):
+                return cls._drawn(list(range(len(labels))), given, labels, device)
         return cls(torch.tensor([find(label) for label in given], device=device))
 
     @classmethod
@@ -57,6 +68,34 @@ class Start:
 
     def labels(self, labels: Sequence[Hashable]) -> list[Hashable]:
         return [DRAWN] if self.weights is not None else [labels[state] for state in self.states.tolist()]
+
+
+def _marked(mask: list[object], states: int, device: torch.device) -> Tensor:
+    if len(mask) != states or not any(mask):
+        raise ValueError(f"start is the mask {brief(mask)}; it needs one entry for each of {states} states, and a True")
+    return torch.tensor(mask, device=device).nonzero()[:, 0]
+
+
+def _is_one_hot(given: list[object], labels: Sequence[Hashable], is_single: bool) -> bool:
+    """True if `given` are the probabilities of the states, written as whole numbers; False if they are labels."""
+    if len(given) != len(labels) or not all(type(x) is int and x in (0, 1) for x in given) or 1 not in given:
+        return False
+    marked = [label for label, x in zip(labels, given) if x]
+    if len(marked) > 1:
+        raise ValueError(
+            f"start is {brief(given)}, which may be labels with repeats or a mark for each state; write each label "
+            f"once, as in {list(dict.fromkeys(given))}, or the marked states as {brief(marked)}, or "
+            "probabilities that sum to 1"
+        )
+    if len(given) > 2 or not all(x in labels for x in given) or (is_single and len(given) == 2):
+        return True
+    if len(given) == 2:
+        quiet = range(2) if given[0] == 0 else range(1, -1, -1)
+        note(
+            f"start={given} is read as the labels of two states, but may be probabilities; for those write "
+            f"{[float(x == 1) for x in given]}, and for the labels without this warning {quiet}"
+        )
+    return False
 
 
 @dataclass(frozen=True)
