@@ -189,6 +189,14 @@ def test_far_tails_under_a_discount_near_one(discount):
     assert_same_gradient(result.returns.cvar(1e-3), mean - 3.367 * sd, [scale])
 
 
+def test_many_states_under_a_discount_near_one():
+    """Every state has the same return, but the system is too large for a dense solve."""
+    inputs, moves = leaves(1.0), torch.full((26, 1, 26), 0.0)
+    moves[:, 0, :2] = 0.5
+    returns = ddp.evaluate(ddp.MDP(moves, td.Normal(0.0, inputs[0]), 0.9999)).returns
+    assert_same_gradient(returns.cvar(1e-3)[5], -3.367 * inputs[0] / (1 - 0.9999**2) ** 0.5, inputs)
+
+
 def test_far_tails_under_a_horizon():
     inputs = loc, scale = leaves(1.0, 1.0)
     result = ddp.evaluate(loop(td.Normal(loc, scale), 1.0), horizon=36)

@@ -133,6 +133,21 @@ def test_the_optimiser_on_the_imitation(objective, gamma, noise, horizon):
     close(found.bound, ddp.optimize(mdp, objective, horizon=horizon, tol=0.1).bound, atol=1e-6)
 
 
+@pytest.mark.parametrize("horizon", [None, 3])
+def test_gradients_of_every_reading_on_the_imitation(horizon):
+    def gradients(device):
+        x = d([0.3, 1.0]).requires_grad_()
+        rows = [(0, 0, 0, x[0], torch.distributions.Gamma(2 * x[1], 1.0)), (0, 0, 0, 1 - x[0], x[1], True)]
+        returns = ddp.evaluate(ddp.MDP.from_table(rows, 0.6), horizon=horizon, device=device).returns
+        readings = returns.variance + returns.icdf(0.9) + returns.cdf(2.0) + (returns.atoms * returns.probs).sum()
+        readings.sum().backward()
+        return x.grad
+
+    with imitated_cuda():
+        found = gradients("cuda")
+    close(found, gradients("cpu"), rtol=1e-3)
+
+
 def test_gradients_batches_and_simulation_on_the_imitation():
     loc = d(1.0).requires_grad_()
     with imitated_cuda():

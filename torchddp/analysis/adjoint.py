@@ -4,6 +4,7 @@ Its product with the defect of the solution under the step is how far the cells'
 in that reading (the dual-weighted residual of Becker and Rannacher). Where that is large, so is the gradient's error.
 """
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -22,6 +23,8 @@ FADE = 1e-4
 _DOUBT = 0.05
 # The most unknowns of a dense solve; and how many of its operations take the time of a sparse entry, and of a product.
 _DENSE_SIZE, _ENTRY_COST, _PRODUCT_COST = 6144, 30, 6e5
+# Above this many terms, a Krylov method is tried before the sum. Its residual is looked at after each run of steps.
+_KRYLOV_FROM, _KRYLOV_RUN = 600, 16
 
 
 class Adjoint:
@@ -43,7 +46,7 @@ class Adjoint:
         is_dense = size <= _DENSE_SIZE and (size**3 < steps * step_cost or steps == LIMITS.steps)
         # The flow is discounted once more than the law.
         discount = edges.extreme(edges.discount, largest=True)[:, None]
-        solve = self._dense if is_dense else partial(self._summed, steps=steps)
+        solve = self._dense if is_dense else partial(self._iterated, steps=steps)
         pairs = (of_law, None), (of_flow, discount)
         return [None if given is None else solve(matrices, given, factor) for given, factor in pairs]
 
@@ -60,21 +63,65 @@ class Adjoint:
         system.neg_().diagonal().add_(1)
         return torch.linalg.solve_ex(system, given.flatten()).result.view_as(given)
 
-    def _summed(self, matrices: list[Tensor], given: Tensor, factor: Tensor | None, steps: int) -> Tensor:
-        """At least `steps` terms. A far tail may be made of just those episodes that last longer."""
-        total, term, done = given.clone(), given, 0
-        while done < LIMITS.steps:
-            run = min(steps if done == 0 else 1 + done // 4, LIMITS.steps - done)
-            for _ in range(run):
-                flat = (term if factor is None else term * factor).movedim(0, -1).flatten()
-                term = sum((matrix @ flat for matrix in matrices[1:]), matrices[0] @ flat).view_as(given)
-                total += term
-            done += run
-            last, whole = (_size(self._cells, x, is_centred=factor is None) for x in (term, total))
-            if not bool(last * done > 20 * FADE * whole):
-                return total
-        warn(f"this gradient leaves out what happens after {LIMITS.steps} steps; solve fewer states with start=")
-        return total
+    def _iterated(self, matrices: list[Tensor], given: Tensor, factor: Tensor | None, steps: int) -> Tensor:
+        def back(function: Tensor) -> Tensor:
+            flat = (function if factor is None else function * factor).movedim(0, -1).flatten()
+            return sum((matrix @ flat for matrix in matrices[1:]), matrices[0] @ flat).view_as(given)
+
+        def size(function: Tensor) -> Tensor:
+            return _size(self._cells, function, is_centred=factor is None)
+
+        def system(function: Tensor) -> Tensor:
+            moved = back(function)
+            if factor is None:
+                moved[0] -= (moved[0] * self._cells.mass).sum(1, keepdim=True)
+            return function - moved
+
+        found = _bicgstab(system, size, given, self._cells, steps) if steps > _KRYLOV_FROM else None
+        return _summed(back, size, given, steps) if found is None else found
+
+
+def _summed(back: Callable[[Tensor], Tensor], size: Callable[[Tensor], Tensor], given: Tensor, steps: int) -> Tensor:
+    """At least `steps` terms. A far tail may be made of just those episodes that last longer."""
+    total, term, done = given.clone(), given, 0
+    while done < LIMITS.steps:
+        run = min(steps if done == 0 else 1 + done // 4, LIMITS.steps - done)
+        for _ in range(run):
+            term = back(term)
+            total += term
+        done += run
+        if not bool(size(term) * done > 20 * FADE * size(total)):
+            return total
+    warn(f"this gradient leaves out what happens after {LIMITS.steps} steps; solve fewer states with start=")
+    return total
+
+
+def _bicgstab(
+    system: Callable[[Tensor], Tensor], size: Callable[[Tensor], Tensor], right: Tensor, cells: Cells, steps: int
+) -> Tensor | None:
+    """Van der Vorst's method, in the inner product of the law. None if it takes a third as long as `steps` terms."""
+    weights = torch.stack([cells.mass, cells.mass * cells.gaps**2])
+
+    def dot(first: Tensor, second: Tensor) -> Tensor:
+        return (first * second * weights).sum()
+
+    x, residual, direction, rho = torch.zeros_like(right), right, right, dot(right, right)
+    for count in range(1, steps // 6):
+        moved = system(direction)
+        alpha = (rho / dot(right, moved)).nan_to_num(0.0, 0.0, 0.0)
+        residual = residual - alpha * moved
+        second = system(residual)
+        omega = (dot(second, residual) / dot(second, second)).nan_to_num(0.0, 0.0, 0.0)
+        x, residual = x + alpha * direction + omega * residual, residual - omega * second
+        before, rho = rho, dot(right, residual)
+        direction = residual + (rho * alpha / (before * omega)).nan_to_num(0.0, 0.0, 0.0) * (direction - omega * moved)
+        if count % _KRYLOV_RUN == 0:
+            # What is left may add up over all the steps, also in cells that have next to no mass.
+            left = (right - system(x))[0].abs()
+            is_small = (left * cells.mass).sum() * steps <= 10 * FADE * size(x)
+            if bool(is_small & (left.max() * steps <= 10 * FADE * x[0].abs().max())):
+                return x
+    return None
 
 
 def _size(cells: Cells, function: Tensor, is_centred: bool) -> Tensor:

@@ -165,8 +165,7 @@ def _tracked(
         earlier = later = gradients.along_steps(edges, first, max(steps - 1, 0), known)
         if steps and not problem.is_horizon:
             later = gradients.through_step(edges, earlier, plain)
-    solution = solved.solution if solved.listed is None else solved.listed
-    step = LastStep(solution, standing_still(edges) if steps == 0 else edges, earlier)
+    step = LastStep(solved.solution, standing_still(edges) if steps == 0 else edges, earlier)
     return Tracked(edges, Differentiable(plain, torch.arange(edges.rows, device=edges.device), step), later)
 
 
