@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.fft
 import scipy.interpolate
+import scipy.ndimage
 import scipy.signal
 import scipy.sparse
 import scipy.special
@@ -170,6 +171,17 @@ class Truth(NamedTuple):
     mean: float
     #: The heavy outcomes and their probabilities, where those are known.
     atoms: tuple = ((), ())
+    #: How far the oracle may have moved mass, and how far its CDF may be off for that reason near x.
+    blur: float = 0.0
+    doubt: Callable = np.zeros_like
+
+    def between(self, x, shift):
+        """Bounds on the CDF at x - shift from below, and at x + shift from above."""
+        low, high = np.split(self.cdf(np.r_[x - shift, x + shift]), 2)
+        if not self.blur:
+            return low, high
+        far_low, far_high = np.split(self.cdf(np.r_[x - shift - self.blur, x + shift + self.blur]), 2)
+        return np.maximum(far_low, low - self.doubt(x)), np.minimum(far_high, high + self.doubt(x))
 
 
 def _characteristic(model, t, mean, variance):
@@ -217,10 +229,18 @@ def by_series(model, waves=3e5):
     size = scipy.fft.next_fast_len(8 * len(terms), True)
     ripple, x = scipy.fft.irfft(terms, size, norm="forward") / length, np.arange(size) / size
     levels = x + ripple - ripple[0]
+    # What twice the blur changes is a measure of what the blur did.
+    change = scipy.fft.irfft(terms * np.r_[0, np.expm1(-1.5 * (blur * t) ** 2)], size, norm="forward") / length
+    doubt = 5 * scipy.ndimage.maximum_filter1d(np.abs(change), math.ceil(12 * blur / length * size))
     assert max(levels[size // 20], 1 - levels[-size // 20]) < NOISE, "the window is too short"
     spline = scipy.interpolate.CubicSpline(mean[0] + (x - 0.5) * length, levels)
-    area = spline.antiderivative()
-    return Truth(lambda x: spline(np.clip(x, *spline.x[[0, -1]])), area, mean[0])
+    return Truth(
+        lambda x: spline(np.clip(x, *spline.x[[0, -1]])),
+        spline.antiderivative(),
+        mean[0],
+        blur=5 * blur,
+        doubt=lambda x: np.interp(x, spline.x, doubt),
+    )
 
 
 def by_table(model):
@@ -424,7 +444,7 @@ def broken_promises(result, model, true):
     tails = np.logspace(-6, -2, 9)
     levels = np.r_[tails, np.linspace(0.02, 0.98, 25 if model.sign else 481), 1 - tails[::-1]]
     x = returns.quantile(levels).numpy()
-    low, high = np.split(true.cdf(np.r_[x - shift, x + shift]), 2)
+    low, high = true.between(x, shift)
     for name, reading in (("returns", returns), ("smoothed", result.smoothed.at(0))):
         found = reading.cdf(x).numpy()
         error = np.maximum(low - found, found - high).max() - NOISE
