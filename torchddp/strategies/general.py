@@ -3,7 +3,7 @@
 No cell holds more than the accuracy, or than an eighth of its level in a tail, and an outcome as heavy as a cell stays
 exact. Coarse steps forget the start; full ones then go on until the laws stop moving. The estimate of the error is the
 largest of the cells' size, the last movement, and any mass that a convolution left in one lump. If a heavy outcome
-was lost because the paths to it were light (`atoms.py`), the solve is repeated with finer cells.
+was lost because the paths to it were light (`heavy_outcomes.py`), the solve is repeated with finer cells.
 """
 
 import functools
@@ -47,6 +47,8 @@ SHORT_RUN = 64
 _LEAST_NOISY = 4
 # Lumps count as evened out when one sequence of rewards carries at most this share of them.
 _BLENDED = 0.03
+# A cell in the middle of a bell is this wide, in standard deviations times its mass.
+_CELL_WIDTH = 2.5
 # A step that one sequence of rewards carries with a weight of 2^-k may follow its tails 2^k times less far, and have
 # cells 2^k times as large, up to the first figure. Past the second, k counts half, since the steps' errors add up.
 _ROUGHEST, _DROP = 0.06, 3
@@ -170,11 +172,9 @@ class _Schedule:
         longest = heavy_atoms(listed, job.accuracy / 4, horizon, horizon or fading.steps_to_fade(1e-17))[1]
         most, is_discrete = max(most, longest), edges.is_discrete
         # A step may be as much coarser as the steps after it even out its lumps.
-        carried = (
-            [1.0] * most
-            if job.effort
-            else blending(listed, _BLENDED, max(longest, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most)))
-        )
+        felt = max(longest, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most))
+        width = _CELL_WIDTH * job.accuracy * math.sqrt(min(most, 1 / max(1 - edges.gamma**2, 1e-300)))
+        carried = [1.0] * most if job.effort else blending(listed, _BLENDED, felt, width)
         doublings = tuple(-math.log2(max(weight, 1e-9)) for weight in carried)
         rate = max(1e-3, doublings[-1] / max(1, len(doublings) - 1))
         least = max(2, sum(x < 1 for x in doublings)) if is_discrete else max(len(doublings) + 1, _LEAST_NOISY)

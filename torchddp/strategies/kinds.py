@@ -58,13 +58,13 @@ def reward_unit(edges: Edges) -> float:
     return least if least < math.inf else 1.0
 
 
-def _heaviest(edges: Edges, is_sharp: Tensor) -> Callable[[Tensor, float], Tensor]:
+def _heaviest(edges: Edges, is_sharp: Tensor, is_ordered: bool) -> Callable[[Tensor, float], Tensor]:
     """One step of the probability (S,) of the likeliest sequence of sharp rewards, where an end counts as given.
 
-    Without a discount their order does not matter, so all sequences of one length count as one.
+    Unless their order matters, all sequences of one length count as one.
     """
     fixed = edges.where(is_sharp)
-    group, heads = row_ids(fixed.source, fixed.rewards.loc * (edges.gamma < 1))
+    group, heads = row_ids(fixed.source, fixed.rewards.loc * is_ordered)
     ends, owner = fixed.discount == 0, fixed.source[heads]
     # Whatever follows in a next state, only one of the rewards on the way there leads to a given total.
     way, firsts = row_ids(fixed.source, fixed.target, ends)
@@ -80,16 +80,24 @@ def _heaviest(edges: Edges, is_sharp: Tensor) -> Callable[[Tensor, float], Tenso
     return step
 
 
-def blending(edges: Edges, share: float, limit: int) -> list[float]:
-    """How much of a law's lumps one sequence of fixed rewards carries through 0, 1, ... steps, down to `share`."""
+def blending(edges: Edges, share: float, limit: int, cell: float) -> list[float]:
+    """How much of a law's lumps the sharp rewards carry through 0, 1, ... steps, down to `share`.
+
+    One sequence of them carries its probability. With gamma near 1, the orders of the same k rewards bunch within
+    (1 - gamma) k^1.5 standard deviations of a reward, and act as one until that is wider than a `cell` of as many.
+    """
     widths = edges.rewards.tail_quantiles(0.25).diff(dim=1)[:, 0]
     usual = ((widths + edges.rewards.quantile(0.25).abs()) * (edges.prob > share)).max()
     # Noise that is narrow beside the usual rewards evens out nothing.
-    heaviest, weight = _heaviest(edges, widths <= _NARROW * usual), edges.prob.new_ones(edges.rows)
+    ordered, unordered = (_heaviest(edges, widths <= _NARROW * usual, x) for x in (edges.gamma < 1, False))
+    sequence = bunch = edges.prob.new_ones(edges.rows)
     carried = [1.0]
-    while carried[-1] > share and len(carried) < limit:
+    while carried[-1] > share and (k := len(carried)) < limit:
         check_time()
-        carried.append(float((weight := heaviest(weight, 0.0)).max()))
+        sequence, bunch = ordered(sequence, 0.0), unordered(bunch, 0.0)
+        one, all_ = torch.stack([sequence.max(), bunch.max()]).tolist()
+        bunched = min(1.0, 2 * cell / max((1 - edges.gamma) * k**1.5, 1e-300))
+        carried.append(max(one, all_ * bunched))
     return carried
 
 
@@ -97,7 +105,7 @@ def heavy_atoms(edges: Edges, mass: float, horizon: int | None, limit: int) -> t
     """The states (S,) where one sequence of fixed rewards may have `mass`, and the longest such sequence."""
     found, heaviest = (
         torch.zeros(edges.rows, dtype=torch.bool, device=edges.device),
-        _heaviest(edges, edges.rewards.flag("fixed")),
+        _heaviest(edges, edges.rewards.flag("fixed"), edges.gamma < 1),
     )
     weight, length = heaviest(torch.zeros_like(found, dtype=F64), 1.0), 0
     while length < limit and bool((weight >= mass).any()):
