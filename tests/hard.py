@@ -234,6 +234,10 @@ def by_series(model, waves=3e5):
     doubt = 5 * scipy.ndimage.maximum_filter1d(np.abs(change), math.ceil(12 * blur / length * size))
     assert max(levels[size // 20], 1 - levels[-size // 20]) < NOISE, "the window is too short"
     spline = scipy.interpolate.CubicSpline(mean[0] + (x - 0.5) * length, levels)
+    # It does not see a lattice that both blurs hide.
+    lattices = 2 * np.pi * np.outer([1, 2, 10], model.gamma ** -np.arange(3.0)).ravel()
+    if (np.abs(_characteristic(model, lattices, mean, variance)) * (lattices * blur > 1)).max() > 1e-3:
+        doubt += 1
     return Truth(
         lambda x: spline(np.clip(x, *spline.x[[0, -1]])),
         spline.antiderivative(),

@@ -31,6 +31,8 @@ _MEAN_SHARE = 0.1
 _CVAR_LEVEL = 0.05
 # The most frequencies and tilts; with fewer than the second figure, none are worth their fixed cost.
 _WAVES, _TILTS = (32, 2), (40, 12)
+# The waves at a table's knots cost as much as reading this many of its rows.
+_TABLE_ROWS = 30
 # Cells of a tail in each decade of levels, where the work is short and where it is not.
 _FEW_CELLS, _MANY_CELLS = 1.6, 8
 
@@ -87,7 +89,7 @@ class _Auditor:
         narrowest = min(widest, max(float(spread.masked_fill(spread == 0, math.inf).min()), 1e-3 * self.unit))
         self.tilts = self._tilts(narrowest, widest, work / 2) if job.gammas is None else spread[:0]
         self.logs = self.facts.log_mgf(self.tilts) if len(self.tilts) else None
-        self.t, self.is_lattice, self.waves = self._waves(widest, work / 2, width * len(rows))
+        self.t, self.is_lattice, self.waves = self._waves(widest, work / 2, width * (len(rows) + _TABLE_ROWS))
         is_short = work < _MANY_CELLS * 1000 * len(rows)
         self.levels = _levels(_FEW_CELLS if is_short else _MANY_CELLS, rows.device)
 
@@ -202,7 +204,8 @@ class _Auditor:
         room = torch.minimum(_USUAL_SHARE * torch.minimum(turns * cells.band, most).sum(2), at_random)
         # On one they are a ripple, whose height follows the most mass within a wavelength. All of that mass is at
         # stake where the law has nothing but the lattice.
-        tooth = (cells.masses[1:-1] * (2 * math.pi / turns).clamp_(max=1)).amax(2)
+        tooth = (cells.masses[1:-1] * (2 * math.pi / turns).clamp_(max=1)).masked_fill_(turns < math.pi, 0.0).amax(2)
+        tooth.masked_fill_(tooth == 0, 1.0)
         ripple = tooth * (1 / math.pi + (1 - 1 / math.pi) * truth.value.abs() ** 2)
         room = torch.where(
             self.is_lattice, torch.maximum(self.accuracy / ripple, room * (tooth > 10 * self.accuracy)), room

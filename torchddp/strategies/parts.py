@@ -16,6 +16,8 @@ from ..laws.combined import stitched
 from ..model import graph
 from .base import Answer, Audit, Job, Slot, Steps, Strategy
 
+_PROGRESS = 0.8
+
 
 @dataclass(frozen=True)
 class Part:
@@ -108,7 +110,9 @@ def _attempt(
         state.parts.append(Part(solved, states, answer, strategy.name, strategy.is_seamless, strategy.merges))
     if state.effort + 1 >= strategy.efforts(job):
         return False
-    return bool((is_claimed & ~(torch.minimum(before, answer.error) <= job.accuracy)).any())
+    # The second answer only takes back the first one's short cuts. Later ones must pay.
+    is_hopeful = (answer.error < _PROGRESS * before) | (state.effort < 2)
+    return bool((is_claimed & is_hopeful & ~(torch.minimum(before, answer.error) <= job.accuracy)).any())
 
 
 def _audited(job: Job, answer: Answer, which: Tensor, audit: Audit) -> Answer:
