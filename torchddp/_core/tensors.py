@@ -125,6 +125,13 @@ def first(mask: Tensor) -> int:
     return int(mask.reshape(-1).nonzero()[0])
 
 
+def extremes(values: Tensor, mask: Tensor) -> tuple[float, float]:
+    """The least and the greatest of the `values` in `mask`, in one wait for the device."""
+    ends = values.masked_fill(~mask, torch.inf).min(), values.masked_fill(~mask, -torch.inf).max()
+    least, greatest = torch.stack(ends).tolist()
+    return least, greatest
+
+
 def row_ids(*columns: Tensor) -> tuple[Tensor, Tensor]:
     """Number the distinct rows of equally long columns, in sorted order.
 
@@ -132,8 +139,9 @@ def row_ids(*columns: Tensor) -> tuple[Tensor, Tensor]:
     """
     ids = torch.zeros_like(columns[0], dtype=torch.long)
     count = min(1, len(ids))
-    for column in columns:
-        if len(column) and bool((column != column[0]).any()):
+    varies = torch.stack([(column != column[:1]).any() for column in columns]).tolist()
+    for column, is_needed in zip(columns, varies):
+        if is_needed:
             values, rank = torch.unique(column.detach(), return_inverse=True)
             if count > 1:
                 values, rank = torch.unique(ids * len(values) + rank, return_inverse=True)

@@ -80,14 +80,12 @@ class _Auditor:
     def __init__(self, job: Job, rows: Tensor, width: int, work: float) -> None:
         self.accuracy, self.unit = job.accuracy, reward_unit(job.edges)
         self.outline = Outline(job.edges, job.horizon, job.initial)
-        self.facts = Facts(self.outline, job.gammas)
+        self.facts = Facts(self.outline, 1e-3 * self.unit, job.gammas)
         rewards = job.edges.rewards
         # The moments of the user's own law come from quadrature, which is rough if it has atoms.
         self.has_moments = all(family.exact_moments or family.continuous for family, _ in rewards.groups)
-        spread = self.facts.spread[rows]
-        widest = max(float(spread.max()), 1e-3 * self.unit)
-        narrowest = min(widest, max(float(spread.masked_fill(spread == 0, math.inf).min()), 1e-3 * self.unit))
-        self.tilts = self._tilts(narrowest, widest, work / 2) if job.gammas is None else spread[:0]
+        narrowest, widest = self.facts.narrowest, self.facts.widest
+        self.tilts = self._tilts(narrowest, widest, work / 2) if job.gammas is None else self.facts.spread[:0]
         self.logs = self.facts.log_mgf(self.tilts) if len(self.tilts) else None
         self.t, self.is_lattice, self.waves = self._waves(widest, work / 2, width * (len(rows) + _TABLE_ROWS))
         is_short = work < _MANY_CELLS * 1000 * len(rows)
@@ -95,7 +93,7 @@ class _Auditor:
 
     def _tilts(self, narrowest: float, widest: float, work: float) -> Tensor:
         """From a tilt that is felt to one whose saddle point lies past the promised levels, on each light side."""
-        sides = [sign for sign, powers in zip((-1, 1), self.facts.edges.rewards.tails) if bool(powers.isinf().all())]
+        sides = [sign for sign, power in zip((-1, 1), self.facts.edges.rewards.tail_powers) if power == math.inf]
         low, high = 0.3 / widest, 12 / narrowest
         wanted = min(_TILTS[0], math.ceil(len(sides) * math.log(high / low) / math.log(1.3)))
         count = min(wanted, self.facts.affordable_tilts(high, work))
@@ -107,7 +105,8 @@ class _Auditor:
     def _waves(self, widest: float, work: float, size: int) -> tuple[Tensor, Tensor, Known | None]:
         """Frequencies of lattices, and as many others as the work pays for; which are the former; and the truth."""
         facts, highest = self.facts, 0.3 / (self.accuracy * self.unit)
-        lattice = lattice_frequencies(facts.edges, highest)
+        frequencies = lattice_frequencies(facts.edges, highest)
+        lattice = facts.spread.new_tensor(frequencies)
         others = lattice[:0]
         low, high = (
             (1e-3 if self.outline.heavy else 0.7) / widest,
@@ -115,10 +114,11 @@ class _Auditor:
         )
         if low < high and (count := min(_WAVES[0], facts.affordable_waves(high, work), int(work / size))) >= _WAVES[1]:
             others = _log_spaced(low, high, count, lattice.device)
+            frequencies.append(high)
         t, order = torch.cat([lattice, others]).sort()
         if not len(t) or not facts.has_characteristic:
             return t[:0], order[:0] < 0, None
-        return t, order < len(lattice), facts.characteristic(t, 0.0 if len(others) else self.accuracy)
+        return t, order < len(lattice), facts.characteristic(t, max(frequencies), 0.0 if len(others) else self.accuracy)
 
     def of(self, laws: Solution, rows: Tensor) -> dict[str, Tensor]:
         centre = self.facts.centre[rows, None]
@@ -149,7 +149,7 @@ class _Auditor:
         last, beyond = cells.bounds[:, [0, -1]] * outward, cells.means[:, [0, -1]] * outward
         quartiles = cells.bounds[:, torch.searchsorted(self.levels, self.levels.new_tensor([0.25, 0.75]))]
         allowed = cells.shift + self.accuracy * quartiles.diff(dim=1)
-        has_variance = limits.new_tensor([float(powers.min()) > 2 for powers in self.facts.edges.rewards.tails])
+        has_variance = limits.new_tensor([power > 2 for power in self.facts.edges.rewards.tail_powers])
         noise = (beyond - limits) * has_variance * (FARTHEST_LEVEL / _CVAR_LEVEL) / allowed
         is_outside = last - limits > allowed
         return torch.maximum(noise.nan_to_num(0.0), torch.where(is_outside, (last - limits) / allowed, 0.0)).amax(1)

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._core.deadline import check_time
 from .._core.limits import LIMITS
-from .._core.tensors import F64, slices, tile_size
+from .._core.tensors import F64, extremes, slices, tile_size
 from ..bellman.spectrum.transfer import Transfer, descent
 from ..laws.atoms import Atoms
 from ..laws.base import wave
@@ -30,6 +30,8 @@ _START_ERROR = 1e-7
 # A step of a loop takes as long as this much work, whatever its size; a sparse factorisation as these many steps.
 _STEP_WORK, _SOLVE_STEPS = 2000, 30
 _FIRST_DEPTH = 16
+# What follows this discount adds its cube to a third moment.
+_CUT = 0.02
 
 
 class Known(NamedTuple):
@@ -40,13 +42,15 @@ class Known(NamedTuple):
 
 
 class Facts:
-    """`gammas` (S,) is each state's discount, if they differ."""
+    """No spread below `least` matters. `gammas` (S,) is each state's discount, if they differ."""
 
-    def __init__(self, outline: Outline, gammas: Tensor | None = None) -> None:
+    def __init__(self, outline: Outline, least: float, gammas: Tensor | None = None) -> None:
         self.outline, self.edges, self.horizon = outline, outline.edges, outline.horizon
         self.gammas = gammas
         self.final = None if outline.final is None else Atoms.of(outline.final.to(dtype=F64))
         self.centre, self.spread = outline.bulk
+        self.narrowest, self.widest = (max(x, least) for x in extremes(self.spread.clamp(min=least), self.spread > 0))
+        self.narrowest = min(self.narrowest, self.widest)
 
     @cached_property
     def moments(self) -> list[Tensor]:
@@ -56,7 +60,7 @@ class Facts:
             return list(self.outline.moments)
         paid = [rewards.mean, rewards.variance, *higher_moments(rewards)]
         if self.horizon is None:
-            return linear.central_moments(self.edges, paid, self.outline.moments)
+            return linear.central_moments(self.edges, paid, self.outline.moments, _CUT * self.narrowest / self.widest)
         final = None
         if self.final is not None:
             mean, (atoms, probs) = self.final.moments()[:, 0], self.final.lists
@@ -65,19 +69,23 @@ class Facts:
 
     @cached_property
     def _transfer(self) -> Transfer:
-        edges = self.edges if bool(self.edges.rewards.has_cf.all()) else self.edges.listed
+        edges = self.edges if self._has_formulas else self.edges.listed
         return Transfer(edges, 1.0, None if self.gammas is None else self.gammas.log() / math.log(self.edges.gamma))
+
+    @cached_property
+    def _has_formulas(self) -> bool:
+        return bool(self.edges.rewards.has_cf.all())
 
     @cached_property
     def has_characteristic(self) -> bool:
         rewards = self.edges.rewards
-        return bool((rewards.has_cf | (rewards.flag("discrete") & self.edges.is_listable)).all())
+        return self._has_formulas or bool((rewards.has_cf | (rewards.flag("discrete") & self.edges.is_listable)).all())
 
     @cached_property
     def _episode_steps(self) -> float:
         """After which nearly all episodes have ended; inf if that takes longer than a linear solve or the discount."""
         edges = self.edges
-        if not bool((edges.discount == 0).any()):
+        if not edges.has_ends:
             return math.inf
         limit = 10 * _SOLVE_STEPS if edges.gamma == 1 else min(10_000, math.ceil(20 / (1 - edges.gamma)))
         steps = linear.steps_to_fade(edges, 1e-9, _START_ERROR, limit)
@@ -94,7 +102,7 @@ class Facts:
         """The steps down from `t` to where a guess that is off by (t spread)^power is good enough."""
         if self.horizon is not None:
             return self.horizon
-        gamma, scaled = self.edges.gamma, t * float(self.spread.max()) + 1e-300
+        gamma, scaled = self.edges.gamma, t * self.widest + 1e-300
         rungs = (math.log(scaled) - math.log(_START_ERROR) / power) / -math.log(max(gamma, 1e-30)) if gamma < 1 else 0
         return min(max(1, math.ceil(rungs)) if gamma < 1 else math.inf, self._episode_steps)
 
@@ -110,12 +118,12 @@ class Facts:
         looped = 0 if self._is_solved or self.edges.rows < 6 else _STEP_WORK * depth
         return int(max(0.0, work - looped) // self._lane_work(depth)) if math.isfinite(looped) else 0
 
-    def characteristic(self, t: Tensor, enough: float = 0.0) -> Known:
-        """E exp(i t G) at ascending `t` (J,). With `enough`, the steps end once they leave at most that radius."""
+    def characteristic(self, t: Tensor, highest: float, enough: float = 0.0) -> Known:
+        """E exp(i t G) at `t` (J,), up to `highest`. With `enough`, steps end once they leave at most that radius."""
         if self._is_solved:
             value = self._transfer.fixed_point(t.log())
             return Known(value, torch.zeros_like(value.real))
-        depth = self._wave_depth(float(t[-1]))
+        depth = self._wave_depth(highest)
         steps = _FIRST_DEPTH
         while enough and self.horizon is None and 4 * steps < depth:
             # What two starts disagree on is what these steps have not forgotten.
@@ -148,15 +156,20 @@ class Facts:
         looped = 0 if self._is_solved else 2 * _STEP_WORK * depth
         return int(max(0.0, work - looped) // (2 * self._lane_work(depth))) if math.isfinite(looped) else 0
 
+    @cached_property
+    def _largest_move(self) -> float:
+        if self.outline.heavy:
+            return self.widest
+        return max(self.widest, float(self.edges.rewards.tail_quantiles(1e-6).abs().max()))
+
     def _tilt_depth(self, tilt: float) -> float:
         """An end fades nothing here, since a tail is made of the episodes that go on."""
         if self.horizon is not None or self._is_solved:
             return self.horizon or 0
         if self.edges.gamma == 1:
             return math.inf
-        rewards = self.edges.rewards.tail_quantiles(1e-6).abs() * (not self.outline.heavy)
         start = 1e-4 ** (1 / min(1.0, 0.8 * self.edges.rewards.tail_power)) if self.outline.heavy else 0.03
-        scaled = tilt * max(float(self.spread.max()), float(rewards.max())) + 1e-300
+        scaled = tilt * self._largest_move + 1e-300
         return max(
             1,
             math.ceil(math.log(scaled / start) / -math.log(max(self.edges.gamma, 1e-30))),

@@ -3,8 +3,8 @@
 import math
 
 import torch
-from torch import Tensor
 
+from .._core.tensors import CPU, F64
 from ..model.edges import Edges
 from ..strategies.kinds import common_unit
 
@@ -13,7 +13,7 @@ _LAWS, _SHARP = 6, 2.0
 _MOST = 6
 
 
-def lattice_frequencies(edges: Edges, highest: float) -> Tensor:
+def lattice_frequencies(edges: Edges, highest: float) -> list[float]:
     """Ascending, and at most `highest`."""
     rewards = edges.rewards
     low, high = rewards.tail_quantiles(0.25).unbind(1)
@@ -27,21 +27,22 @@ def lattice_frequencies(edges: Edges, highest: float) -> Tensor:
     likely = torch.zeros_like(places).index_add_(0, index, weight / (1 + width / place.abs().mean().clamp(min=1e-300)))
     chosen = likely.topk(min(_LAWS, len(likely))).indices
     widths = torch.full_like(places, math.inf).scatter_reduce_(0, index, width, "amin")
-    scales = rewards.scale[is_discrete & ~rewards.flag("fixed")].unique()[:_LAWS]
+    has_counts = any(family.discrete and not family.fixed for family, _ in rewards.groups)
+    scales = rewards.scale[is_discrete & ~rewards.flag("fixed")].unique()[:_LAWS].tolist() if has_counts else []
     found = [(x, w) for x, w, p in torch.stack([places, widths, likely])[:, chosen].T.tolist() if p > 0]
-    units = _units(found, scales.tolist(), rewards.loc)
+    units = _units(found, scales)
     frequencies = [2 * math.pi * k / unit for k in (1, 2) for unit in units]
     distinct = {round(math.log(t), 9): t for t in frequencies if t <= highest}
-    return edges.prob.new_tensor(sorted(list(distinct.values())[:_MOST]))
+    return sorted(list(distinct.values())[:_MOST])
 
 
-def _units(found: list[tuple[float, float]], scales: list[float], like: Tensor) -> list[float]:
+def _units(found: list[tuple[float, float]], scales: list[float]) -> list[float]:
     """From the places and widths of some laws, and the steps of counts; the most telling first."""
     gaps = [(abs(x - y), max(v, w)) for k, (x, v) in enumerate(found) for y, w in [*found[:k], (0.0, 0.0)]]
     sharp = [gap for gap, width in gaps if gap > _SHARP * width]
     narrowest = min([width for _, width in found] + [0.0] * len(scales), default=math.inf)
     shared = []
     for values in ([round(abs(x - found[0][0]), 12) for x, _ in found], [round(x, 12) for x, _ in found]):
-        unit = common_unit(like.new_tensor(values + scales).cpu()) if any(values) else None
+        unit = common_unit(torch.tensor(values + scales, dtype=F64, device=CPU)) if any(values) else None
         shared += [float(unit)] if unit and unit > _SHARP * narrowest else []
     return [*scales[:2], *shared, *sharp]

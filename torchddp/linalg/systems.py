@@ -45,8 +45,10 @@ class Chain(Protocol):
 class System:
     """I - W, where W has `weights` (E,) on the edges. Weights above the edges' probabilities are allowed."""
 
-    def __init__(self, edges: Chain, weights: Tensor) -> None:
+    def __init__(self, edges: Chain, weights: Tensor, most_kept: float = 1.0) -> None:
+        """If no weight is above `most_kept` times its probability, saying so may spare a wait for the device."""
         self.edges, self.size = edges, edges.rows
+        self.is_discounted = (1 - most_kept) * _STIFF >= 1
         self.moves = weights.masked_fill(edges.source == edges.target, 0.0)
         terms = torch.stack([edges.prob, edges.prob - weights, self.moves])
         total, leak, moving = terms.new_zeros(3, edges.rows).index_add_(1, edges.source, terms)
@@ -79,6 +81,8 @@ class System:
 
     @cached_property
     def _is_stiff(self) -> bool:
+        if self.is_discounted:
+            return False
         is_leaky, gains = torch.stack([(self.leak * _STIFF >= self.diagonal).all(), (self.leak < 0).any()]).tolist()
         if is_leaky or gains:
             return False

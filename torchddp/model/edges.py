@@ -180,6 +180,10 @@ class Edges:
         return float(self.discount.detach().max())
 
     @cached_property
+    def has_ends(self) -> bool:
+        return bool((self.discount == 0).any())
+
+    @cached_property
     def starts(self) -> Tensor:
         """Where each row's edges begin: shape (rows + 1,)."""
         return torch.searchsorted(self.source, torch.arange(self.rows + 1, device=self.device))

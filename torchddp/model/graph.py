@@ -11,9 +11,10 @@ from .edges import Edges
 
 def _links(edges: Edges, through: Tensor | None) -> scipy.sparse.csr_array:
     usable = (edges.discount > 0) & (edges.prob > 0)
-    used = (usable if through is None else usable & through).cpu().numpy()
+    used = usable if through is None else usable & through
     # SciPy before 1.15 searches only graphs with 32-bit indices.
-    source, target = (x.cpu().numpy()[used].astype(np.int32) for x in (edges.source, edges.target))
+    ends = torch.stack([edges.source.int().masked_fill(~used, -1), edges.target.int()]).cpu().numpy()
+    source, target = ends[:, ends[0] >= 0]
     return scipy.sparse.csr_array((np.ones(len(source)), (source, target)), shape=(edges.rows, edges.rows))
 
 
@@ -47,18 +48,17 @@ def never_ends(edges: Edges) -> Tensor:
 
 
 def greatest_ahead(edges: Edges, values: Tensor) -> Tensor:
-    """The greatest of `values` (S,) among each state and all that it can get to."""
-    distinct, rank = (-values).unique(return_inverse=True)
-    if len(distinct) == 1:
-        return values
-    # A shortest path from one more node, which is as far from each state as that state's rank.
-    links = _links(edges, None).T.tocsr()
-    links.data[:] = 0.25 / edges.rows
-    top = scipy.sparse.csr_array(rank.cpu().numpy()[None] + 1.0)
-    whole = scipy.sparse.vstack([links, top], format="csr")
-    whole.resize(edges.rows + 1, edges.rows + 1)
-    distance = scipy.sparse.csgraph.dijkstra(whole, indices=edges.rows)[:-1]
-    return -distinct[torch.from_numpy(distance).long().to(values.device) - 1]
+    """The greatest of each column of `values` (S, K) among each state and all that it can get to."""
+    found, links = values.cpu().numpy().copy(), None
+    for column in found.T:
+        distinct, rank = np.unique(-column, return_inverse=True)
+        if len(distinct) > 1:
+            # A shortest path from one more node, which is as far from each state as that state's rank.
+            links = _links(edges, None).T.tocsr().sign() * (0.25 / edges.rows) if links is None else links
+            whole = scipy.sparse.vstack([links, scipy.sparse.csr_array(rank[None] + 1.0)], format="csr")
+            whole.resize(edges.rows + 1, edges.rows + 1)
+            column[:] = -distinct[scipy.sparse.csgraph.dijkstra(whole, indices=edges.rows)[:-1].astype(int) - 1]
+    return torch.from_numpy(found).to(values.device)
 
 
 def components(edges: Edges, through: Tensor | None = None) -> Tensor:

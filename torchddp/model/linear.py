@@ -18,6 +18,8 @@ from .graph import can_take, never_ends
 _UNFELT = 1e-30
 # Up to this many states, a dense product is quicker than a sparse one.
 _DENSE_STEP = 64
+# Above this many states, a sum of that many steps is quicker than a solve.
+_SOLVED_STATES, _SUMMED_STEPS = 128, 300
 
 
 class Moments(NamedTuple):
@@ -80,6 +82,16 @@ def accumulate(edges: Edges, weights: Tensor, right: Tensor, steps: int | None, 
     return x
 
 
+def discounted(
+    edges: Edges, right: Tensor, steps: int | None = None, start: Tensor | None = None, power: float = 1.0
+) -> Tensor:
+    """`accumulate` with the weights of probability times discount to the `power`."""
+    weights = edges.prob * edges.discount**power
+    if steps is None:
+        return System(edges, weights, edges.gamma**power).solve(right)
+    return accumulate(edges, weights, right, steps, start)
+
+
 def _stepping(edges: Edges, weights: Tensor) -> Tensor:
     matrix = edges.matrix(weights)
     return matrix.to_dense() if edges.rows <= _DENSE_STEP else matrix
@@ -106,14 +118,18 @@ def _sources(edges: Edges, paid: Sequence[Tensor], own: Sequence[Tensor], later:
     return terms.new_zeros(*terms.shape[:-1], edges.rows).index_add_(-1, edges.source, edges.prob * terms)
 
 
-def central_moments(edges: Edges, paid: Sequence[Tensor], known: Sequence[Tensor] = ()) -> list[Tensor]:
+def central_moments(
+    edges: Edges, paid: Sequence[Tensor], known: Sequence[Tensor] = (), cut: float = 0.0
+) -> list[Tensor]:
     """The mean and the central moments (S,) of the return, as far as `paid` has the rewards' (E,): up to the fourth.
 
-    Those that are `known` are not solved for again.
+    Those that are `known` are not solved for again. Terms may be left out once the discount has fallen to `cut`.
     """
-    found = list(known)
+    found, steps = list(known), None
+    if cut > 0 and edges.rows > _SOLVED_STATES and edges.gamma**_SUMMED_STEPS <= cut:
+        steps = 1 + math.ceil(math.log(cut) / math.log(max(edges.gamma, 1e-30)))
     for order in range(len(known) + 1, len(paid) + 1):
-        found.append(solve(edges, edges.prob * edges.discount**order, _sources(edges, paid, found, found)))
+        found.append(discounted(edges, _sources(edges, paid, found, found), steps, power=order))
     return found
 
 
@@ -141,6 +157,8 @@ def return_moments(edges: Edges, steps: int | None = None, final: Moments | None
     if steps is not None and steps > LIMITS.plain_horizon and never_reached(edges, steps):
         steps = None
     mean, variance = central_moments(edges, paid) if steps is None else horizon_moments(edges, paid, steps, final)
+    if rewards.tail_power > 2 and not rewards.is_heavy:
+        return Moments(mean, variance.clamp(min=0))
 
     def exposed(marked: Tensor) -> Tensor:
         if steps is None or steps >= edges.rows or not bool(marked.any()):

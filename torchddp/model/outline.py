@@ -38,14 +38,9 @@ class Outline:
         """Of each edge's reward, shape (E, 3)."""
         return self.edges.rewards.quantiles(self.edges.prob.new_tensor([0.25, 0.5, 0.75]))
 
-    @cached_property
+    @property
     def heavy(self) -> bool:
-        """True if the mean and variance say little about the bulk: power tails, or those of a wide LogNormal."""
-        rewards = self.edges.rewards
-        if rewards.tail_power < 8:
-            return True
-        reach = rewards.quantile(1e-7, upper=True) - rewards.quantile(1e-7)
-        return bool(((reach > 60 * rewards.variance.sqrt()) & ~rewards.flag("discrete")).any())
+        return self.edges.rewards.is_heavy
 
     @cached_property
     def bulk(self) -> tuple[Tensor, Tensor]:
@@ -55,12 +50,12 @@ class Outline:
         edges, (lower, median, upper) = self.edges, self.quartiles.unbind(1)
         typical = torch.where(torch.minimum(*edges.rewards.tails) >= 2, edges.rewards.mean, median)
         typical = typical.clamp(2 * lower - median - (upper - median), upper + (upper - lower))
-        onward, last = edges.prob * edges.discount, self.final.median.to(F64) if self.final else None
-        centre = linear.accumulate(edges, onward, edges.total(typical), self.horizon, last)
+        last = self.final.median.to(F64) if self.final else None
+        centre = linear.discounted(edges, edges.total(typical), self.horizon, last)
         miss = (upper - lower) / 2 + (typical + edges.discount * centre[edges.target] - centre[edges.source]).abs()
         # Spreads add like those of stable laws: plainly for Cauchy tails, in squares where there is a variance.
         power = min(2.0, max(0.5, edges.rewards.tail_power))
-        spread = linear.accumulate(edges, edges.prob * edges.discount**power, edges.total(miss**power), self.horizon)
+        spread = linear.discounted(edges, edges.total(miss**power), self.horizon, power=power)
         return centre, spread.clamp(min=0) ** (1 / power)
 
     @cached_property
@@ -83,25 +78,23 @@ class Outline:
     @cached_property
     def reach(self) -> Tensor:
         """Bounds (S, 2) that hold each return, unless one of its rewards lies beyond the level 1e-15."""
-        edges, ends = self.edges, []
-        goes_on = edges.discount > 0
-        for side, sign in enumerate((-1, 1)):
-            paid = sign * edges.rewards.tail_quantiles(_UNSEEN)[:, side]
-            step, last = (self._greatest(paid.masked_fill(mask, -math.inf)) for mask in (~goes_on, goes_on))
-            if self.horizon is not None:
-                last = last.clamp(min=0 if self.final is None else max(0.0, float((sign * self.final.atoms).max())))
-            if edges.gamma < 1:
-                # A return is a weighted mean of step / (1 - gamma) and the last reward.
-                ends.append(sign * torch.maximum(step / (1 - edges.gamma), last))
-            else:
-                ends.append(sign * (last + torch.where(step > 0, step * (self.horizon or math.inf), 0.0)))
-        return torch.stack(ends, 1)
-
-    def _greatest(self, values: Tensor) -> Tensor:
-        """Of the `values` (E,) that each state can meet. Under light tails the model's greatest is near enough."""
-        if not self.heavy:
-            return values.max().expand(self.edges.rows)
-        return graph.greatest_ahead(self.edges, self.edges.extreme(values, largest=True))
+        edges = self.edges
+        outward = edges.prob.new_tensor([-1.0, 1.0])
+        paid, goes_on = outward * edges.rewards.tail_quantiles(_UNSEEN), edges.discount[:, None] > 0
+        kinds = torch.cat([paid.masked_fill(mask, -math.inf) for mask in (~goes_on, goes_on)], 1)
+        if self.heavy:
+            own = torch.stack([edges.extreme(column, largest=True) for column in kinds.unbind(1)], 1)
+            step, last = graph.greatest_ahead(edges, own).chunk(2, 1)
+        else:  # the model's greatest is near enough
+            step, last = kinds.amax(0).expand(edges.rows, -1).chunk(2, 1)
+        if self.horizon is not None:
+            last = last.clamp(min=0)
+            if self.final is not None:
+                last = torch.maximum(last, (self.final.atoms.reshape(-1, 1) * outward).amax(0))
+        if edges.gamma < 1:
+            # A return is a weighted mean of step / (1 - gamma) and the last reward.
+            return outward * torch.maximum(step / (1 - edges.gamma), last)
+        return outward * (last + torch.where(step > 0, step * (self.horizon or math.inf), 0.0))
 
     @cached_property
     def unbounded(self) -> Tensor:

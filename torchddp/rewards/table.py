@@ -252,9 +252,22 @@ class Rewards:
         return self._standard(lambda f, *args: f.tails(*args)[0]), self._standard(lambda f, *args: f.tails(*args)[1])
 
     @cached_property
+    def tail_powers(self) -> tuple[float, float]:
+        """Those of the heaviest lower tail, and of the heaviest upper one."""
+        lower, upper = torch.stack([powers.min() for powers in self.tails]).tolist()
+        return lower, upper
+
+    @property
     def tail_power(self) -> float:
-        """The heaviest tail's power."""
-        return float(torch.minimum(*self.tails).min())
+        return min(self.tail_powers)
+
+    @cached_property
+    def is_heavy(self) -> bool:
+        """True if the mean and variance say little about the bulk: power tails, or those of a wide LogNormal."""
+        if self.tail_power < 8:
+            return True
+        reach = self.quantile(1e-7, upper=True) - self.quantile(1e-7)
+        return bool(((reach > 60 * self.variance.sqrt()) & ~self.flag("discrete")).any())
 
     @cached_property
     def mean(self) -> Tensor:

@@ -165,7 +165,7 @@ def so_far(job: Job, parts: Sequence[Part], rest: Solution | None = None) -> Who
         pieces.append((idle, Atoms.points(resolved[idle])))
     solution = stitched(edges.rows, pieces)
     # Only the last strategy's own states are known one step earlier, or are known at all though not wanted.
-    is_own = job.horizon or not bool(job.wanted.all())
+    is_own = any(part.answer.later is not None for part in parts) and (job.horizon or not bool(job.wanted.all()))
     laters = [(part.states, part.answer.later) for part in parts if part.answer.later is not None and is_own]
     later = stitched(edges.rows, [(states, solution), *laters])
     names = list(dict.fromkeys(part.name for part in parts))

@@ -46,7 +46,7 @@ class Transfer:
         self.base: float | Tensor = base
         # Edges that end lead to one more state, whose characteristic function is 1.
         target = next_states(edges, edges.rows)
-        self.size = edges.rows + bool((edges.discount == 0).any())
+        self.size = edges.rows + edges.has_ends
         apart = [] if outside is None else [outside.which]
         apart += [] if warp is None else [warp[edges.source]]
         pair, heads = by_next_state(edges, target, *apart)
@@ -58,8 +58,8 @@ class Transfer:
         self.laws = _one_family(self.laws)
         self.source, self.pair, self.prob = edges.source, pair, edges.prob
         self.mixing = sparse(edges.source, pair, edges.prob, (edges.rows, len(heads)))
-        self.is_direct = torch.equal(self.target, torch.arange(self.size, device=edges.device))
         self.is_looped = self.size > _TREE_STATES
+        self.is_direct = self.is_looped and torch.equal(self.target, torch.arange(self.size, device=edges.device))
 
     def based_on(self, t: Tensor) -> "Transfer":
         """For `run`: the same steps, with a base of its own, `t` (J,), in each lane."""

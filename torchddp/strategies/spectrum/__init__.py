@@ -99,7 +99,7 @@ class Spectrum(Strategy[SpectrumProgress]):
     def _with_atoms(self, job: Job, state: SpectrumProgress, setup: Setup) -> Steps[Answer]:
         error = state.error
         has_atoms = ((error <= job.accuracy) & (setup.mass < 1))[setup.atomic_states]
-        if bool(has_atoms.any()):
+        if len(has_atoms) and bool(has_atoms.any()):
             atoms, rough = yield from without_drafts(self._atoms(job, state, setup, has_atoms))
             states = setup.atomic_states[has_atoms]
             error = error.index_copy(0, states, torch.maximum(error[states], rough * (1 - setup.mass[states])))
@@ -107,7 +107,7 @@ class Spectrum(Strategy[SpectrumProgress]):
         def finished(rows: Tensor, plain: Curve) -> list[tuple[Tensor, Solution]]:
             curve, mass = replace(plain, centre=plain.centre + setup.offset[rows, None]), setup.mass[rows]
             is_mixed = mass < 1
-            if not bool(is_mixed.any()):
+            if not len(has_atoms) or not bool(is_mixed.any()):
                 return [(rows, curve.with_mean(setup.mean[rows], setup.powers))]
             pure, mixed, mass = rows[~is_mixed], rows[is_mixed], mass[is_mixed]
             own = atoms[torch.searchsorted(states, mixed)]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core.limits import LIMITS
-from ..._core.tensors import F64
+from ..._core.tensors import F64, extremes
 from ...bellman.spectrum.transfer import COMPLEX, Transfer, descent, positions_from
 from ...laws.base import wave
 from ...methods.plan import Tick
@@ -81,7 +81,7 @@ class Climb:
             self.transfer = Transfer(
                 edges, self.base, None if setup.warp is None else setup.warp[setup.own], setup.outside
             )
-            narrowest, widest = torch.stack(setup.spread[wanted].aminmax()).tolist()
+            narrowest, widest = extremes(setup.spread, wanted)
             self.expected, self.last = (self._index(t) for t in (_NORMAL_END / widest, _LAST / narrowest))
             self.cost = (len(edges) + edges.rows) * (self.stride if self.is_ladder else self.steps or _SOLVE_STEPS)
             self.work = self.cost * (self.expected + 3 / spacing)
@@ -233,8 +233,8 @@ class Climb:
     def _judge(self, phi: Tensor, level: Tensor) -> None:
         state = self.state
         loud = self.wanted & ~(level <= _QUIET)
-        rows = (loud & (state.deadline == self.last)).nonzero()[:, 0]
-        if len(rows) and self.count >= self.expected + _GRACE / self.spacing:
+        is_late = self.count >= self.expected + _GRACE / self.spacing
+        if is_late and len(rows := (loud & (state.deadline == self.last)).nonzero()[:, 0]):
             # Waves in the modulus mean detail in two places, which no choice of centre slows down. They get faster as
             # the frequency grows, so from here a finer pass could follow them only so far.
             power = torch.view_as_real(self.values(rows, self.count - _WINDOW)).square_()

@@ -53,7 +53,7 @@ class Setup:
     def __init__(self, job: Job) -> None:
         edges, self.horizon = with_cf(job.edges), job.horizon
         self.count, self.gamma, atomic = edges.rows, edges.gamma, atomic_mass(edges, job.horizon)
-        self.mass, self.powers = 1 - atomic, tuple(torch.stack([x.min() for x in edges.rewards.tails]).tolist())
+        self.mass, self.powers = 1 - atomic, edges.rewards.tail_powers
         self.final = None if job.horizon is None or job.initial is None else job.initial.atoms[:, 0].to(F64)
         outline = Outline(edges, job.horizon, job.initial)
         self.mean = outline.moments.mean
@@ -78,12 +78,12 @@ class Setup:
             edges, start[0] = replace(edges, rewards=replace(edges.rewards, loc=loc)), start[0] - shift
         self.edges, self.start, self.own = edges, start, own
         self.centre, self.cauchy = start[0, : self.count], start[2, : self.count]
-        widest = float(spread[job.wanted].max())
+        widest = (spread.masked_fill(~job.wanted, 0.0)).max()
         self.spread = torch.where(spread > 1e-14 * widest, spread, widest)
         self.warp = None if job.gammas is None else job.gammas.log() / job.gammas.min().log()
         self.gamma = self.gamma if job.gammas is None else float(job.gammas.min())
-        widest = max(float(spread.max()), math.sqrt(float(start[1].max())))
-        self.lowest = self._lowest_frequency(_START / widest) if 0 < widest < math.inf else 0.0
+        scale = float(torch.maximum(spread.max(), start[1].max().sqrt()))
+        self.lowest = self._lowest_frequency(_START / scale) if 0 < scale < math.inf else 0.0
 
     def start_values(self, t: Tensor) -> Tensor:
         """At frequencies `t` (rows, J) or (1, J) that are at most `lowest`."""
@@ -124,7 +124,7 @@ class Setup:
         """About how many steps add to the start's error."""
         power = min(3.0, *self.powers)
         slowest = edges.gamma
-        if self.horizon is None and slowest > 0.999 and bool((edges.discount == 0).any()):
+        if self.horizon is None and slowest > 0.999 and edges.has_ends:
             return float(linear.solve(edges, edges.prob * edges.discount**power, self.start[0] * 0 + 1).max())
         return min(self.horizon or math.inf, 1 / max(1 - slowest**power, 1e-300))
 
@@ -138,13 +138,11 @@ def _cauchy_scales(edges: Edges) -> Tensor:
 def _start_laws(outline: Outline) -> Tensor:
     """The centre, variance and Cauchy scale (3, S) that give the law at low frequencies; 0 where there is none."""
     edges, rewards, (mean, variance) = outline.edges, outline.edges.rewards, outline.moments
-    onward, cauchy = edges.prob * edges.discount, torch.zeros_like(mean)
+    cauchy = torch.zeros_like(mean)
     if rewards.tail_power <= 1:
         paid = edges.total(torch.where(rewards.mean.isfinite(), rewards.mean, rewards.loc))
-        mean = linear.accumulate(
-            edges, onward, paid, outline.horizon, outline.final.mean.to(F64) if outline.final else None
-        )
-        cauchy = linear.accumulate(edges, onward, edges.total(_cauchy_scales(edges)), outline.horizon).clamp(min=0)
+        mean = linear.discounted(edges, paid, outline.horizon, outline.final.mean.to(F64) if outline.final else None)
+        cauchy = linear.discounted(edges, edges.total(_cauchy_scales(edges)), outline.horizon).clamp(min=0)
         cauchy *= variance.isinf()
     return torch.stack([mean, variance.nan_to_num(0.0, 0.0), cauchy])
 
@@ -155,14 +153,14 @@ def _atomic_part(edges: Edges, mass: Tensor, horizon: int | None) -> tuple[Tenso
     It is conditioned on that. With a horizon the condition would change at each step, so the rows sum to less than 1.
     """
     has_atoms = mass > 0
-    if not bool(has_atoms.any()):
-        return has_atoms.nonzero()[:, 0], edges
+    states = has_atoms.nonzero()[:, 0]
+    if not len(states):
+        return states, edges
     discrete = edges.rewards.flag("discrete")
     if horizon is not None:
         states = graph.reached_from(edges, has_atoms, discrete).nonzero()[:, 0]
         part = replace(edges, prob=edges.prob * discrete).restricted(states)
         return states, part.where(part.prob > 0)
-    states = has_atoms.nonzero()[:, 0]
     part = replace(edges, prob=edges.prob * discrete * torch.where(edges.discount > 0, mass[edges.target], 1.0))
     part = part.restricted(states)
     part = part.where(part.prob > 0)
