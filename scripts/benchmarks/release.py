@@ -9,7 +9,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-RELEASE = "840bbbc"
+RELEASE = "415a822"
 ROOT = Path(__file__).parents[2]
 
 
