@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from .._core.tensors import F64, ROUNDING, block_size, slices
+from .._core.tensors import F64, ROUNDING, block_size, slices, tile_size
+from .._core.threads import side_by_side
 from ..laws.base import Solution, cell_masses
 from ..laws.spacing import FARTHEST_LEVEL, TAIL_ERROR
 from ..model.outline import Outline
@@ -70,7 +71,10 @@ def findings(job: Job, solution: Solution, rows: Tensor, work: float) -> dict[st
     """`audit` by each check. `work` is what the solve took, and decides how many of the dearer facts are used."""
     auditor = _Auditor(job, rows, solution.width, LIMITS.audit_share * work + LIMITS.least_audit)
     cost = solution.width + 4 * len(auditor.levels) * (1 + len(auditor.t) + len(auditor.tilts))
-    parts = [auditor.of(solution[rows[part]], rows[part]) for part in slices(len(rows), cost, block_size(rows.device))]
+    # Two blocks keep two cores busy.
+    budget = min(block_size(rows.device), max(tile_size(rows.device), cost * (len(rows) + 1) // 2))
+    blocks = [rows[part] for part in slices(len(rows), cost, budget)]
+    parts = side_by_side(lambda own: auditor.of(solution[own], own), blocks, rows.device)
     return {name: torch.cat([part[name] for part in parts]) * job.accuracy for name in parts[0]}
 
 
@@ -84,6 +88,8 @@ class _Auditor:
         rewards = job.edges.rewards
         # The moments of the user's own law come from quadrature, which is rough if it has atoms.
         self.has_moments = all(family.exact_moments or family.continuous for family, _ in rewards.groups)
+        self.moments = self.facts.moments if self.has_moments else []
+        self.reach = self.outline.reach
         narrowest, widest = self.facts.narrowest, self.facts.widest
         self.tilts = self._tilts(narrowest, widest, work / 2) if job.gammas is None else self.facts.spread[:0]
         self.logs = self.facts.log_mgf(self.tilts) if len(self.tilts) else None
@@ -145,7 +151,7 @@ class _Auditor:
     def _support(self, cells: Cells, rows: Tensor) -> Tensor:
         """No promised quantile lies outside the support, and what does lie there leaves a CVaR alone."""
         outward = cells.shift.new_tensor([-1.0, 1.0])
-        limits = (self.outline.reach[rows] - self.facts.centre[rows, None]) * outward
+        limits = (self.reach[rows] - self.facts.centre[rows, None]) * outward
         last, beyond = cells.bounds[:, [0, -1]] * outward, cells.means[:, [0, -1]] * outward
         quartiles = cells.bounds[:, torch.searchsorted(self.levels, self.levels.new_tensor([0.25, 0.75]))]
         allowed = cells.shift + self.accuracy * quartiles.diff(dim=1)
@@ -155,7 +161,7 @@ class _Auditor:
         return torch.maximum(noise.nan_to_num(0.0), torch.where(is_outside, (last - limits) / allowed, 0.0)).amax(1)
 
     def _moments(self, cells: Cells, own: Tensor, rows: Tensor) -> dict[str, Tensor]:
-        mean, variance, *higher = (x[rows] for x in self.facts.moments)
+        mean, variance, *higher = (x[rows] for x in self.moments)
         room = (cells.bounds.diff(dim=1) @ cells.band + cells.shift[:, 0]) * _MEAN_SHARE
         # The far tails of heavy laws hold a part of the mean, and its rounding.
         room += 1e-6 * (cells.means.abs() @ cells.masses)

@@ -114,6 +114,8 @@ class Facts:
 
     def affordable_waves(self, t: float, work: float) -> int:
         """How many frequencies up to `t` the `work` pays for."""
+        if work < self._lane_work(min(_FIRST_DEPTH, self.horizon or _FIRST_DEPTH)):
+            return 0
         depth = self._wave_depth(t)
         looped = 0 if self._is_solved or self.edges.rows < 6 else _STEP_WORK * depth
         return int(max(0.0, work - looped) // self._lane_work(depth)) if math.isfinite(looped) else 0

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._core.tensors import F64, slices, tile_size
 from . import distribution as kernels
-from .base import Solution
+from .base import Solution, cell_means
 from .distribution import ReturnDistribution
 from .spacing import Spacing
 
@@ -63,7 +63,8 @@ class Atoms(Solution):
         return kernels.integrated_quantile(self.lists[0].flip(1), self.probs.flip(1), shares)
 
     def moments(self) -> Tensor:
-        return torch.stack([kernels.mean_of(*self.lists), kernels.variance_of(*self.lists)], 1)
+        mean = kernels.mean_of(*self.lists)
+        return torch.stack([mean, kernels.mean_of((self.atoms - mean[:, None]).square_(), self.probs)], 1)
 
     def characteristic(self, t: Tensor) -> Tensor:
         probs = self.probs.to(F64)
@@ -73,6 +74,19 @@ class Atoms(Solution):
             for axis, values in enumerate((phase.cos(), phase.sin())):
                 out[:, part, axis] = probs @ values if self.atoms.dim() == 1 else (probs[:, None] @ values)[:, 0]
         return torch.view_as_complex(out)
+
+    def cells(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        atoms, probs = (x.to(F64) for x in self.lists)
+        sums = probs.cumsum(1)
+        total = sums[:, -1:]
+        goal = torch.nn.functional.pad(levels, (0, 1), value=1.0) * total
+        index = torch.searchsorted(sums, goal).clamp_(max=self.width - 1)
+        # From the median, so that small cells keep their digits.
+        bounds = atoms.gather(1, index)
+        middle = bounds[:, len(levels) // 2, None]
+        partial = (atoms - middle).mul_(probs).cumsum_(1).gather(1, index)
+        partial -= (sums.gather(1, index) - goal) * (bounds - middle)
+        return bounds[:, :-1], cell_means(partial / total, levels) + middle
 
     def particles(self, spacing: Spacing) -> ReturnDistribution:
         return ReturnDistribution.unchecked(self.atoms, self.probs)

@@ -57,12 +57,8 @@ class Solution(ABC):
     def cells(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The quantiles (R, K) at ascending `levels` (K,), and the means (R, K + 1) before, between and after them."""
         rows = levels.expand(len(self), -1).contiguous()
-        half = len(levels) // 2
-        # Each half is summed from its own end, so that small cells keep their digits.
-        lower = self.integrated_quantile(rows[:, : half + 1].contiguous())
-        upper = self.integrated_upper_quantile(1 - rows[:, half:])
-        sums = torch.cat([lower[:, :1], lower.diff(dim=1), -upper.diff(dim=1), upper[:, -1:]], 1)
-        return self.quantiles(rows), sums / cell_masses(levels)
+        sums = self.integrated_quantile(torch.nn.functional.pad(rows, (0, 1), value=1.0))
+        return self.quantiles(rows), cell_means(sums, levels)
 
     def size(self, spacing: Spacing) -> int:
         """How many `particles` a state has."""
@@ -86,6 +82,11 @@ class Solution(ABC):
 
 def cell_masses(levels: Tensor) -> Tensor:
     return levels.diff(prepend=levels.new_zeros(1), append=levels.new_ones(1))
+
+
+def cell_means(sums: Tensor, levels: Tensor) -> Tensor:
+    """From the integrated quantiles (R, K + 1) at `levels` (K,) and at 1."""
+    return sums.diff(dim=1, prepend=sums.new_zeros(len(sums), 1)) / cell_masses(levels)
 
 
 def wave(phase: Tensor) -> Tensor:

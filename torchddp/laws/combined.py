@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core.tensors import F64
 from .atoms import Atoms
-from .base import Solution, padded
+from .base import Solution, cell_means, padded
 from .distribution import ReturnDistribution, cumulative
 from .spacing import Spacing
 
@@ -71,7 +71,14 @@ class Mixed(Solution):
         return self._split(levels.to(F64))[0]
 
     def integrated_quantile(self, levels: Tensor) -> Tensor:
-        own = self._split(levels)[1]
+        return self._integrated(levels, self._split(levels)[1])
+
+    def cells(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+        rows = torch.nn.functional.pad(levels, (0, 1), value=1.0).expand(len(self), -1)
+        bounds, own = self._split(rows)
+        return bounds[:, :-1], cell_means(self._integrated(rows, own), levels)
+
+    def _integrated(self, levels: Tensor, own: Tensor) -> Tensor:
         other = ((levels - own * self.share) / (1 - self.share)).nan_to_num_(0.0).clamp_(0, 1)
         return torch.lerp(self.atoms.integrated_quantile(other), self.rest.integrated_quantile(own), self.share)
 

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import any_on_host
-from .base import Solution, cell_masses, wave
+from .base import Solution, cell_means, wave
 from .distribution import ReturnDistribution
 from .spacing import Spacing
 
 # Newton's method from the secant's root; more steps changed no quantile by 1e-10 of a cell.
-_NEWTON_STEPS = 5
+# Two leave far less than the audit's cells can show.
+_NEWTON_STEPS, _ROUGH_STEPS = 5, 2
 # Under tails this heavy, much of a mean lies beyond any table.
 _HEAVY = 8.0
 # A tilt moves a level in a tail by at most this share of itself.
@@ -130,7 +131,7 @@ class Curve(Solution):
         t, width, _, b, c, d = self._at(x - self.centre)
         return ((b + t * (2 * c + 3 * t * d)) / width).clamp_(min=0)
 
-    def _invert(self, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _invert(self, levels: Tensor, steps: int = _NEWTON_STEPS) -> tuple[Tensor, Tensor, Tensor]:
         """The piece that holds each level, the offset of its quantile, and the integral of the offsets in it."""
         inner = levels.clamp(self.levels[:, :1], self.levels[:, -1:])
         index = torch.searchsorted(self.levels, inner.contiguous()).sub_(1).clamp_(0, len(self.knots) - 2)
@@ -138,7 +139,7 @@ class Curve(Solution):
         goal = inner - a
         t = (goal / (b + c + d)).nan_to_num_(0.0).clamp_(0, 1)
         twice, thrice = 2 * c, 3 * d
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(steps):
             miss = torch.addcmul(b, t, torch.addcmul(c, t, d)).mul_(t).sub_(goal)
             step = miss.div_(torch.addcmul(b, t, torch.addcmul(twice, t, thrice))).nan_to_num_(0.0, 0.0, 0.0)
             # Halfway to an end at most, since the slope may vanish there.
@@ -156,9 +157,9 @@ class Curve(Solution):
             self.ends * self._end_masses()
         ).sum(1, keepdim=True)
 
-    def _offset_sums(self, levels: Tensor) -> tuple[Tensor, Tensor]:
+    def _offset_sums(self, levels: Tensor, steps: int = _NEWTON_STEPS) -> tuple[Tensor, Tensor]:
         """The quantiles and the lower sums, both measured from the centre."""
-        index, offset, within = self._invert(levels)
+        index, offset, within = self._invert(levels, steps)
         whole = (
             torch.nn.functional.pad(_piece_sums(self.knots, self.levels, self.slopes), (1, 0))
             .cumsum_(1)
@@ -203,9 +204,8 @@ class Curve(Solution):
 
     def cells(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         bounds = torch.cat([levels, levels.new_ones(1)])
-        offsets, sums = self._offset_sums(bounds.expand(len(self), -1))
-        means = sums.diff(dim=1, prepend=sums.new_zeros(len(sums), 1)) / cell_masses(levels)
-        return offsets[:, :-1] + self.centre, means + self.centre
+        offsets, sums = self._offset_sums(bounds.expand(len(self), -1), _ROUGH_STEPS)
+        return offsets[:, :-1] + self.centre, cell_means(sums, levels) + self.centre
 
     def particles(self, spacing: Spacing) -> ReturnDistribution:
         bounds = spacing.bounds(self.device)

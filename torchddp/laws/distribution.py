@@ -21,8 +21,8 @@ _SLICES = 32
 
 def cumulative(probs: Tensor) -> Tensor:
     """Cumulative sums of `probs` (..., M) in float64, from 0 to exactly 1: shape (..., M + 1)."""
-    sums = torch.nn.functional.pad(probs.to(F64), (1, 0)).cumsum(-1)
-    return sums / sums[..., -1:]
+    sums = torch.nn.functional.pad(probs.to(F64), (1, 0)).cumsum_(-1)
+    return sums / sums[..., -1:] if sums.requires_grad else sums.div_(sums[..., -1:].clone())
 
 
 def masses(below: Tensor) -> Tensor:
@@ -45,9 +45,10 @@ def integrated_quantile(atoms: Tensor, probs: Tensor, levels: Tensor) -> Tensor:
     """The integral of the quantile function from 0 to each of `levels` (B, N), in float64."""
     atoms, levels, sums = atoms.to(F64), levels.to(F64), cumulative(probs)
     index = (torch.searchsorted(sums.detach(), levels.detach().contiguous()) - 1).clamp_(0, atoms.shape[-1] - 1)
-    weights = probs.to(F64) / probs.sum(-1, keepdim=True, dtype=F64)
-    partial = torch.nn.functional.pad(atoms * weights, (1, 0)).cumsum(-1)
-    return partial.gather(-1, index) + (levels - sums.gather(-1, index)) * atoms.gather(-1, index)
+    partial = (atoms * probs).cumsum_(-1).gather(-1, (index - 1).clamp_(min=0)).masked_fill(index == 0, 0.0)
+    return partial / probs.sum(-1, keepdim=True, dtype=F64) + (levels - sums.gather(-1, index)) * atoms.gather(
+        -1, index
+    )
 
 
 def mass_below(atoms: Tensor, probs: Tensor, x: Tensor) -> Tensor:

@@ -1,7 +1,9 @@
 """Where returns lie and how wide they are, known before any solve."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from ..laws.distribution import ReturnDistribution
 from . import graph, linear
 from .edges import Edges
 
+T = TypeVar("T")
 _UNSEEN = 1e-15
 
 
@@ -27,11 +30,14 @@ class Outline:
         if self.final is not None:
             final = self.final.to(dtype=F64)
             return linear.return_moments(self.edges, self.horizon, linear.Moments(final.mean, final.variance))
-        # A strategy and the audit of its answer ask for the same.
-        cache = self.edges.__dict__.setdefault("_moments", {})
-        if self.horizon not in cache:
-            cache[self.horizon] = linear.return_moments(self.edges, self.horizon)
-        return cache[self.horizon]
+        return self._shared("moments", lambda: linear.return_moments(self.edges, self.horizon))
+
+    def _shared(self, name: str, find: Callable[[], T]) -> T:
+        """A strategy and the audit of its answer ask for the same."""
+        cache = self.edges.__dict__.setdefault("_outline", {}) if self.final is None else {}
+        if (name, self.horizon) not in cache:
+            cache[name, self.horizon] = find()
+        return cache[name, self.horizon]
 
     @cached_property
     def quartiles(self) -> Tensor:
@@ -47,6 +53,9 @@ class Outline:
         """A centre and a spread (S,): the mean and the standard deviation, or robust stand-ins under heavy tails."""
         if not self.heavy:
             return self.moments.mean, self.moments.variance.sqrt()
+        return self._shared("robust bulk", self._robust_bulk)
+
+    def _robust_bulk(self) -> tuple[Tensor, Tensor]:
         edges, (lower, median, upper) = self.edges, self.quartiles.unbind(1)
         typical = torch.where(torch.minimum(*edges.rewards.tails) >= 2, edges.rewards.mean, median)
         typical = typical.clamp(2 * lower - median - (upper - median), upper + (upper - lower))
@@ -78,6 +87,9 @@ class Outline:
     @cached_property
     def reach(self) -> Tensor:
         """Bounds (S, 2) that hold each return, unless one of its rewards lies beyond the level 1e-15."""
+        return self._shared("reach", self._reach)
+
+    def _reach(self) -> Tensor:
         edges = self.edges
         outward = edges.prob.new_tensor([-1.0, 1.0])
         paid, goes_on = outward * edges.rewards.tail_quantiles(_UNSEEN), edges.discount[:, None] > 0
