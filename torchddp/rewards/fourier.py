@@ -23,6 +23,8 @@ _SLOW_WAVE = 2.5
 _LOWEST, _HIGHEST, _SPACING, _STENCIL = 1e-16, 1e10, 0.025, 6
 # The table ends where its interpolation is off by more than this, as it is between the two ends of a bounded law.
 _ERROR = 1e-7
+# A function that is nearer to 1 than this, at the lowest frequency, is mostly rounding there.
+_FELT = 1e-14
 
 
 class FourierTable:
@@ -44,6 +46,9 @@ class FourierTable:
         places = torch.arange(_STENCIL, dtype=F64, device=CPU) - (_STENCIL // 2 - 1)
         inverse = torch.linalg.inv(torch.linalg.vander(places)).T.to(values.dtype)
         self.terms = (values[: _usable(values)].unfold(0, _STENCIL, 1) @ inverse).T.contiguous()
+        # Below the table, the function leaves 1 like t, or like t^p under a tail of the power p < 1.
+        least, next_ = values[[0, round(1 / _SPACING)]].abs().tolist() if len(values) > 1 / _SPACING else (0.0, 0.0)
+        self.power = min(1.0, math.log(next_ / least)) if next_ > least > _FELT else 1.0
         self.first += _SPACING * (_STENCIL // 2 - 1)
 
     def __call__(self, t: Tensor) -> Tensor:
@@ -54,7 +59,9 @@ class FourierTable:
         value = torch.view_as_real(terms[-1].take(index))
         for row in terms.flip(0)[1:]:
             value = torch.view_as_real(row.take(index)).addcmul_(value, offset)
-        value = value.mul_(place.clamp(max=0).mul_(_SPACING).exp_()[..., None]).masked_fill_(offset > 1, math.nan)
+        value = value.mul_(place.clamp(max=0).mul_(_SPACING * self.power).exp_()[..., None]).masked_fill_(
+            offset > 1, math.nan
+        )
         real, imaginary = value.unbind(-1)
         near_one = (real * (2 + real) + imaginary * imaginary).clamp_(min=-1).log1p_() / 2
         modulus = torch.where(real > -0.5, near_one, torch.hypot(1 + real, imaginary).log())

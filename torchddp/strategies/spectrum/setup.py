@@ -101,7 +101,8 @@ class Setup:
             variance > 0
         )
         scale, steps = edges.total(_cauchy_scales(edges)) * (cauchy > 0), self._steps(edges)
-        allowed, passed = _START_ERROR / steps + 1e-15, 0
+        # The start's error stays in every frequency above, and a heavier tail has more of those.
+        allowed, passed = _START_ERROR * min(1.0, min(self.powers) / 3) / steps + 1e-15, 0
         for _ in range(200):
             # Two frequencies in a row must pass, since a wave may come full circle at one.
             probe, sums = t / 1.7**passed, edges.prob.new_zeros(2, edges.rows)
