@@ -23,7 +23,7 @@ from ..laws.combined import Stitched
 from ..laws.distribution import ReturnDistribution, cumulative, largest_change
 from ..laws.spacing import FARTHEST_LEVEL, USUAL_TAILS, Spacing, Tails
 from ..methods.plan import Tick
-from ..model import graph
+from ..model import graph, linear
 from ..model.edges import Edges
 from ..model.outline import Outline
 from ..model.simplify import bisimulation_classes
@@ -54,6 +54,8 @@ _CELL_WIDTH = 2.5
 _ROUGHEST, _DROP = 0.06, 3
 # If one sequence keeps the weight of the farthest level for more steps than this, their errors add up in the tails.
 _LONG_RUN = 48
+# Where episodes end, a far tail may be as steep as that of a bell with this many times less variance.
+_STEEP = 10
 # The movement is measured every so many steps, after a sideways shift of this share of what the promise allows.
 _LOOK, _SHIFT = 2, 0.02
 # In cells: the movement at which the laws count as settled (cutting a law anew moves it by up to about 1), and the
@@ -159,6 +161,9 @@ class _Schedule:
     rate: float
     is_discrete: bool
     unit: float
+    #: With each step after it, a law's share of the variance falls by this factor, and episodes end at this rate.
+    kept: float
+    ending: float
 
     @classmethod
     def of(cls, job: Job, edges: Edges, outline: Outline, unit: float) -> "_Schedule":
@@ -180,15 +185,19 @@ class _Schedule:
         least = max(2, sum(x < 1 for x in doublings)) if is_discrete else max(len(doublings) + 1, _LEAST_NOISY)
         if is_discrete and longest > 0 and most <= SHORT_RUN and len(listed) <= SHORT_RUN:
             least = most
+        is_fading = is_discrete and edges.has_ends
+        lasting = linear.steps_to_fade(edges, 1e-9, FARTHEST_LEVEL, 2 * most) if is_fading else math.inf
+        ending = -math.log(FARTHEST_LEVEL) / lasting
+        common = halving, doublings, rate, is_discrete, unit, edges.gamma**2, ending
         if horizon is not None:
             least = min(most, least)
-            return cls(horizon - least, least, least, halving, doublings, rate, is_discrete, unit)
+            return cls(horizon - least, least, least, *common)
         level = _WARM if outline.heavy or carried[-1] > _BLENDED else _WARM_BLENDED
         warm = most if edges.gamma == 1 else max(longest, fading.steps_to_fade(max(1e-16, level * ratio)))
         if 0 < edges.gamma < 1:  # a far tail is made of the episodes that go on, so only the discount fades it
             discounted = math.ceil(math.log(_WARM_TAIL) / math.log(edges.gamma))
             warm = max(warm, fading.steps_to_fade(_WARM_TAIL * FARTHEST_LEVEL, discounted))
-        return cls(max(0, warm - least), least, max(most, least), halving, doublings, rate, is_discrete, unit)
+        return cls(max(0, warm - least), least, max(most, least), *common)
 
     def finest(self, accuracy: float) -> Spacing:
         is_long = min(self.most, -math.log2(FARTHEST_LEVEL) / self.rate) > _LONG_RUN
@@ -203,7 +212,10 @@ class _Schedule:
         # Merging keeps three moments, but a convolution only the mean, so its errors take longer to forget.
         drop = min(doublings, (doublings + _DROP) // 2 if self.is_discrete else _DROP)
         accuracy = min(full.accuracy * 2**drop, _ROUGHEST)
-        floor = full.tails.floor * 2**doublings if self.is_discrete else full.tails.floor
+        # Many sequences make a far tail together. This law's own level in them rises only as its share falls.
+        depth = math.log(full.tails.floor)
+        depth = max(depth + self.ending * after, depth * min(1.0, (_STEEP if self.ending else 1) * self.kept**after))
+        floor = min(full.tails.floor * 2**doublings, math.exp(min(depth, 0))) if self.is_discrete else full.tails.floor
         coarse = Spacing.enough_for(max(accuracy, full.accuracy), Tails(full.tails.share, min(floor, 0.1)))
         size = coarse.size * full.size // Spacing.enough_for(full.accuracy, full.tails).size
         # Until no single sequence of rewards has the weight of the farthest level, the discount fades nothing.
