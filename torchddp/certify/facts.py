@@ -23,6 +23,7 @@ from ..laws.base import wave
 from ..linalg.complex_systems import ELIMINATED_STATES, solve_each
 from ..model import linear
 from ..model.outline import Outline
+from . import tilted
 from .reward_moments import higher_moments
 
 # A recursion starts where its first guess is off by about this much, or where so few episodes still run.
@@ -30,6 +31,8 @@ _START_ERROR = 1e-7
 # A step of a loop takes as long as this much work, whatever its size; a sparse factorisation as these many steps.
 _STEP_WORK, _SOLVE_STEPS = 2000, 30
 _FIRST_DEPTH = 16
+# Up to this many states, the steps' matrices are multiplied without a loop.
+_TREE_STATES = 5
 # What follows this discount adds its cube to a third moment.
 _CUT = 0.02
 
@@ -117,7 +120,7 @@ class Facts:
         if work < self._lane_work(min(_FIRST_DEPTH, self.horizon or _FIRST_DEPTH)):
             return 0
         depth = self._wave_depth(t)
-        looped = 0 if self._is_solved or self.edges.rows < 6 else _STEP_WORK * depth
+        looped = 0 if self._is_solved or self._is_tree else _STEP_WORK * depth
         return int(max(0.0, work - looped) // self._lane_work(depth)) if math.isfinite(looped) else 0
 
     def characteristic(self, t: Tensor, highest: float, enough: float = 0.0) -> Known:
@@ -155,8 +158,14 @@ class Facts:
     def affordable_tilts(self, tilt: float, work: float) -> int:
         """How many tilts up to `tilt` the `work` pays for."""
         depth = self._tilt_depth(tilt)
-        looped = 0 if self._is_solved else 2 * _STEP_WORK * depth
+        if self._is_tree and not self._is_solved:
+            return int(work / (max(depth, 1) * ((self.edges.rows + 1) ** 3 / 4 + len(self.edges))))
+        looped = 0 if self._is_solved else _STEP_WORK * depth
         return int(max(0.0, work - looped) // (2 * self._lane_work(depth))) if math.isfinite(looped) else 0
+
+    @property
+    def _is_tree(self) -> bool:
+        return self.edges.rows <= _TREE_STATES
 
     @cached_property
     def _largest_move(self) -> float:
@@ -185,19 +194,13 @@ class Facts:
             return self._solved_mgf(laws.log_mgf(tilts)[law] + moves[:, None] * tilts)
         steps = int(self._tilt_depth(float(tilts.abs().max())))
         logs = self._first_logs(tilts * self._discounts(steps))
-        goes_on, weights = edges.discount[:, None] > 0, edges.prob.log()[:, None]
-        index = edges.source[:, None].expand(-1, len(tilts))
         depths = torch.arange(steps - 1, -1, -1, dtype=F64, device=tilts.device)
-        for part in slices(steps, 16 * len(laws) * len(tilts), tile_size(tilts.device)):
+        size = (edges.rows + 1) ** 3 + len(edges) if self._is_tree else 16 * len(laws)
+        for part in slices(steps, size * len(tilts), tile_size(tilts.device) * (4 if self._is_tree else 1)):
             check_time()
             own = laws.log_mgf((edges.gamma ** depths[part, None] * tilts).flatten()).unflatten(1, (-1, len(tilts)))
-            for paid in own.unbind(1):
-                terms = torch.where(goes_on, logs[edges.target], 0.0).add_(paid[law]).add_(weights).clamp_(max=1e300)
-                top = torch.full_like(logs, -1e300).scatter_reduce_(0, index, terms, "amax")
-                logs = (
-                    torch.zeros_like(top).index_add_(0, edges.source, (terms - top[edges.source]).exp_()).log_() + top
-                )
-        return logs.masked_fill_(logs > 1e200, math.inf) - self.centre[:, None] * tilts
+            logs = (tilted.by_tree if self._is_tree else tilted.by_loop)(edges, own.clamp_(max=tilted.HUGE), law, logs)
+        return logs.masked_fill_(logs > tilted.HUGE / 2, math.inf) - self.centre[:, None] * tilts
 
     def _first_logs(self, tilts: Tensor) -> Tensor:
         if self.horizon is None:
