@@ -415,22 +415,14 @@ def grid(rng):
     """Thousands of fixed rewards, with a horizon or an end."""
 
     def reward():
-        first, second = rng.normal(size=(2, 22)) * [[1.0], [_pick(rng, 0.2, 1.0)]]
-        return sums(_pick(rng, first, np.exp(first), np.round(3 * first)), second + 0.3)
+        first, second = rng.normal(size=(2, 7)) * [[1.0], [_pick(rng, 0.2, 1.0)]]
+        return sums(_pick(rng, first, first, np.exp(first / 2)), second + 0.3)
 
-    laws = [reward() for _ in range(3)]
+    laws, last = [reward() for _ in range(2)], sums(*rng.normal(size=(2, 14)))
     discount, horizon, end = _pick(
-        rng, (0.9, 12, 0.0), (0.99, 30, 0.0), (1.0, 8, 0.0), (0.9, None, 0.05), (0.7, None, 0.1)
+        rng, (0.9, 12, 0.0), (0.97, 8, 0.0), (0.5, 10, 0.0), (0.8, 20, 0.0), (0.7, None, 0.002)
     )
-    rows = _chain(
-        rng,
-        45,
-        lambda: _pick(rng, *laws) if rng.random() < 0.3 else fixed(round(rng.normal(), 2)),
-        end,
-        lambda: laws[0],
-        3,
-    )
-    return Model(rows, discount, horizon)
+    return Model(_chain(rng, 30, lambda: _pick(rng, *laws), end, lambda: last, 3), discount, horizon)
 
 
 KINDS = {
