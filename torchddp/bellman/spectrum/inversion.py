@@ -67,19 +67,22 @@ class Spectra:
         own = (self.values, self.mass, self.centre, self.offset, self.width, self.is_cauchy)
         return Spectra(self.t if len(self.t) == 1 else self.t[rows], *(x[rows] for x in own))
 
-    def recentred(self) -> "Spectra":
-        """Centred on the sharpest feature, such as the end of a support: where the phase's slope leads, as t grows."""
-        turns, steps = self.values[:, 1:] * self.values[:, :-1].conj(), self.t.diff(dim=1)
-        move = torch.zeros_like(self.centre)
+    def recentred(self, plain: Tensor) -> "Spectra":
+        """Centred on the sharpest feature, such as the end of a support: where the phase's slope leads, as t grows.
+
+        `plain` (R, T) are the values measured from 0. Without a mean, the first centre is too far out to keep digits.
+        """
+        turns, steps = plain[:, 1:] * plain[:, :-1].conj(), self.t.diff(dim=1)
+        centre = self.centre.clone()
         for turn, step in zip(turns.split(_TRACKED, 1), steps.split(_TRACKED, 1)):
-            left = (turn * wave(-step * move)).mul_(step)
+            left = (turn * wave(-step * centre)).mul_(step)
             weight = left.abs()
             shift = (
                 left.sum(1, keepdim=True).angle() * weight.sum(1, keepdim=True) / (weight * step).sum(1, keepdim=True)
             )
-            move += torch.where(turn.abs().amax(1, keepdim=True) > FLOOR**2, shift, 0.0)
-        values = self.values * wave(-self.t * move)
-        return replace(self, values=values, centre=self.centre + move, offset=self.offset - move)
+            centre += torch.where(turn.abs().amax(1, keepdim=True) > FLOOR**2, shift, 0.0)
+        offset = self.offset + (self.centre - centre)
+        return replace(self, values=plain * wave(-self.t * centre), centre=centre, offset=offset)
 
     def gaps(self, is_centred: bool) -> Tensor:
         """The real and imaginary parts (2, R, T) of the gap from the reference."""

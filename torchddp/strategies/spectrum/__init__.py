@@ -214,7 +214,7 @@ def _invert(
     total, needs = rough.sum(1), torch.full_like(rough[:, 0], 1.0)
     again = (~(total <= _ROUGHNESS)).nonzero()[:, 0]
     if len(again):
-        other = spectra[again].recentred()
+        other = spectra[again].recentred(climb.values(rows[again]))
         other_gaps = other.gaps(is_centred=False)
         other_rough = inversion.roughness(other_gaps, climb.spacing)
         first, second = (_needs(x, other.values, climb.spacing) for x in (rough[again], other_rough))
