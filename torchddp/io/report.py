@@ -118,6 +118,8 @@ def as_json(result: "Result", summary: Summary, doubts: Sequence[str]) -> dict[s
         "size": result.returns.size,
         "iterations": result.iterations,
         "converged": result.converged,
+        "accuracy": worst if math.isfinite(worst := float(result.accuracy.max())) else None,
+        "proved": bool(result.proved.all()),
         "notes": summary.notes,
         "warnings": list(doubts),
         "states": states,
