@@ -7,6 +7,7 @@ import scipy.stats as st
 import torch
 
 import torchddp as ddp
+from torchddp._core.limits import LIMITS
 from torchddp.bellman.spectrum.boundary import Boundary
 from torchddp.bellman.spectrum.inversion import Spectra
 from torchddp.strategies import spectrum
@@ -78,7 +79,8 @@ def test_the_boundary_is_known_between_and_beyond_its_frequencies():
 
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-4, 1e-5])
 @pytest.mark.parametrize("family", [st.norm, st.cauchy])
-def test_a_finer_pass_resolves_two_narrow_peaks(family, accuracy, passes):
+def test_a_finer_pass_resolves_two_narrow_peaks(family, accuracy, passes, monkeypatch):
+    monkeypatch.setattr(LIMITS, "waves", 0)  # an even pass would do as well
     peaks = family(-5.0, 0.5), family(10.0, 1.0)
     mdp = ddp.MDP.from_table([(0, 0, 0, 0.3, peaks[0], True), (0, 0, 0, 0.7, peaks[1], True)], 0.9)
     result = ddp.evaluate(mdp, method=ddp.Auto(accuracy=accuracy))
