@@ -24,7 +24,7 @@ from .driver import StepRecord
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """The solution of `evaluate`. Its methods only name the functions of `torchddp.analysis`.
+    """The solution of `evaluate`. Its methods only name the functions of `analysis/` and `certify/`.
 
     Attributes:
         converged: whether the stopping rule, or Auto's accuracy, was met.
