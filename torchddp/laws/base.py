@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, block_size, slices
+from ..kernels.condense import widened
 from .distribution import ReturnDistribution
 from .spacing import Spacing
 
@@ -120,8 +121,6 @@ def all_particles(solution: Solution, spacing: Spacing, dtype: torch.dtype | Non
 
 def padded(particles: ReturnDistribution, size: int) -> ReturnDistribution:
     """With copies of the last atom, of no weight, up to `size`."""
-    missing = size - particles.atoms.shape[1]
-    if not missing:
+    if size == particles.atoms.shape[1]:
         return particles
-    atoms = torch.cat([particles.atoms, particles.atoms[:, -1:].expand(-1, missing)], 1)
-    return ReturnDistribution.unchecked(atoms, torch.nn.functional.pad(particles.probs, (0, missing)))
+    return ReturnDistribution.unchecked(*widened(particles.atoms, particles.probs, size))

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._core.tensors import snapped
+from ...kernels.condense import Rule
+from ...kernels.merge import Lists
 from ...laws.base import padded
 from ...laws.distribution import ReturnDistribution
 from ...laws.spacing import Spacing
@@ -13,7 +15,7 @@ from ...model.edges import Edges
 from ...rewards.table import Rewards
 from ..pairs import by_next_state
 from .convolve import Convolution
-from .outcomes import Outcomes, Reducer, condensed
+from .outcomes import Outcomes, rule_for
 from .step import KernelOptions
 
 # A convolved edge costs about as much as this many edges of fixed reward.
@@ -70,14 +72,12 @@ class GeneralStep:
         self.has_merged = not all(family.fixed for family, _ in edges.rewards.groups)
         self._ends: tuple[Spacing, Tensor, Tensor] | None = None
 
-    def _reducer(self, spacing: Spacing, limit: int | None = None, room: float = 1.0) -> Reducer:
-        def reduce(values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-            atoms, probs, is_exact = condensed(values, weights, spacing, limit, self.unit, room)
-            if not is_exact:
-                self.has_merged = True
-            return atoms, probs
-
-        return reduce
+    def _condensed(
+        self, part: _Part, pool: ReturnDistribution, rule: Rule, prob: Tensor | None = None, more: Lists | None = None
+    ) -> ReturnDistribution:
+        found, is_exact = part.outcomes.condensed(pool, rule, prob, more)
+        self.has_merged |= not is_exact
+        return found
 
     def _end_outcomes(self, spacing: Spacing) -> tuple[Tensor, Tensor] | None:
         if self.ending is None:
@@ -85,7 +85,7 @@ class GeneralStep:
         if self._ends is None or self._ends[0].size < spacing.size:
             zero = self.end_share.new_zeros(1, 1)
             pool, _ = self.ending.pool(ReturnDistribution.unchecked(zero, zero + 1), spacing, False)
-            found = self.ending.outcomes.reduced(pool, self._reducer(spacing))
+            found = self._condensed(self.ending, pool, rule_for(spacing, None, self.unit, zero.device))
             atoms, probs = (zero.new_zeros(self.edges.rows, found.size) for _ in range(2))
             atoms[self.ending_rows], probs[self.ending_rows] = found.atoms, found.probs
             self._ends = spacing, atoms, probs * self.end_share[:, None]
@@ -110,8 +110,8 @@ class GeneralStep:
         """
         pool, crowding = self.onward.pool(later, spacing, refines)
         prob = None if mass is None else self.onward.edges.prob * mass[self.onward.edges.target]
-        reducer = self._reducer(spacing, limit, room)
-        return self.onward.outcomes.reduced(pool, reducer, prob, self._end_outcomes(spacing)), crowding
+        rule = rule_for(spacing, limit, self.unit, later.device, room)
+        return self._condensed(self.onward, pool, rule, prob, self._end_outcomes(spacing)), crowding
 
     def tidied(self, particles: ReturnDistribution) -> ReturnDistribution:
         """With sums of fixed rewards on the decimals that they stand for."""

@@ -1,0 +1,90 @@
+"""Each row's outcomes along edges of fixed reward. An edge keeps the next state's atoms sorted, so they are merged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._core.deadline import check_time
+from .._core.tensors import F64, merged_runs, slices, tile_size
+from .._core.threads import side_by_side
+from .condense import Rule, condensed, widened
+
+#: Sorted atoms and their weights, both (R, M). Rows are padded with their last atom, of no weight.
+Lists = tuple[Tensor, Tensor]
+Reducer = Callable[[Tensor, Tensor], Lists]
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Row r has the edges from `starts`[r] to the next. An edge gives `shift` + `scale` times its `target`'s atoms."""
+
+    starts: Tensor
+    target: Tensor
+    shift: Tensor
+    scale: Tensor
+
+    @property
+    def rows(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def groups(self) -> list[tuple[Tensor, Tensor, Tensor]]:
+        """Rows (R,) of like degree, their edges (R, D), and which of those are not padding."""
+        degree, count, groups = self.starts.diff(), len(self.target), []
+        # Padding to the largest degree is one group for most models; otherwise group by powers of two.
+        is_even = int(degree.max()) * self.rows <= 1.3 * count + 4
+        bucket = degree.sign() if is_even else (2 * degree.to(F64)).clamp(min=1).log2().ceil().long()
+        for value in bucket.unique().tolist():
+            rows = (bucket == value).nonzero()[:, 0]
+            slot = torch.arange(max(min(1, count), int(degree[rows].max())), device=rows.device)
+            index = self.starts[rows, None] + torch.minimum(slot, degree[rows, None] - 1).clamp(min=0)
+            groups.append((rows, index.clamp_(max=count - 1), slot < degree[rows, None]))
+        return groups
+
+
+def merged(runs: Runs, prob: Tensor, later: Lists, more: Lists | None, rule: Rule) -> tuple[Tensor, Tensor, bool]:
+    """Each row's outcomes, condensed, and whether all were kept exactly. The arguments are as in `reduced`."""
+    are_exact = []
+
+    def reducer(values: Tensor, weights: Tensor) -> Lists:
+        atoms, probs, is_exact = condensed(values, weights, rule)
+        are_exact.append(is_exact)
+        return atoms, probs
+
+    return *reduced(runs, prob, later, more, reducer), all(are_exact)
+
+
+def reduced(runs: Runs, prob: Tensor, later: Lists, more: Lists | None, reducer: Reducer) -> Lists:
+    """`reducer` of each row's sorted outcomes and weights (R, K), in float64.
+
+    The edges have `prob` (E,), and their targets the particles `later`. `more` has further outcomes of each row.
+    """
+    (atoms, probs), device, tiles = later, prob.device, list[tuple[Tensor, Tensor, Tensor]]()
+    for rows, index, is_real in runs.groups:
+        cost = index.shape[1] * probs.shape[1] + (more[0].shape[1] if more else 0)
+        tiles += [(rows[part], index[part], is_real[part]) for part in slices(len(rows), cost, tile_size(device))]
+
+    def reduce(tile: tuple[Tensor, Tensor, Tensor]) -> tuple[Tensor, Lists]:
+        check_time()
+        (here, edge, is_real), target = tile, runs.target[tile[1]]
+        values = torch.addcmul(runs.shift[edge, None], atoms[target], runs.scale[edge, None])
+        values, weights = values.flatten(1), (probs[target] * (prob[edge] * is_real)[:, :, None]).flatten(1)
+        if more:
+            values, weights = torch.cat([values, more[0][here]], 1), torch.cat([weights, more[1][here]], 1)
+        values, order = merged_runs(values)
+        return here, reducer(values, weights.gather(1, order))
+
+    is_large = len(prob) * probs.shape[1] > tile_size(device)
+    parts = side_by_side(reduce, tiles, device) if is_large else [reduce(tile) for tile in tiles]
+    if len(parts) == 1:
+        return parts[0][1][0].to(probs.dtype), parts[0][1][1].to(probs.dtype)
+    size = max(part[1].shape[1] for _, part in parts)
+    out = probs.new_empty(runs.rows, size), probs.new_empty(runs.rows, size)
+    while parts:
+        here, found = parts.pop()
+        for whole, own in zip(out, widened(*found, size)):
+            whole[here] = own.to(probs.dtype)
+    return out
