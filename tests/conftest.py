@@ -20,6 +20,18 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(params=[True, False], ids=["compiled", "torch"])
+def is_compiled(request, monkeypatch):
+    """Sends all work, however small or large, through the compiled loops or through torch."""
+    from torchddp._core.limits import LIMITS
+    from torchddp.kernels import compiled
+
+    for name in [name for name in vars(LIMITS) if name.startswith("plain_") and name != "plain_horizon"]:
+        monkeypatch.setattr(LIMITS, name, 0 if request.param else float("inf"))
+    yield request.param
+    assert all(compiled._loaded.values()), "a loop did not compile"
+
+
 @pytest.fixture
 def command(capsys):
     """Runs the command in this process, and returns its exit code, output and errors."""

@@ -87,7 +87,7 @@ def test_two_narrow_peaks_take_an_even_pass():
         ("grid", 3, "grid"),
     ],
 )
-def test_the_promise_holds_down_to_a_millionth(kind, seed, strategy):
+def test_the_promise_holds_down_to_a_millionth(kind, seed, strategy, is_compiled):
     model = hard.draw(kind, seed)
     result = ddp.evaluate(model.mdp(), horizon=model.horizon)
     assert result.strategy == strategy

@@ -39,6 +39,9 @@ class Limits:
     #: `general.py`: the outcomes sorted in all, at about 0.1 microseconds each on a CPU core.
     sorted_outcomes: float = 1e9
 
+    #: Less work than this stays in torch, since loading the compiled loops would take longer: outcomes to merge.
+    plain_outcomes: float = 4e6
+
     #: The audit's dearer facts may take this share of the solve's own work, in edges times steps times lanes, and
     #: this much more.
     audit_share: float = 0.1

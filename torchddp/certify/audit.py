@@ -94,6 +94,7 @@ class _Auditor:
         self.tilts = self._tilts(narrowest, widest, work / 2) if job.gammas is None else self.facts.spread[:0]
         self.logs = self.facts.log_mgf(self.tilts) if len(self.tilts) else None
         self.t, self.is_lattice, self.waves = self._waves(widest, work / 2, width * (len(rows) + _TABLE_ROWS))
+        self.is_compiled = width * len(rows) * len(self.t) >= LIMITS.plain_outcomes and work > LIMITS.plain_outcomes
         is_short = work < _MANY_CELLS * 1000 * len(rows)
         self.levels = _levels(_FEW_CELLS if is_short else _MANY_CELLS, rows.device)
 
@@ -141,7 +142,7 @@ class _Auditor:
             found["tails"] = self._tails(cells, self.logs[rows])
         if self.waves is not None:
             truth = Known(self.waves.value[rows], self.waves.radius[rows])
-            found["waves"] = self._characteristic(cells, laws.characteristic(self.t), truth)
+            found["waves"] = self._characteristic(cells, laws.characteristic(self.t, self.is_compiled), truth)
         is_broken = ~(bounds.isfinite().all(1) & (bounds.diff(dim=1) >= -shift).all(1))
         # NaN means that a fact is not known.
         return {

@@ -4,17 +4,21 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._core.deadline import check_time
-from .._core.tensors import F64, merged_runs, slices, tile_size
+from .._core.tensors import F64, ROUNDING, merged_runs, slices, tile_size
 from .._core.threads import side_by_side
-from .condense import Rule, condensed, widened
+from . import compiled
+from .condense import GAP, HEAVY, LIGHTEST, Rule, condensed, widened
 
 #: Sorted atoms and their weights, both (R, M). Rows are padded with their last atom, of no weight.
 Lists = tuple[Tensor, Tensor]
 Reducer = Callable[[Tensor, Tensor], Lists]
+# Nearly all rows have fewer particles for each cell than this.
+_USUAL_ROOM = 2.5
 
 
 @dataclass(frozen=True)
@@ -45,8 +49,12 @@ class Runs:
         return groups
 
 
-def merged(runs: Runs, prob: Tensor, later: Lists, more: Lists | None, rule: Rule) -> tuple[Tensor, Tensor, bool]:
+def merged(
+    runs: Runs, prob: Tensor, later: Lists, more: Lists | None, rule: Rule, is_compiled: bool
+) -> tuple[Tensor, Tensor, bool]:
     """Each row's outcomes, condensed, and whether all were kept exactly. The arguments are as in `reduced`."""
+    if is_compiled and len(rule.bounds) and (found := _compiled(runs, prob, later, more, rule)):
+        return found
     are_exact = []
 
     def reducer(values: Tensor, weights: Tensor) -> Lists:
@@ -55,6 +63,32 @@ def merged(runs: Runs, prob: Tensor, later: Lists, more: Lists | None, rule: Rul
         return atoms, probs
 
     return *reduced(runs, prob, later, more, reducer), all(are_exact)
+
+
+def _compiled(
+    runs: Runs, prob: Tensor, later: Lists, more: Lists | None, rule: Rule
+) -> tuple[Tensor, Tensor, bool] | None:
+    rows, pad = (compiled.loop("merge", name, prob) for name in ("rows", "pad"))
+    if rows is None or pad is None:
+        return None
+    edges = [compiled.array(x) for x in (runs.starts, runs.target, runs.shift, runs.scale, prob)]
+    tables = [compiled.table(x) for x in (*later, *(more or [later[1][:, :0]] * 2))]
+    constants = float(rule.unit), ROUNDING / 2, HEAVY, GAP, LIGHTEST
+    given = *edges, *tables, compiled.array(rule.bounds), rule.exact, rule.isolates, constants
+    longest = int(np.diff(edges[0]).max()) * tables[0].shape[1] + tables[2].shape[1]
+    room = max(1, min(longest, max(rule.exact, int(_USUAL_ROOM * len(rule.bounds)))))
+    while True:
+        atoms, probs, counts = np.empty((runs.rows, room)), np.empty((runs.rows, room)), np.empty(runs.rows, np.int64)
+        work = len(prob) * tables[0].shape[1] + tables[2].size
+        is_exact = all(compiled.over_rows(rows, runs.rows, work, *given, atoms, probs, counts))
+        if counts.min() < 0:
+            return None
+        if (width := max(1, int(counts.max()))) <= room:
+            break
+        room = width
+    pad(atoms, probs, counts, width)
+    found = [torch.from_numpy(x[:, :width]).to(later[1].dtype) for x in (atoms, probs)]
+    return found[0], found[1], is_exact
 
 
 def reduced(runs: Runs, prob: Tensor, later: Lists, more: Lists | None, reducer: Reducer) -> Lists:

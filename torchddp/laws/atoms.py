@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64, slices, tile_size
+from .._core.tensors import F64
+from ..kernels import reading
 from . import distribution as kernels
 from .base import Solution, cell_means
 from .distribution import ReturnDistribution
@@ -66,27 +67,12 @@ class Atoms(Solution):
         mean = kernels.mean_of(*self.lists)
         return torch.stack([mean, kernels.mean_of((self.atoms - mean[:, None]).square_(), self.probs)], 1)
 
-    def characteristic(self, t: Tensor) -> Tensor:
-        probs = self.probs.to(F64)
-        out = probs.new_empty(len(self), len(t), 2)
-        for part in slices(len(t), self.atoms.numel(), tile_size(t.device)):
-            phase = self.atoms.to(F64)[..., None] * t[part]
-            for axis, values in enumerate((phase.cos(), phase.sin())):
-                out[:, part, axis] = probs @ values if self.atoms.dim() == 1 else (probs[:, None] @ values)[:, 0]
-        return torch.view_as_complex(out)
+    def characteristic(self, t: Tensor, is_compiled: bool = False) -> Tensor:
+        return reading.characteristic(self.atoms, self.probs, t, is_compiled)
 
     def cells(self, levels: Tensor) -> tuple[Tensor, Tensor]:
-        atoms, probs = (x.to(F64) for x in self.lists)
-        sums = probs.cumsum(1)
-        total = sums[:, -1:]
-        goal = torch.nn.functional.pad(levels, (0, 1), value=1.0) * total
-        index = torch.searchsorted(sums, goal).clamp_(max=self.width - 1)
-        # From the median, so that small cells keep their digits.
-        bounds = atoms.gather(1, index)
-        middle = bounds[:, len(levels) // 2, None]
-        partial = (atoms - middle).mul_(probs).cumsum_(1).gather(1, index)
-        partial -= (sums.gather(1, index) - goal) * (bounds - middle)
-        return bounds[:, :-1], cell_means(partial / total, levels) + middle
+        bounds, sums, middle = reading.cells(*self.lists, torch.nn.functional.pad(levels, (0, 1), value=1.0), False)
+        return bounds[:, :-1], cell_means(sums, levels) + middle
 
     def particles(self, spacing: Spacing) -> ReturnDistribution:
         return ReturnDistribution.unchecked(self.atoms, self.probs)

@@ -52,8 +52,8 @@ class Solution(ABC):
         """With atoms kept, and the rest cut into the cells of `spacing`."""
 
     @abstractmethod
-    def characteristic(self, t: Tensor) -> Tensor:
-        """E exp(i t G) at the frequencies `t` (J,): complex, of shape (R, J)."""
+    def characteristic(self, t: Tensor, is_compiled: bool = False) -> Tensor:
+        """E exp(i t G) at the frequencies `t` (J,): complex, of shape (R, J). Atoms may take the compiled loop."""
 
     def cells(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The quantiles (R, K) at ascending `levels` (K,), and the means (R, K + 1) before, between and after them."""

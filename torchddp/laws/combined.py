@@ -88,8 +88,11 @@ class Mixed(Solution):
         mixed[:, 1:] += self.share * (1 - self.share) * (first[:, :1] - second[:, :1]) ** 2
         return mixed
 
-    def characteristic(self, t: Tensor) -> Tensor:
-        return self.atoms.characteristic(t) * (1 - self.share) + self.rest.characteristic(t) * self.share
+    def characteristic(self, t: Tensor, is_compiled: bool = False) -> Tensor:
+        return (
+            self.atoms.characteristic(t, is_compiled) * (1 - self.share)
+            + self.rest.characteristic(t, is_compiled) * self.share
+        )
 
     def size(self, spacing: Spacing) -> int:
         return self.atoms.width + self.rest.size(spacing)
@@ -159,10 +162,10 @@ class Stitched(Solution):
     def moments(self) -> Tensor:
         return self._each(lambda part: part.moments, 2)
 
-    def characteristic(self, t: Tensor) -> Tensor:
+    def characteristic(self, t: Tensor, is_compiled: bool = False) -> Tensor:
         out = torch.empty(len(self), len(t), dtype=torch.complex128, device=self.device)
         for here, part in self._pieces():
-            out[here] = part.characteristic(t)
+            out[here] = part.characteristic(t, is_compiled)
         return out
 
     def cells(self, levels: Tensor) -> tuple[Tensor, Tensor]:

@@ -183,7 +183,7 @@ class Curve(Solution):
         variance += rise @ (widths**2 / 20) + (first + last) @ (widths**3 / 60)
         return torch.stack([(mean + self.centre)[:, 0], variance], 1)
 
-    def characteristic(self, t: Tensor) -> Tensor:
+    def characteristic(self, t: Tensor, is_compiled: bool = False) -> Tensor:
         """A piece's density is a sum of three Legendre polynomials, whose transforms are spherical Bessel functions."""
         widths = self.knots.diff()[:, None]
         z = widths * t / 2

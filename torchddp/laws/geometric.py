@@ -83,7 +83,7 @@ class Geometric(Solution):
         mean = 1 / self.rate.expm1()
         return torch.cat([self._value(mean), mean * (1 + mean) * (self.numerator / self.denominator) ** 2], 1)
 
-    def characteristic(self, t: Tensor) -> Tensor:
+    def characteristic(self, t: Tensor, is_compiled: bool = False) -> Tensor:
         turn = t * (self.numerator / self.denominator)
         rest = torch.complex(*torch.broadcast_tensors(-self.rate, self.sign * turn)).expm1()
         return wave(self.first * turn) * (-self.rate).expm1() / rest

@@ -6,7 +6,6 @@ largest of the cells' size, the last movement, and any mass that a convolution l
 was lost because the paths to it were light (`heavy_outcomes.py`), the solve is repeated with finer cells.
 """
 
-import functools
 import math
 from dataclasses import dataclass, field, replace
 
@@ -15,12 +14,13 @@ from torch import Tensor
 
 from .._core.limits import LIMITS
 from .._core.memory import total_memory
-from .._core.tensors import F64, ROUNDING, by_rows, interpolate, whole_number
+from .._core.tensors import F64, ROUNDING, whole_number
 from ..bellman.particles.general import GeneralStep
+from ..kernels import reading
 from ..laws.atoms import Atoms
 from ..laws.base import Solution, all_particles, padded
 from ..laws.combined import Stitched
-from ..laws.distribution import ReturnDistribution, cumulative, largest_change
+from ..laws.distribution import ReturnDistribution
 from ..laws.spacing import FARTHEST_LEVEL, USUAL_TAILS, Spacing, Tails
 from ..methods.plan import Tick
 from ..model import graph, linear
@@ -66,6 +66,8 @@ _NOISE, _PLATEAU = 1.25, 3
 # Each repeat has cells this much finer, up to the second figure in all.
 _FINER, _FINEST = 3, 9
 _LOOSEST = 0.02
+# A step's change is measured on this many slices of a law.
+_SLICES = 32
 # Heavy outcomes leave most cells empty, so merged rows are short, but all are as wide as the longest exact one. Once
 # the laws are no longer exact, such a row may take only this share of the size.
 _ROOM = 0.125
@@ -264,8 +266,10 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
     core, place = edges.restricted(inner), torch.searchsorted(inner, model.row).clamp_(max=len(inner) - 1)
     step, schedule = GeneralStep(core, job.options), _Schedule.of(job, core, outline, unit)
     needed = schedule.finest(job.accuracy)
+    a_cell = 2 * step.work * max(1.0, schedule.expected_steps(job.accuracy))
+    step.expect(a_cell * needed.size + _STEP_WORK * (schedule.warm + schedule.least))
     affordable = min(
-        LIMITS.sorted_outcomes / (2 * step.work * max(1.0, schedule.expected_steps(job.accuracy))),
+        LIMITS.sorted_outcomes / a_cell,
         total_memory(edges.device) / (32 * _COPIES * edges.rows),
     )
     cells = max(_COARSEST, min(needed.size, int(affordable)))
@@ -288,7 +292,7 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         mass = core.prob.new_ones(core.rows) if is_partial else None
         zero = core.prob.new_zeros(core.rows)
         progress.run = Run(start, start, start, zero, zero, cells, mass)
-    run = progress.run
+    run, sums = progress.run, None
     while not run.is_done:
         k, before = run.step + 1, _with_rows(run.now.particles(needed), frozen, fixed)
         now, lump, spacing = advance(step, before, k)
@@ -300,10 +304,12 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         run.lump = lump
         run.cells = spacing.size
         run.work += max(_STEP_WORK, step.work * now.size)
-        _judge(job, run, schedule, spacing)
+        _judge(job, run, schedule, spacing, step.is_compiled)
         now = _with_rows(now, frozen, fixed)
         draft = None if has_leaves else model.spread(now)
-        yield Tick(now.size, float(largest_change(before, now).max()), draft)
+        earlier = _slice_sums(before, step.is_compiled) if sums is None else sums
+        sums = _slice_sums(now, step.is_compiled)
+        yield Tick(now.size, float((sums - earlier).abs_().sum(1).max()), draft)
 
     now, later, lump = run.now.particles(needed), run.before.particles(needed), run.lump
     moved = run.moved
@@ -312,6 +318,7 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         step = GeneralStep(
             replace(edges, target=torch.searchsorted(inner, edges.target).clamp_(max=len(inner) - 1)), job.options
         )
+        step.expect(run.work + step.work * later.size)
         now, lump, _ = advance(step, later, run.step + 1)
         moved = moved.max().expand(edges.rows)
     now = step.tidied(now)
@@ -343,6 +350,13 @@ def _start(job: Job, outline: Outline, states: Tensor, step: GeneralStep, spacin
     return Atoms(given.atoms + shift, given.probs.contiguous())
 
 
+def _slice_sums(particles: ReturnDistribution, is_compiled: bool) -> Tensor:
+    """The integrals (R, K) of the quantile functions over slices of equal probability."""
+    levels = torch.linspace(0, 1, _SLICES + 1, dtype=F64, device=particles.device)
+    _, sums, middle = reading.cells(particles.atoms, particles.probs, levels, is_compiled)
+    return sums.diff(dim=1) + middle / _SLICES
+
+
 def _with_rows(particles: ReturnDistribution, rows: Tensor, own: ReturnDistribution | None) -> ReturnDistribution:
     if own is None:
         return particles
@@ -351,7 +365,7 @@ def _with_rows(particles: ReturnDistribution, rows: Tensor, own: ReturnDistribut
     return ReturnDistribution.unchecked(atoms, probs)
 
 
-def _judge(job: Job, run: Run, schedule: _Schedule, spacing: Spacing) -> None:
+def _judge(job: Job, run: Run, schedule: _Schedule, spacing: Spacing, is_compiled: bool) -> None:
     """Decide whether the step that was just taken is the last."""
     full = run.step - schedule.warm
     if job.horizon is not None:
@@ -368,31 +382,11 @@ def _judge(job: Job, run: Run, schedule: _Schedule, spacing: Spacing) -> None:
         run.seen = run.now
     elif full >= schedule.least and ((full - schedule.least) % _LOOK == 0 or is_spent):
         slack = _SHIFT * job.accuracy * schedule.unit
-        moved = by_rows(functools.partial(_movement, spacing=spacing, slack=slack), *run.now.lists, *run.seen.lists)
+        bounds = spacing.bounds(run.now.device)
+        moved = reading.movement(run.now.lists, run.seen.lists, bounds, FARTHEST_LEVEL / 4, slack, is_compiled)
         looks = run.looks = [*run.looks, float(moved.max())]
         if len(looks) > _PLATEAU and looks[-1] <= _NOISE and min(looks[-_PLATEAU:]) > 0.9 * min(looks[:-_PLATEAU]):
             moved = moved.clamp(max=_SETTLED)
         run.seen = run.now
         run.moved = moved
         run.is_done = float(moved.max()) <= _SETTLED or is_spent
-
-
-def _movement(
-    atoms: Tensor, probs: Tensor, old_atoms: Tensor, old_probs: Tensor, spacing: Spacing, slack: float
-) -> Tensor:
-    """The largest distance (R,) between two CDFs, in cells, after a sideways shift of `slack`."""
-
-    def cells(weights: Tensor) -> Tensor:
-        return spacing.cell(cumulative(weights).clamp_(FARTHEST_LEVEL / 4, 1 - FARTHEST_LEVEL / 4))
-
-    def ahead(x: Tensor, own: Tensor, y: Tensor, other: Tensor) -> Tensor:
-        x = x + (x.abs() * ROUNDING + slack)
-        stepwise = own[:, 1:] - other.gather(1, torch.searchsorted(y.contiguous(), x, right=True))
-        # Two lists of one law differ by up to a cell as step functions, and by far less through their middles.
-        wide = torch.cat([y[:, :1], y, y[:, -1:]], 1)
-        middles = torch.cat([other[:, :1], (other[:, :-1] + other[:, 1:]) / 2, other[:, -1:]], 1)
-        smooth = (own[:, :-1] + own[:, 1:]) / 2 - interpolate(x, wide, middles)
-        return torch.maximum(stepwise - 1.5, torch.minimum(smooth, stepwise)).amax(1)
-
-    new, old = cells(probs), cells(old_probs)
-    return torch.maximum(ahead(atoms, new, old_atoms, old), ahead(old_atoms, old, atoms, new)).clamp_(min=0)

@@ -13,6 +13,8 @@ from torch import Tensor
 from .._core.limits import LIMITS
 from .._core.tensors import F64, ROUNDING, snapped
 from ..bellman.particles.listing import Listing
+from ..kernels import merge
+from ..kernels.condense import Rule
 from ..laws.atoms import Atoms
 from ..laws.base import Solution, all_particles
 from ..laws.combined import Stitched
@@ -133,13 +135,12 @@ def _remainder(onward: Edges, aside: Listing, left: Tensor) -> Edges:
 
 
 def _together(listed: Listing, rest: Solution, left: Tensor, unit: float) -> Atoms:
-    found = all_particles(rest, Spacing.enough_for(1.0), F64)
-    states = torch.arange(len(left), device=left.device).repeat_interleave(found.size)
-    whole = Listing.joined(listed, Listing(states, found.atoms.flatten(), (found.probs * left[:, None]).flatten()))
-    whole = whole.where(whole.weight > 0)
-    whole = whole._replace(value=snapped(whole.value, whole.value.abs() + unit)).merged()
-    place = whole.state, whole.places()
-    shape = len(left), int(place[1].max()) + 1
-    atoms = left.new_full(shape, -torch.inf).index_put_(place, whole.value).cummax(1).values
-    probs = left.new_zeros(shape).index_put_(place, whole.weight)
-    return Atoms(atoms, probs.div_(probs.sum(1, keepdim=True)))
+    found, listed = all_particles(rest, Spacing.enough_for(1.0), F64), listed.merged()
+    place, states = (listed.state, listed.places()), torch.arange(len(left) + 1, device=left.device)
+    shape = len(left), int(place[1].max()) + 1 if len(listed.state) else 1
+    values = left.new_full(shape, -torch.inf).index_put_(place, snapped(listed.value, listed.value.abs() + unit))
+    more = values.cummax(1).values.nan_to_num_(neginf=0.0), left.new_zeros(shape).index_put_(place, listed.weight)
+    runs = merge.Runs(states, states[:-1], torch.zeros_like(left), torch.ones_like(left))
+    keep_all = Rule(left.new_tensor([0.0, 1.0]), found.size + shape[1], False, unit)
+    is_compiled = 8 * found.probs.numel() >= LIMITS.plain_outcomes
+    return Atoms(*merge.merged(runs, left, (found.atoms, found.probs), more, keep_all, is_compiled)[:2])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..._core.limits import LIMITS
 from ..._core.tensors import snapped
 from ...kernels.condense import Rule
 from ...kernels.merge import Lists
@@ -70,12 +71,18 @@ class GeneralStep:
         self.unit = float(fixed.min()) if len(fixed) else 0.0
         #: True once any step has merged distinct outcomes, as a convolution always does.
         self.has_merged = not all(family.fixed for family, _ in edges.rewards.groups)
+        self.is_compiled = False
         self._ends: tuple[Spacing, Tensor, Tensor] | None = None
+
+    def expect(self, outcomes: float) -> None:
+        """If so many `outcomes` are to come in all steps that it pays, they are merged by the compiled loop."""
+        self.is_compiled = outcomes >= LIMITS.plain_outcomes
 
     def _condensed(
         self, part: _Part, pool: ReturnDistribution, rule: Rule, prob: Tensor | None = None, more: Lists | None = None
     ) -> ReturnDistribution:
-        found, is_exact = part.outcomes.condensed(pool, rule, prob, more)
+        is_compiled = self.is_compiled or len(part.edges) * pool.size >= LIMITS.plain_outcomes
+        found, is_exact = part.outcomes.condensed(pool, rule, is_compiled, prob, more)
         self.has_merged |= not is_exact
         return found
 

@@ -27,14 +27,19 @@ class Outcomes:
         )
 
     def condensed(
-        self, later: ReturnDistribution, rule: Rule, prob: Tensor | None = None, more: Lists | None = None
+        self,
+        later: ReturnDistribution,
+        rule: Rule,
+        is_compiled: bool,
+        prob: Tensor | None = None,
+        more: Lists | None = None,
     ) -> tuple[ReturnDistribution, bool]:
         """Each row's particles, and whether all are exact.
 
         `prob` (E,) stands in for the edges' own. `more` has further sorted outcomes and weights (rows, N).
         """
         prob = self.prob if prob is None else prob
-        atoms, probs, is_exact = merge.merged(self.runs, prob, (later.atoms, later.probs), more, rule)
+        atoms, probs, is_exact = merge.merged(self.runs, prob, (later.atoms, later.probs), more, rule, is_compiled)
         return ReturnDistribution.unchecked(atoms, probs), is_exact
 
 

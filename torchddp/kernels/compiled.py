@@ -1,0 +1,91 @@
+"""Loading the compiled loops. Each is compiled once and cached on disk; where that fails, the torch version runs."""
+
+import importlib
+import sys
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._core.deadline import check_time
+from .._core.tensors import CPU, F64
+from .._core.threads import side_by_side
+
+#: Takes arrays and numbers, as the signature in its module says.
+Loop = Callable[..., Any]
+# The time limit is looked at between pieces.
+_WORTH_THREADS, _LEAST_PIECES, _MOST_A_PIECE = 1 << 17, 4, 1 << 22
+
+_lock = threading.Lock()
+_loaded: dict[tuple[str, str], Loop | None] = {}
+_said: set[str] = set()
+
+
+def loop(module: str, name: str, like: Tensor) -> Loop | None:
+    """The function `name` of `loops/<module>.py`. None if `like` is not on the CPU, or if Numba does not work."""
+    if like.device.type != "cpu":
+        return None
+    with _lock:
+        if (module, name) not in _loaded:
+            try:
+                _loaded[module, name] = _built(module, name)
+            except Exception as error:  # a broken Numba or LLVM may raise anything
+                reason = str(error).partition("\n")[0]
+                _say(f"Numba does not work here ({type(error).__name__}: {reason}), so large solves are slower")
+                _loaded[module, name] = None
+        return _loaded[module, name]
+
+
+def array(tensor: Tensor) -> np.ndarray:
+    """In one piece, and without a copy if it is."""
+    return tensor.detach().contiguous().numpy()
+
+
+def table(tensor: Tensor) -> np.ndarray:
+    """In float64, with any strides."""
+    return tensor.detach().to(F64).numpy()
+
+
+def over_rows(function: Loop, rows: int, work: float, *arguments: object) -> list[Any]:
+    """`function(first, last, *arguments)` on pieces of the rows, side by side if the `work` in elements is large."""
+    pieces = min(rows, 1 if work < _WORTH_THREADS else max(_LEAST_PIECES, int(work // _MOST_A_PIECE)))
+
+    def run(piece: int) -> object:
+        check_time()
+        return function(rows * piece // pieces, rows * (piece + 1) // pieces, *arguments)
+
+    return side_by_side(run, range(pieces), CPU)
+
+
+def _built(module: str, name: str) -> Loop | None:
+    import numba
+    from numba.core import event
+
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return None
+
+    class Announcer(event.Listener):
+        def on_start(self, _: event.Event) -> None:
+            _say("compiling loops for this CPU, which takes some seconds; they are cached for later runs")
+
+        def on_end(self, _: event.Event) -> None:
+            pass
+
+    source = importlib.import_module(f"{__package__}.loops.{module}")
+    function, options = getattr(source, name), {"nogil": True, **source.OPTIONS}
+    try:
+        with event.install_listener("numba:compile", Announcer()):
+            return numba.njit(source.SIGNATURES[name], cache=True, **options)(function)
+    except numba.core.errors.NumbaError:
+        raise
+    except Exception:  # there is no folder to write to, or the cache is damaged
+        _say("compiled loops cannot be cached; set NUMBA_CACHE_DIR to an empty folder that you can write to")
+        return numba.njit(source.SIGNATURES[name], **options)(function)
+
+
+def _say(message: str) -> None:
+    if message not in _said:
+        _said.add(message)
+        print(f"torchddp: {message}", file=sys.stderr)
