@@ -40,7 +40,7 @@ def passes(monkeypatch):
     ],
     ids=["normal", "atoms", "gamma"],
 )
-def test_a_later_pass_stays_near_the_end_and_is_right(step, last, top, passes):
+def test_a_later_pass_stays_near_the_end_and_is_right(step, last, top, passes, is_compiled):
     rows = corridor(step, last)
     result = ddp.evaluate(oracle.build(rows, GAMMA))
     assert result.strategy == "spectrum" and passes[0] == STATES and 0 < passes[1] < STATES / 2

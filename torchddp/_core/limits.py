@@ -39,8 +39,10 @@ class Limits:
     #: `general.py`: the outcomes sorted in all, at about 0.1 microseconds each on a CPU core.
     sorted_outcomes: float = 1e9
 
-    #: Less work than this stays in torch, since loading the compiled loops would take longer: outcomes to merge.
+    #: Less work than this stays in torch, since loading the compiled loops would take longer: outcomes to merge, and
+    #: edges times rungs.
     plain_outcomes: float = 4e6
+    plain_edge_rungs: float = 4e7
 
     #: The audit's dearer facts may take this share of the solve's own work, in edges times steps times lanes, and
     #: this much more.

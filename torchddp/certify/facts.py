@@ -17,7 +17,7 @@ from torch import Tensor
 from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, extremes, slices, tile_size
-from ..bellman.spectrum.transfer import Transfer, descent
+from ..bellman.spectrum.transfer import STEP_WORK, Transfer, descent
 from ..laws.atoms import Atoms
 from ..laws.base import wave
 from ..linalg.complex_systems import ELIMINATED_STATES, solve_each
@@ -28,8 +28,8 @@ from .reward_moments import higher_moments
 
 # A recursion starts where its first guess is off by about this much, or where so few episodes still run.
 _START_ERROR = 1e-7
-# A step of a loop takes as long as this much work, whatever its size; a sparse factorisation as these many steps.
-_STEP_WORK, _SOLVE_STEPS = 2000, 30
+# A sparse factorisation takes as long as this many steps.
+_SOLVE_STEPS = 30
 _FIRST_DEPTH = 16
 # Up to this many states, the steps' matrices are multiplied without a loop.
 _TREE_STATES = 5
@@ -120,7 +120,7 @@ class Facts:
         if work < self._lane_work(min(_FIRST_DEPTH, self.horizon or _FIRST_DEPTH)):
             return 0
         depth = self._wave_depth(t)
-        looped = 0 if self._is_solved or self._is_tree else _STEP_WORK * depth
+        looped = 0 if self._is_solved or self._is_tree else STEP_WORK * depth
         return int(max(0.0, work - looped) // self._lane_work(depth)) if math.isfinite(looped) else 0
 
     def characteristic(self, t: Tensor, highest: float, enough: float = 0.0) -> Known:
@@ -160,7 +160,7 @@ class Facts:
         depth = self._tilt_depth(tilt)
         if self._is_tree and not self._is_solved:
             return int(work / (max(depth, 1) * ((self.edges.rows + 1) ** 3 / 4 + len(self.edges))))
-        looped = 0 if self._is_solved else _STEP_WORK * depth
+        looped = 0 if self._is_solved else STEP_WORK * depth
         return int(max(0.0, work - looped) // (2 * self._lane_work(depth))) if math.isfinite(looped) else 0
 
     @property

@@ -1,16 +1,18 @@
 """The Bellman step on characteristic functions: phi_s(t) = sum over edges of p phi_reward(t) phi_next(gamma t)."""
 
 import copy
-from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._core.deadline import check_time
-from ..._core.tensors import F64, block_size, mix, slices, sparse, tile_size
-from ..._core.threads import one_ahead
+from ..._core.limits import LIMITS
+from ..._core.tensors import F64, block_size, slices, sparse, tile_size
+from ...kernels import ladder
+from ...kernels.ladder import LEAST_LOG, Links, Logs
 from ...linalg.complex_systems import ELIMINATED_STATES, solve_each
 from ...model.edges import Edges
 from ...rewards.discrete import CONSTANT
@@ -21,8 +23,8 @@ from .boundary import Boundary
 COMPLEX = torch.complex128
 # Up to this many states, the steps' matrices are multiplied as a tree, without a loop over steps.
 _TREE_STATES = 6
-# Smaller factors would lead to denormal numbers, which are slow.
-_LEAST_LOG = -70.0
+#: In torch, a step of the loop takes as long as moving this many more numbers along an edge.
+STEP_WORK = 2000
 # An envelope also looks this much farther in log t.
 _LATER_POSITIONS = (0.17, 0.38)
 
@@ -57,9 +59,10 @@ class Transfer:
             self.law, self.laws = self.laws.distinct
         self.laws = _one_family(self.laws)
         self.source, self.pair, self.prob = edges.source, pair, edges.prob
-        self.mixing = sparse(edges.source, pair, edges.prob, (edges.rows, len(heads)))
+        mixing = sparse(edges.source, pair, edges.prob, (edges.rows, len(heads)))
+        self.links = Links(mixing, self.target, self.law, None if self.outside is None else self.outside.which)
         self.is_looped = self.size > _TREE_STATES
-        self.is_direct = self.is_looped and torch.equal(self.target, torch.arange(self.size, device=edges.device))
+        self.is_compiled = False
 
     def based_on(self, t: Tensor) -> "Transfer":
         """For `run`: the same steps, with a base of its own, `t` (J,), in each lane."""
@@ -76,60 +79,42 @@ class Transfer:
         modulus = self._logs(positions)[0]
         if any(not family.fixed and not family.symmetric for family, _ in self.laws.groups):
             for later in _LATER_POSITIONS:
-                modulus = torch.fmax(modulus, self._logs(positions + later)[0]) + 0 * modulus.clamp(min=_LEAST_LOG)
+                modulus = torch.fmax(modulus, self._logs(positions + later)[0]) + 0 * modulus.clamp(min=LEAST_LOG)
         return modulus.masked_fill_(self.laws.flag("discrete")[:, None], 0.0), torch.zeros_like(modulus)
+
+    def _all_logs(self, positions: Tensor, is_envelope: bool) -> Logs:
+        own = self._envelope_logs(positions) if is_envelope else self._logs(positions)
+        if self.outside is None:
+            return Logs(*own)
+        later = self.outside.boundary.at(positions.exp().flatten() * (self.base * self.outside.gamma))
+        later = torch.cat([torch.ones_like(later[:1]), later.abs() if is_envelope else later])
+        return Logs(*own, later.unflatten(1, positions.shape).transpose(0, 1))
 
     def factors(self, positions: Tensor, is_envelope: bool = False) -> Tensor:
         """Each pair's phi_reward, or its envelope, at `positions` (K, J): shape (K, P, J)."""
-        modulus, phase = self._envelope_logs(positions) if is_envelope else self._logs(positions)
-        modulus = modulus.clamp_(min=_LEAST_LOG).exp_()
-        values = torch.complex(phase.cos().mul_(modulus), phase.sin_().mul_(modulus))
-        values = values if self.law is None else values.index_select(1, self.law)
-        if self.outside is not None:
-            boundary, which, gamma = self.outside
-            later = boundary.at(positions.exp().flatten() * (self.base * gamma))
-            later = torch.cat([torch.ones_like(later[:1]), later.abs() if is_envelope else later])
-            values *= later.unflatten(1, positions.shape).transpose(0, 1).index_select(1, which)
-        return values
+        return self.links.factors(self._all_logs(positions, is_envelope))
+
+    def expect(self, steps: float, lanes: float) -> None:
+        """If so many `steps` are to come that it pays, the compiled loop takes them."""
+        self.is_compiled = self._pays(steps, lanes)
+
+    def _pays(self, steps: float, lanes: float) -> bool:
+        return steps * (lanes * (len(self.pair) + self.states) + STEP_WORK) >= LIMITS.plain_edge_rungs
 
     def run(self, phi: Tensor, positions: Tensor, is_envelope: bool = False) -> Tensor:
         """Take a step from `phi` (S, J) at each of `positions` (R, K, J). Returns phi (R, S, J) after each K steps."""
         if self.size > self.states:
             phi = torch.cat([phi, torch.ones_like(phi[:1])])
-        return (self._looped if self.is_looped else self._as_tree)(phi, positions, is_envelope)
-
-    def _each_factor(self, positions: Tensor, is_envelope: bool) -> Iterator[Tensor]:
-        if positions.stride(0) == 0:  # without a discount every step is the same
-            factor = self.factors(positions[:1], is_envelope)[0]
-            for _ in range(len(positions)):
-                check_time()
-                yield factor
-            return
-        cost = len(self.target) * positions.shape[1]
-        parts = slices(len(positions), cost, tile_size(positions.device) // 2)
-        for factors in one_ahead(lambda part: self.factors(positions[part], is_envelope), parts, positions.device):
-            check_time()
-            yield from factors.unbind()
-
-    def _looped(self, phi: Tensor, positions: Tensor, is_envelope: bool) -> Tensor:
+        if not self.is_looped:
+            return self._as_tree(phi, positions, is_envelope)
         records, stride, lanes = positions.shape
-        phi, moved = phi.clone(memory_format=torch.contiguous_format), phi.new_empty(len(self.target), lanes)
-        out, own = phi.new_empty(records, self.states, lanes), phi[: self.states]
-        # The probabilities are real, so the product runs on real and imaginary parts side by side.
-        real_moved, real_own = (torch.view_as_real(x).flatten(1) for x in (moved, own))
-        for step, factor in enumerate(
-            self._each_factor(positions[0] if records == 1 else positions.flatten(0, 1), is_envelope), 1
-        ):
-            if self.is_direct:
-                torch.mul(phi, factor, out=moved)
-            else:
-                torch.index_select(phi, 0, self.target, out=moved).mul_(factor)
-            mix(self.mixing, real_moved, real_own)
-            if step % stride == 0:
-                out[step // stride - 1] = own
-            if step % min(stride, 4) == 0:
-                real_own.add_(1e-100)  # stops a decay into denormal numbers
-        return out
+        flat, logs = (
+            positions[0] if records == 1 else positions.flatten(0, 1),
+            partial(self._all_logs, is_envelope=is_envelope),
+        )
+        return ladder.climb(
+            self.links, phi, flat, logs, stride, self.is_compiled or self._pays(records * stride, lanes)
+        )
 
     def _dense(self, factors: Tensor) -> Tensor:
         """The matrices (..., n, n) of steps with `factors` (..., P)."""
@@ -173,7 +158,7 @@ class Transfer:
         ):
             own = (self._envelope_logs if is_envelope else self._logs)(positions[None, part])
             modulus, phase = (x[0] if self.law is None else x[0, self.law] for x in own)
-            logs = torch.complex(modulus.clamp(min=_LEAST_LOG), phase)[self.pair]
+            logs = torch.complex(modulus.clamp(min=LEAST_LOG), phase)[self.pair]
             weights, target = logs.exp() * self.prob[:, None], self.target[self.pair]
             is_end = (target == self.states)[:, None]
             # What leaves a state is summed, since 1 - p phi would lose a rare end's digits.

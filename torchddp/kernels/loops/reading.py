@@ -1,11 +1,11 @@
 """The kernels of `reading.py` as loops."""
 
-import math
-
 import numpy as np
 from numba import njit
 from numpy import ndarray
 from numpy import uint64 as at
+
+from .functions import cos_sin
 
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 _LIST, _TABLE = "f8[::1]", "f8[:, :]"
@@ -44,23 +44,12 @@ def characteristic(first: int, last: int, atoms: ndarray, probs: ndarray, t: nda
             x[at(count)], w[at(count)] = atoms[row, i], probs[row, i]
             count += probs[row, i] != 0
         for j in range(len(t)):
-            real, imaginary, rate = 0.0, 0.0, t[j] / (2 * math.pi)
+            real, imaginary = 0.0, 0.0
             for i in range(count):
-                cos, sin = _turned(x[i] * rate)
+                cos, sin = cos_sin(x[i] * t[j])
                 real += w[i] * cos
                 imaginary += w[i] * sin
             out[row, j] = complex(real, imaginary)
-
-
-@njit(error_model="numpy", fastmath={"contract"})
-def _turned(turns: float) -> tuple[float, float]:
-    """The cosine and sine of 2 pi `turns`, to 2e-11, in a form that vector instructions can take."""
-    angle = (turns - np.rint(turns)) * (math.pi / 2)  # a quarter, doubled twice below
-    y = angle * angle
-    sin = angle * (1 + y * (-1 / 6 + y * (1 / 120 + y * (-1 / 5040 + y * (1 / 362880 + y * (-1 / 39916800))))))
-    cos = 1 + y * (-1 / 2 + y * (1 / 24 + y * (-1 / 720 + y * (1 / 40320 + y * (-1 / 3628800 + y * (1 / 479001600))))))
-    cos, sin = cos * cos - sin * sin, 2 * cos * sin
-    return cos * cos - sin * sin, 2 * cos * sin
 
 
 def movement(

@@ -1,0 +1,126 @@
+"""Steps on characteristic functions: phi_s becomes the sum over edges of p phi_reward phi_next, in J lanes."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.deadline import check_time
+from .._core.tensors import mix, slices, tile_size
+from .._core.threads import one_ahead
+from . import compiled
+
+#: Smaller factors would lead to denormal numbers, which are slow.
+LEAST_LOG = -70.0
+# Between two looks at the time limit, the compiled loop moves about this many numbers along an edge.
+_MOST_A_CALL = 1 << 24
+
+
+class Logs(NamedTuple):
+    """The log modulus and the phase (K, L, J) of L laws at K steps, and perhaps further factors (K, B, J)."""
+
+    modulus: Tensor
+    phase: Tensor
+    outside: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Links:
+    """The sparse `mixing` (S, P) gives the weights of P pairs of a `target` and a `law`, which is its own if None.
+
+    A pair also has the further factor `which`, if there are any. Factor 0 is 1.
+    """
+
+    mixing: Tensor
+    target: Tensor
+    law: Tensor | None
+    which: Tensor | None
+
+    def factors(self, logs: Logs) -> Tensor:
+        """Of each pair, (K, P, J). It uses up `logs`."""
+        modulus = logs.modulus.clamp_(min=LEAST_LOG).exp_()
+        values = torch.complex(logs.phase.cos().mul_(modulus), logs.phase.sin_().mul_(modulus))
+        values = values if self.law is None else values.index_select(1, self.law)
+        if logs.outside is not None and self.which is not None:
+            values *= logs.outside.index_select(1, self.which)
+        return values
+
+    @cached_property
+    def is_direct(self) -> bool:
+        return torch.equal(self.target, torch.arange(len(self.target), device=self.target.device))
+
+    @cached_property
+    def arrays(self) -> list[np.ndarray]:
+        law = torch.arange(len(self.target), device=self.target.device) if self.law is None else self.law
+        which = self.target[:0] if self.which is None else self.which
+        indices = self.mixing.crow_indices(), self.mixing.col_indices(), self.target, law, which
+        starts, pair, *rest = (compiled.array(x).astype(np.uint32) for x in indices)
+        return [starts, pair, compiled.array(self.mixing.values()), *rest]
+
+
+def climb(
+    links: Links, phi: Tensor, positions: Tensor, logs: Callable[[Tensor], Logs], stride: int, is_compiled: bool
+) -> Tensor:
+    """A step from `phi` (S or more, J) at each of `positions` (K, J). Returns the S rows after every `stride` steps."""
+    phi, (count, lanes) = phi.clone(memory_format=torch.contiguous_format), positions.shape
+    out = phi.new_empty(count // stride, links.mixing.shape[0], lanes)
+    if is_compiled and (loop := compiled.loop("ladder", "steps", phi)):
+        _compiled(loop, links, phi, positions, logs, stride, out)
+        return out
+    moved, own = phi.new_empty(len(links.target), lanes), phi[: out.shape[1]]
+    # The probabilities are real, so the product runs on real and imaginary parts side by side.
+    real_moved, real_own = (torch.view_as_real(x).flatten(1) for x in (moved, own))
+    for step, factor in enumerate(_each_factor(links, positions, logs), 1):
+        if len(moved) == len(phi) and links.is_direct:
+            torch.mul(phi, factor, out=moved)
+        else:
+            torch.index_select(phi, 0, links.target, out=moved).mul_(factor)
+        mix(links.mixing, real_moved, real_own)
+        if step % stride == 0:
+            out[step // stride - 1] = own
+        if step % min(stride, 4) == 0:
+            real_own.add_(1e-100)  # stops a decay into denormal numbers
+    return out
+
+
+def _each_factor(links: Links, positions: Tensor, logs: Callable[[Tensor], Logs]) -> Iterator[Tensor]:
+    if positions.stride(0) == 0:  # without a discount every step is the same
+        factor = links.factors(logs(positions[:1]))[0]
+        for _ in range(len(positions)):
+            check_time()
+            yield factor
+        return
+    parts = slices(len(positions), len(links.target) * positions.shape[1], tile_size(positions.device) // 2)
+    for factors in one_ahead(lambda part: links.factors(logs(positions[part])), parts, positions.device):
+        check_time()
+        yield from factors.unbind()
+
+
+def _compiled(
+    loop: compiled.Loop,
+    links: Links,
+    phi: Tensor,
+    positions: Tensor,
+    logs: Callable[[Tensor], Logs],
+    stride: int,
+    out: Tensor,
+) -> None:
+    count, lanes = positions.shape
+    pairs, is_constant = len(links.target), positions.stride(0) == 0
+    budget = _MOST_A_CALL if is_constant else tile_size(phi.device)
+    parts = list(slices(count, (len(links.arrays[1]) if is_constant else pairs) * lanes, budget))
+    state = torch.view_as_real(phi).flatten(1).numpy(), torch.view_as_real(out).flatten(2).numpy()
+    scratch = np.empty(pairs * lanes), np.empty(pairs * lanes), np.empty((pairs, 2 * lanes))
+
+    def given(part: slice) -> list[np.ndarray]:
+        own = logs(positions[:1] if is_constant else positions[part])
+        outside = np.empty((0, 0, 0), np.complex128) if own.outside is None else compiled.array(own.outside)
+        return [compiled.array(own.modulus.flatten(1)), compiled.array(own.phase.flatten(1)), outside]
+
+    for part, arrays in zip(parts, one_ahead(given, parts, phi.device)):
+        check_time()
+        loop(*links.arrays, *arrays, part.start, part.stop - part.start, stride, *state, *scratch)
