@@ -31,6 +31,8 @@ _FACTORED_STATES, _SHORT_EPISODE = 300, 600
 _SOLVE_STEPS, _FIRST_DEPTH = 30, 8
 # A Normal law's function is above the noise over this many of its widths, less a margin.
 _SEEN_WIDTHS, _HARMLESS = 9.0, 1e-3
+# An envelope that keeps this share over four times the steps is left as it is, which errs on the safe side.
+_STALLED = 0.95
 
 
 @dataclass
@@ -85,6 +87,8 @@ class Climb:
             self.expected, self.last = (self._index(t) for t in (_NORMAL_END / widest, _LAST / narrowest))
             self.cost = (len(edges) + edges.rows) * (self.stride if self.is_ladder else self.steps or _SOLVE_STEPS)
             self.work = self.cost * (self.expected + 3 / spacing)
+            lanes = self.lanes if self.is_ladder else self.expected
+            self.transfer.expect(self.work / (len(edges) + edges.rows) / max(1, lanes), lanes)
             most_rungs = LIMITS.looped_rungs if self.transfer.is_looped else LIMITS.tree_rungs
             self.is_feasible = self.stride * self.expected / self.lanes <= most_rungs
             slot.value = slot.value or ClimbProgress(wanted, torch.full_like(setup.own[: setup.count], self.last))
@@ -183,15 +187,22 @@ class Climb:
         """The functions (S, J) of the continuous parts at any frequencies `t` (J,)."""
         return self._continuous(self._all_rows((t / self.base).log(), False))
 
-    def envelope(self, positions: Tensor, enough: float) -> Tensor:
-        """A bound (S, J) on their moduli from each of `positions` on. A ladder stops short once that is `enough`."""
+    def envelope(self, positions: Tensor, is_needed: Tensor | None = None) -> Tensor:
+        """A bound (S, J) on their moduli from each of `positions` on.
+
+        A lane of a ladder stops short once its bound is harmless, or has stopped falling, wherever it `is_needed` (S, J).
+        """
+        if is_needed is None or not self.is_ladder:
+            return self._continuous(self._all_rows(positions, True)).real
         depth, steps = self.depth(float(positions.max())), _FIRST_DEPTH
-        while self.is_ladder and 4 * steps < depth:
-            bound = self._continuous(self._all_rows(positions, True, steps)).real
-            if bool((bound[self.wanted] <= enough).all()):
-                return bound
-            steps *= 4
-        return self._continuous(self._all_rows(positions, True)).real
+        bounds, lanes = torch.ones_like(is_needed, dtype=F64), torch.arange(len(positions), device=positions.device)
+        while len(lanes):
+            found = self._continuous(self._all_rows(positions[lanes], True, steps)).real
+            is_settled = (found <= _HARMLESS) | ((found > _STALLED * bounds[:, lanes]) & (found < 0.5))
+            bounds[:, lanes] = found
+            lanes = lanes[:0] if steps >= depth else lanes[(is_needed[:, lanes] & ~is_settled).any(0)]
+            steps = min(depth, 4 * steps)
+        return bounds
 
     def unseen(self) -> tuple[Tensor, Tensor]:
         """For each state (S,): the frequency from which a narrow peak may lie between two, and the envelope there.
@@ -203,11 +214,11 @@ class Climb:
         index = (logs / (self.spacing * (1 if setup.warp is None else setup.warp))).long().clamp_(min=0)
         # Neighbouring states share a lane.
         index -= index % math.ceil(0.5 / self.spacing)
-        is_passed = self.wanted & (index < self.count)
+        is_passed = self.wanted & ~self.state.loud & (index < self.count)
         lanes = index[is_passed].unique()
         if not len(lanes):
             return index * 0, torch.zeros_like(logs)
-        bounds = self.envelope(lanes.to(F64) * self.spacing, _HARMLESS)
+        bounds = self.envelope(lanes.to(F64) * self.spacing, is_passed[:, None] & (index[:, None] == lanes))
         column = torch.searchsorted(lanes, index).clamp_(max=len(lanes) - 1)
         return index * is_passed, bounds.gather(1, column[:, None])[:, 0].nan_to_num_(1.0) * is_passed
 

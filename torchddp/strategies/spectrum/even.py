@@ -45,7 +45,7 @@ class EvenPass:
             math.log(most / _LEAST_WAVES, _RATIO), dtype=F64, device=rows.device
         )
         t = counts * (2 * math.pi / length)
-        envelope = climb.envelope((t / climb.base).log(), 0.0)[rows]
+        envelope = climb.envelope((t / climb.base).log())[rows]
         # An envelope that falls at least like 1 / t leaves no more than its last value in Gil-Pelaez's integral.
         is_dead = envelope.abs() <= inversion.FLOOR
         if not bool((can := is_dead[:, -1]).any()):
