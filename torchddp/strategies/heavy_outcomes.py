@@ -16,6 +16,7 @@ from ..bellman.particles.listing import Listing
 from ..laws.base import Solution
 from ..model.edges import Edges
 from .base import Job
+from .kinds import likeliest_sequence
 
 #: Lighter outcomes than this share of the accuracy are dropped.
 LIGHTEST = 1 / 16
@@ -23,6 +24,7 @@ LIGHTEST = 1 / 16
 _STEP_WORK = 3000
 # Where outcomes pile up at a limit, a chain of them counts as one, which may be this many roundings long.
 _CHAIN = 64
+_LONG, _UNFELT = 32, 1e-20
 
 
 def missing_atoms(job: Job, solution: Solution, work: float = 0.0, is_partial: bool = False) -> Tensor:
@@ -50,13 +52,17 @@ def missing_atoms(job: Job, solution: Solution, work: float = 0.0, is_partial: b
 def _listed(job: Job, edges: Edges, work: float, is_partial: bool) -> Listing:
     floor, is_fixed, goes_on = LIGHTEST * job.accuracy, edges.rewards.flag("fixed"), edges.discount > 0
     ends, onward = Listing.of(edges.where(is_fixed & ~goes_on)), edges.where(is_fixed & goes_on)
-    now, mass = _start(job), edges.prob.new_ones(edges.rows)
+    # Episodes that reach a horizon are left out if no number of them could add up.
+    is_felt = job.horizon is not None and (
+        is_partial or job.horizon < _LONG or likeliest_sequence(edges, job.horizon) > _UNFELT
+    )
+    now, mass = _start(job) if is_felt else ends.take(slice(0)), edges.prob.new_ones(edges.rows)
     nothing, total, step = now.take(slice(0)), 0.0, 0
     while job.horizon is None or step < job.horizon:
         check_time()
         work -= max(_STEP_WORK, len(ends.state) + now.size_after(onward))
         if work < 0:
-            return now if job.horizon is None else nothing
+            return nothing if is_felt else now
         now = Listing.joined(ends, now.after(replace(onward, prob=onward.prob * mass[onward.target])))
         if is_partial:
             mass = edges.total(torch.where(goes_on, mass[edges.target], 1.0))
@@ -64,14 +70,14 @@ def _listed(job: Job, edges: Edges, work: float, is_partial: bool) -> Listing:
         now = now.merged()
         now, step = now.where(now.weight >= floor), step + 1
         before, total = total, float(now.weight.sum())
-        if not total or (job.horizon is None and total - before < floor / 16):
+        if not total or (not is_felt and total - before < floor / 16):
             break
-    return now if job.horizon in (None, step) else nothing
+    return nothing if is_felt and step != job.horizon else now
 
 
 def _start(job: Job) -> Listing:
-    states = job.states() if job.horizon is not None else job.states()[:0]
-    if job.horizon is None or job.initial is None:
+    states = job.states()
+    if job.initial is None:
         return Listing(states, torch.zeros_like(states, dtype=F64), torch.ones_like(states, dtype=F64))
     state, column = (job.initial.probs >= LIGHTEST * job.accuracy).nonzero().unbind(1)
     return Listing(state, job.initial.atoms[state, column].to(F64), job.initial.probs[state, column].to(F64))

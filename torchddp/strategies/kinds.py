@@ -101,6 +101,15 @@ def blending(edges: Edges, share: float, limit: int, cell: float) -> list[float]
     return carried
 
 
+def likeliest_sequence(edges: Edges, steps: int) -> float:
+    """The greatest probability that one sequence of fixed rewards goes on for so many `steps`."""
+    heaviest, weight = _heaviest(edges, edges.rewards.flag("fixed"), edges.gamma < 1), edges.prob.new_ones(edges.rows)
+    for _ in range(steps):
+        check_time()
+        weight = heaviest(weight, 0.0)
+    return float(weight.max())
+
+
 def heavy_atoms(edges: Edges, mass: float, horizon: int | None, limit: int) -> tuple[Tensor, int]:
     """The states (S,) where one sequence of fixed rewards may have `mass`, and the longest such sequence."""
     found, heaviest = (

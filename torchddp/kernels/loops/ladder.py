@@ -37,7 +37,7 @@ def steps(
     imaginary: ndarray,
     moved: ndarray,
 ) -> None:
-    """`count` steps on `phi` after those that are `done`. Factors for one step serve all. The last three are scratch."""
+    """`count` steps on `phi` after those that are `done`. One step's factors serve all. The last three are scratch."""
     lanes = phi.shape[1] // 2
     for step in range(count):
         if step < len(modulus):

@@ -190,7 +190,7 @@ class Climb:
     def envelope(self, positions: Tensor, is_needed: Tensor | None = None) -> Tensor:
         """A bound (S, J) on their moduli from each of `positions` on.
 
-        A lane of a ladder stops short once its bound is harmless, or has stopped falling, wherever it `is_needed` (S, J).
+        A lane of a ladder stops short once its bound is harmless or has stalled, wherever it `is_needed` (S, J).
         """
         if is_needed is None or not self.is_ladder:
             return self._continuous(self._all_rows(positions, True)).real
