@@ -43,6 +43,9 @@ class Discrete(Family):
         mean = (values * probs).sum(1, keepdim=True)
         return log_mean_exp(t, mean, values - mean, probs.log(), ids)
 
+    def mgf_terms(self, like: Tensor, *shape: Tensor) -> int:
+        return self.outcome_count(like, *shape) if type(self).log_mgf is Discrete.log_mgf else 1
+
     def _lookup(self, x: Tensor, shape: tuple[Tensor, ...]) -> tuple[Tensor, Tensor, Tensor]:
         """The outcomes of each law of `x`, and `x` with one row for each of them. A single law gets a single row."""
         shape = tuple(value.expand(len(x), *value.shape[1:]).reshape(len(x)).to(F64) for value in shape)
@@ -127,7 +130,7 @@ class Table(Discrete):
         return {"name": self.name, "values": self.values.detach().tolist(), "probs": self.probs.detach().tolist()}
 
 
-class _Count(Discrete):
+class Count(Discrete):
     """Laws on 0, 1, 2, ..."""
 
     def tail(self, k: Tensor, upper: bool, *shape: Tensor) -> Tensor:
@@ -200,7 +203,7 @@ def _log_coin(t: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
     return (-2 * p * (1 - p) * dip).log1p().clamp(min=-700) / 2, torch.atan2(p * t.sin(), 1 - p * dip)
 
 
-class Poisson(_Count):
+class Poisson(Count):
     """Shape: the mean."""
 
     name = "poisson"
@@ -230,7 +233,7 @@ class Poisson(_Count):
         return torch.poisson(shape[0].expand_as(like), generator)
 
 
-class Binomial(_Count):
+class Binomial(Count):
     """Shapes: the trials and the chance of success."""
 
     name = "binomial"
@@ -271,7 +274,7 @@ class Binomial(_Count):
         return torch.binomial(shape[0].expand_as(like), shape[1].expand_as(like), generator)
 
 
-class NegativeBinomial(_Count):
+class NegativeBinomial(Count):
     """The failures before the r-th success. Shapes: r and the chance of success."""
 
     name = "nbinom"

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
 from .._core.tensors import CPU, F64, any_on_host, by_rows, row_ids
 from .fourier import FourierTable
 from .spline import Spline, fit
@@ -19,6 +20,7 @@ _LOGIT_REACH, _LOGIT_STEPS = 30.0, 512
 _THIN_CELL = 1e-7
 _MAX_CACHED_TABLES = 64
 # With more distinct shapes than this in one call, each spline would serve too few values to pay.
+_QUADRATURE_TERMS = 500
 _MAX_SPLINED_LAWS = 32
 #: The three-point Gauss rule on [0, 1].
 GAUSS_NODES, GAUSS_WEIGHTS = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5), (5 / 18, 8 / 18, 5 / 18)
@@ -129,6 +131,10 @@ class Family:
         is_cut_off = (on_side(rule.median + offsets) * t + log_weights[0] > out - 18) & on_side(ends.isinf())
         exists = on_side(torch.cat([lower.has_mgf, upper.has_mgf], 1) | ends.isfinite()) & ~is_cut_off
         return out.masked_fill_(~exists & (t != 0), math.inf)
+
+    def mgf_terms(self, like: Tensor, *shape: Tensor) -> int:
+        """About how many terms `log_mgf` sums for one tilt."""
+        return _QUADRATURE_TERMS if type(self).log_mgf is Family.log_mgf else 1
 
     def has_cf(self, shapes: int) -> bool:
         """True if `log_cf` serves a model with this many distinct shapes."""
@@ -251,6 +257,7 @@ def log_mean_exp(t: Tensor, centre: Tensor, offsets: Tensor, log_weights: Tensor
     """log E exp(t X) at `t` (n, N), for the outcomes `centre` (L, 1) + `offsets` (L, K) of the laws `ids` (n,)."""
 
     def block(t: Tensor, ids: Tensor) -> Tensor:
+        check_time()
         own, powers = log_weights[ids, None], t[:, :, None] * offsets[ids, None]
         large = (powers + own).logsumexp(2)
         small = (powers.clamp_(max=700).expm1_() * own.exp()).sum(2).log1p()
@@ -324,6 +331,9 @@ class Reflected(Family):
 
     def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
         return self.base.log_mgf(-t, *shape)
+
+    def mgf_terms(self, like: Tensor, *shape: Tensor) -> int:
+        return self.base.mgf_terms(like, *shape)
 
     def has_cf(self, shapes: int) -> bool:
         return self.base.has_cf(shapes)

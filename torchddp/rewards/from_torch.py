@@ -11,9 +11,11 @@ from torch import distributions as td
 from .._core.tensors import F64, interpolate, to_tensor
 from ..laws.distribution import ReturnDistribution, rows_last
 from . import chances
-from .discrete import Table
+from .discrete import Count, Table
+from .family import Family
 from .half_line import BETA
 from .law import Law, Part, finite, mix
+from .mapped_counts import with_tail
 from .named import named_law
 from .real_line import LOGISTIC
 from .transformed import MAPS, Transformed
@@ -152,17 +154,34 @@ def _mapped(source: Law, name: str, parameter: Any = 0.0) -> Law:
         if part.family.fixed:
             parts.append(replace(part, loc=forward(part.loc, parameter)))
         elif part.family.discrete:
-            loc, scale, exponent, *shapes = torch.broadcast_tensors(part.loc, part.scale, parameter, *part.shapes)
-            values, probs = part.family.outcomes(torch.zeros_like(loc).reshape(-1), *(x.reshape(-1) for x in shapes))
-            values = forward(loc.reshape(-1, 1) + scale.reshape(-1, 1) * values, exponent.reshape(-1, 1))
-            if not bool(values.isfinite().all()):
-                raise ValueError(f"{name} of {part.family.name} takes infinite values; shift the law first")
-            rows = torch.arange(len(values), dtype=F64, device=values.device).reshape(loc.shape)
+            columns = torch.broadcast_tensors(part.loc, part.scale, parameter, *part.shapes)
+            values, probs = _mapped_outcomes(part.family, name, *(x.reshape(-1, 1) for x in columns))
+            rows = torch.arange(len(values), dtype=F64, device=values.device).reshape(columns[0].shape)
             parts.append(Part(Table(values, probs), part.weight, zero, one, (rows,)))
         else:
             shapes = [part.loc, part.scale, parameter, *part.shapes]
             parts.append(Part(Transformed(part.family, name), part.weight, zero, one, tuple(shapes)))
     return Law(parts)
+
+
+def _mapped_outcomes(
+    family: Family, name: str, loc: Tensor, scale: Tensor, parameter: Tensor, *shapes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Of L discrete laws, whose columns are (L, 1)."""
+    counts, probs = family.outcomes(torch.zeros_like(loc[:, 0]), *(x[:, 0] for x in shapes))
+    values = MAPS[name][0](loc + scale * counts, parameter)
+    if not bool(values.isfinite().all()):
+        raise ValueError(f"{name} of {family.name} takes infinite values; shift the law first")
+    if name not in ("exp", "power") or not isinstance(family, Count):
+        return values, probs
+
+    def log_mass(k: Tensor) -> Tensor:
+        return family.log_mass(k, *shapes) - family.log_mass(counts, *shapes).logsumexp(1, keepdim=True)
+
+    def log_value(k: Tensor) -> Tensor:
+        return loc + scale * k if name == "exp" else (loc + scale * k).log() * parameter
+
+    return with_tail(values, probs, counts[:, -1:], log_mass, log_value, f"{name} of {family.name}")
 
 
 class _Tabulated:
