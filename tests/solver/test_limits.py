@@ -38,3 +38,14 @@ def test_a_time_limit_holds_within_a_step(reward, options, monkeypatch):
     with pytest.warns(ddp.AccuracyWarning, match="time limit"):
         result = ddp.evaluate(loop(reward, 1), horizon=10**9, time_limit=2, **options)
     assert not result.converged and result.returns.median.isfinite().all()
+
+
+def test_a_time_limit_holds_for_gradients_and_for_many_iterations(monkeypatch):
+    clock = itertools.count()
+    monkeypatch.setattr(time, "perf_counter", lambda: next(clock) / 10)
+    reward = torch.distributions.Normal(torch.ones((), requires_grad=True), 1.0)
+    with pytest.warns(ddp.AccuracyWarning, match="time limit.*no gradients"):
+        result = ddp.evaluate(loop(reward, 1), horizon=5000, time_limit=2)
+    assert not result.converged and not result.returns.mean.requires_grad
+    with pytest.warns(ddp.AccuracyWarning, match="time limit"):
+        assert not ddp.evaluate(loop(st.norm(1), 0.9), iterations=10**9, time_limit=2).converged

@@ -8,6 +8,7 @@ probabilities change goes to the weights of the particles, and what rewards and 
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
 from .._core.tensors import F64
 from ..bellman.particles.general import GeneralStep
 from ..bellman.particles.step import KernelOptions
@@ -116,6 +117,7 @@ def along_steps(edges: Edges, start: Perturbed, steps: int, particles: ReturnDis
     measures, moments, rough = _to_cells(start, count), start.moments, start.particles
     tails, has_atoms = start.tails, start.has_atoms
     for done in range(1, steps + 1):
+        check_time()
         with torch.no_grad():
             if particles is not None and done == steps:
                 rough = particles

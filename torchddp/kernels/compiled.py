@@ -15,7 +15,6 @@ from .._core.threads import side_by_side
 
 #: Takes arrays and numbers, as the signature in its module says.
 Loop = Callable[..., Any]
-# The time limit is looked at between pieces.
 _WORTH_THREADS, _LEAST_PIECES, _MOST_A_PIECE = 1 << 17, 4, 1 << 22
 
 _lock = threading.Lock()
@@ -48,12 +47,16 @@ def table(tensor: Tensor) -> np.ndarray:
     return tensor.detach().to(F64).numpy()
 
 
-def over_rows(function: Loop, rows: int, work: float, *arguments: object) -> list[Any]:
-    """`function(first, last, *arguments)` on pieces of the rows, side by side if the `work` in elements is large."""
+def over_rows(function: Loop, rows: int, work: float, *arguments: object, is_timed: bool = False) -> list[Any]:
+    """`function(first, last, *arguments)` on pieces of the rows, side by side if the `work` in elements is large.
+
+    If it `is_timed`, the time limit is looked at between pieces.
+    """
     pieces = min(rows, 1 if work < _WORTH_THREADS else max(_LEAST_PIECES, int(work // _MOST_A_PIECE)))
 
     def run(piece: int) -> object:
-        check_time()
+        if is_timed:
+            check_time()
         return function(rows * piece // pieces, rows * (piece + 1) // pieces, *arguments)
 
     return side_by_side(run, range(pieces), CPU)

@@ -80,7 +80,7 @@ def _compiled(
     while True:
         atoms, probs, counts = np.empty((runs.rows, room)), np.empty((runs.rows, room)), np.empty(runs.rows, np.int64)
         work = len(prob) * tables[0].shape[1] + tables[2].size
-        is_exact = all(compiled.over_rows(rows, runs.rows, work, *given, atoms, probs, counts))
+        is_exact = all(compiled.over_rows(rows, runs.rows, work, *given, atoms, probs, counts, is_timed=True))
         if counts.min() < 0:
             return None
         if (width := max(1, int(counts.max()))) <= room:

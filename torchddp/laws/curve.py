@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._core.tensors import any_on_host
+from .._core.deadline import check_time
+from .._core.tensors import any_on_host, slices, tile_size
 from .base import Solution, cell_means, wave
 from .distribution import ReturnDistribution
 from .spacing import Spacing
@@ -23,6 +24,27 @@ def _piece_sums(knots: Tensor, levels: Tensor, slopes: Tensor) -> Tensor:
     """The integral of the offset over each piece's mass: shape (R, N - 1)."""
     widths = knots.diff()
     return levels.diff(dim=1).mul_(knots[:-1] + widths / 2).addcmul_(slopes.diff(dim=1), widths**2 / 12)
+
+
+def _piece_waves(knots: Tensor, levels: Tensor, slopes: Tensor, t: Tensor) -> Tensor:
+    """The integral of exp(i t offset) over all pieces, as pairs of floats: shape (R, 2 J).
+
+    A piece's density is a sum of three Legendre polynomials, whose transforms are spherical Bessel functions.
+    """
+    widths = knots.diff()[:, None]
+    z = widths * t / 2
+    is_small, square = z < 0.02, z * z
+    zeroth = z.sin() / z
+    ratio = torch.where(is_small, 1 / 3 - square / 30 + square**2 / 840, (zeroth - z.cos()) / square)
+    first, second = ratio * z, 3 * ratio - zeroth
+    turn = wave((knots[:-1, None] + widths / 2) * t)
+    bent = turn * widths / 2
+    terms = (
+        (levels.diff(dim=1), turn * 3 * ratio),
+        (slopes[:, :-1], bent * torch.complex(-second, -first)),
+        (slopes[:, 1:], bent * torch.complex(-second, first)),
+    )
+    return torch.stack([table @ torch.view_as_real(waves).flatten(1) for table, waves in terms]).sum(0)
 
 
 @dataclass(frozen=True)
@@ -184,21 +206,11 @@ class Curve(Solution):
         return torch.stack([(mean + self.centre)[:, 0], variance], 1)
 
     def characteristic(self, t: Tensor, is_compiled: bool = False) -> Tensor:
-        """A piece's density is a sum of three Legendre polynomials, whose transforms are spherical Bessel functions."""
-        widths = self.knots.diff()[:, None]
-        z = widths * t / 2
-        is_small, square = z < 0.02, z * z
-        zeroth = z.sin() / z
-        ratio = torch.where(is_small, 1 / 3 - square / 30 + square**2 / 840, (zeroth - z.cos()) / square)
-        first, second = ratio * z, 3 * ratio - zeroth
-        turn = wave((self.knots[:-1, None] + widths / 2) * t)
-        bent = turn * widths / 2
-        terms = (
-            (self.levels.diff(dim=1), turn * 3 * ratio),
-            (self.slopes[:, :-1], bent * torch.complex(-second, -first)),
-            (self.slopes[:, 1:], bent * torch.complex(-second, first)),
-        )
-        inside = torch.stack([table @ torch.view_as_real(waves).flatten(1) for table, waves in terms]).sum(0)
+        inside = self.levels.new_zeros(len(self), 2 * len(t))
+        for part in slices(len(self.knots) - 1, 8 * len(t), tile_size(t.device)):
+            check_time()
+            own = slice(part.start, part.stop + 1)
+            inside += _piece_waves(self.knots[own], self.levels[:, own], self.slopes[:, own], t)
         ends = (wave(self.ends[:, :, None] * t) * self._end_masses()[:, :, None]).sum(1)
         return (torch.view_as_complex(inside.unflatten(1, (-1, 2))) + ends) * wave(self.centre * t)
 

@@ -1,12 +1,15 @@
 """`evaluate`: one model under one policy."""
 
 import functools
+import math
 import os
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 
+from .._core.deadline import TimeIsUp, deadline
 from .._core.limits import LIMITS
 from .._core.memory import OutOfMemory, is_out_of_memory
 from .._core.precision import full_precision
@@ -24,7 +27,7 @@ from ..model.mdp import MDP
 from .advice import cut_off, doubts
 from .arguments import Settings, Task
 from .automatic import Automatic
-from .driver import Observer, Outcome, StepRecord, drive
+from .driver import Observer, Outcome, StepRecord, drive, grace
 from .result import Result
 from .resume import Checkpointer
 from .scheduled import Scheduled
@@ -102,6 +105,7 @@ def solve(
     observers: Sequence[Observer] = (),
 ) -> tuple[Result, list[str]]:
     """The result, and what to warn about."""
+    begun = time.perf_counter()
     with torch.no_grad(), threads_for(len(task.edges)):
         solver = make_solver(task, settings)
         solver.check_fits()
@@ -128,7 +132,14 @@ def solve(
             model = torch.zeros_like(problem.edges.idle, dtype=torch.long)
             found = doubts(problem, settings.method, start, outcome.solved.returns(), model, [task])
     if task.needs_grad:
-        outcome.solved.tracked = _tracked(task, settings, problem, outcome.solved, task.initial or start)
+        # The paper's methods use up their time by design.
+        limit = problem.time_limit if isinstance(solver, Automatic) else None
+        try:
+            with deadline(max(0.0, begun + (limit or math.inf) - time.perf_counter()) + grace(limit)):
+                outcome.solved.tracked = _tracked(task, settings, problem, outcome.solved, task.initial or start)
+        except TimeIsUp:
+            reason = outcome.shortfall or f"the time limit of {limit:g} s ran out"
+            outcome = Outcome(outcome.solved, outcome.strategy, f"{reason}; the result has no gradients")
     messages = [outcome.shortfall] if outcome.shortfall else list(found.values())
     return make_result(task, settings, outcome, solver.history), messages
 
