@@ -27,7 +27,7 @@ class Limits:
     tree_rungs: float = 3e8
     refined_edge_rungs: float = 2e9
     #: The frequencies of an even pass, and its edges times steps for each state of the model.
-    waves: int = 1 << 19
+    waves: int = 1 << 16
     even_edge_steps: float = 1e8
     #: `grid.py`: the knots, and the values read in all steps on one grid.
     grid_knots: int = 1 << 15

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, ROUNDING, block_size, slices, tile_size
 from .._core.threads import side_by_side
@@ -112,7 +113,7 @@ class _Auditor:
     def _waves(self, widest: float, work: float, size: int) -> tuple[Tensor, Tensor, Known | None]:
         """Frequencies of lattices, and as many others as the work pays for; which are the former; and the truth."""
         facts, highest = self.facts, 0.3 / (self.accuracy * self.unit)
-        frequencies = lattice_frequencies(facts.edges, highest)
+        frequencies = lattice_frequencies(facts.edges, highest, max(2, int(8 * work / size)))
         lattice = facts.spread.new_tensor(frequencies)
         others = lattice[:0]
         low, high = (
@@ -128,6 +129,7 @@ class _Auditor:
         return t, order < len(lattice), facts.characteristic(t, max(frequencies), 0.0 if len(others) else self.accuracy)
 
     def of(self, laws: Solution, rows: Tensor) -> dict[str, Tensor]:
+        check_time()
         centre = self.facts.centre[rows, None]
         bounds, means = (x - centre for x in laws.cells(self.levels))
         means[:, 1:-1].clamp_(bounds[:, :-1], bounds[:, 1:])

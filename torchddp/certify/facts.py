@@ -17,7 +17,7 @@ from torch import Tensor
 from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, extremes, slices, tile_size
-from ..bellman.spectrum.transfer import STEP_WORK, Transfer, descent
+from ..bellman.spectrum.transfer import STEP_WORK, Transfer
 from ..laws.atoms import Atoms
 from ..laws.base import wave
 from ..linalg.complex_systems import ELIMINATED_STATES, solve_each
@@ -109,8 +109,13 @@ class Facts:
         rungs = (math.log(scaled) - math.log(_START_ERROR) / power) / -math.log(max(gamma, 1e-30)) if gamma < 1 else 0
         return min(max(1, math.ceil(rungs)) if gamma < 1 else math.inf, self._episode_steps)
 
+    @cached_property
+    def _stepped_edges(self) -> int:
+        is_listed = not self._has_formulas and self.has_characteristic
+        return self.edges.rewards.listed_size if is_listed else len(self.edges)
+
     def _lane_work(self, depth: float) -> float:
-        return (len(self.edges) + self.edges.rows) * (_SOLVE_STEPS if self._is_solved else depth)
+        return (self._stepped_edges + self.edges.rows) * (_SOLVE_STEPS if self._is_solved else depth)
 
     def _wave_depth(self, t: float) -> float:
         return self._depth(t, min(self.edges.rewards.tail_power, 1.5 if self.outline.heavy else 3.0))
@@ -152,16 +157,22 @@ class Facts:
         return guess if self.outline.heavy else guess * (-((self.spread[:, None] * t) ** 2) / 2).exp()
 
     def _stepped(self, start: Tensor, t: Tensor, steps: int) -> Tensor:
-        rungs = descent(torch.zeros_like(t), -math.log(max(self.edges.gamma, 1e-30)), steps)
-        return self._transfer.based_on(t).run(start, rungs)[0]
+        return self._transfer.based_on(t).up_to(
+            start, torch.zeros_like(t), -math.log(max(self.edges.gamma, 1e-30)), steps
+        )
 
     def affordable_tilts(self, tilt: float, work: float) -> int:
         """How many tilts up to `tilt` the `work` pays for."""
+        if work < self._lane_work(min(_FIRST_DEPTH, self.horizon or _FIRST_DEPTH)):
+            return 0
         depth = self._tilt_depth(tilt)
+        if not math.isfinite(depth):
+            return 0
+        laws = max(depth, 1) * self.edges.rewards.distinct[1].mgf_terms
         if self._is_tree and not self._is_solved:
-            return int(work / (max(depth, 1) * ((self.edges.rows + 1) ** 3 / 4 + len(self.edges))))
+            return int(work / (laws + depth * ((self.edges.rows + 1) ** 3 / 4 + len(self.edges))))
         looped = 0 if self._is_solved else STEP_WORK * depth
-        return int(max(0.0, work - looped) // (2 * self._lane_work(depth))) if math.isfinite(looped) else 0
+        return int(max(0.0, work - looped) // (laws + 2 * self._lane_work(depth)))
 
     @property
     def _is_tree(self) -> bool:
@@ -215,10 +226,10 @@ class Facts:
         """From the edges' own `logs` (E, J). Beyond a pole the solution is not positive."""
         edges = self.edges
         is_end, prob = (edges.discount == 0)[:, None], edges.prob[:, None]
-        weights = prob * logs.exp()
-        terms = torch.stack([torch.where(is_end, prob, -prob * logs.expm1()), weights * is_end])
-        leak, right = terms.new_zeros(2, edges.rows, logs.shape[1]).index_add_(1, edges.source, terms)
-        moves = weights * ~(is_end | (edges.source == edges.target)[:, None])
-        values = solve_each(edges.source, edges.target, moves, leak, right)
+        weights, stays = prob * logs.exp(), (edges.source == edges.target)[:, None] & ~is_end
+        terms = torch.stack([torch.where(stays, -prob * logs.expm1(), prob), torch.where(is_end, weights, 0.0)])
+        diagonal, right = terms.new_zeros(2, edges.rows, logs.shape[1]).index_add_(1, edges.source, terms)
+        moves = weights.masked_fill(is_end | stays, 0.0)
+        values = solve_each(edges.source, edges.target, moves, diagonal, right, is_sum=False)
         # By Jensen's inequality a true value is at least about 1.
         return values.log().masked_fill_(~(values > 0.5).all(0), math.nan)

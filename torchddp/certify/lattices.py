@@ -15,8 +15,8 @@ _MOST = 6
 _FEW_STATES, _COMMON = 16, 0.01
 
 
-def lattice_frequencies(edges: Edges, highest: float) -> list[float]:
-    """Ascending, and at most `highest`."""
+def lattice_frequencies(edges: Edges, highest: float, count: int) -> list[float]:
+    """Ascending, and at most `highest`: the `count` most telling ones, or fewer."""
     rewards = edges.rewards
     low, high = rewards.tail_quantiles(0.25).unbind(1)
     is_discrete = rewards.flag("discrete")
@@ -37,7 +37,7 @@ def lattice_frequencies(edges: Edges, highest: float) -> list[float]:
     units = _units(found, len(found) if is_small else sum(p >= _COMMON * edges.rows for *_, p in listed), scales)
     frequencies = [2 * math.pi * k / unit for k in (1, 2) for unit in units]
     distinct = {round(math.log(t), 9): t for t in frequencies if t <= highest}
-    return sorted(list(distinct.values())[:_MOST])
+    return sorted(list(distinct.values())[: min(count, _MOST)])
 
 
 def _units(found: list[tuple[float, float]], common: int, scales: list[float]) -> list[float]:

@@ -333,6 +333,15 @@ class Rewards:
             total += len(like) * (family.outcome_count(like, *shape) if family.discrete else 1)
         return total
 
+    @cached_property
+    def mgf_terms(self) -> int:
+        """About how many terms `log_mgf` sums for each tilt."""
+        total = 0
+        for family, index in self.groups:
+            like, shape = torch.zeros_like(self.loc[index]), self.shape_columns(family, index)
+            total += len(like) * family.mgf_terms(like, *shape)
+        return total
+
     def listed(self) -> tuple[Tensor, Tensor, "Rewards"]:
         """Split each discrete law into fixed rewards. Returns each part's origin (ascending), weight and law."""
         what = f"listing the {self.listed_size:.3g} outcomes of the discrete rewards"

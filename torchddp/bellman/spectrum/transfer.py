@@ -116,6 +116,15 @@ class Transfer:
             self.links, phi, flat, logs, stride, self.is_compiled or self._pays(records * stride, lanes)
         )
 
+    def up_to(self, phi: Tensor, positions: Tensor, rung: float, steps: int, is_envelope: bool = False) -> Tensor:
+        """phi (S, J) after the `steps` rungs that lead from `phi` up to each of `positions` (J,)."""
+        if rung == 0:
+            return self.run(phi, positions.expand(1, steps, -1), is_envelope)[0]
+        for part in slices(steps, len(positions), block_size(phi.device)):
+            below = positions_from(steps - part.stop, part.stop - part.start, rung, phi.device).flip(0)
+            phi = self.run(phi, (positions - below[:, None]).clamp_(min=-600)[None], is_envelope)[0]
+        return phi
+
     def _dense(self, factors: Tensor) -> Tensor:
         """The matrices (..., n, n) of steps with `factors` (..., P)."""
         places = self.prob.new_zeros(len(self.target), self.size**2)
@@ -176,13 +185,6 @@ def _one_family(laws: Rewards) -> Rewards:
         return laws
     rows, is_fixed = torch.arange(len(laws), device=laws.loc.device), laws.flag("fixed")
     return replace(laws[torch.where(is_fixed, rows[noisy[0]][:1], rows)], loc=laws.loc, scale=laws.scale * ~is_fixed)
-
-
-def descent(positions: Tensor, rung: float, steps: int) -> Tensor:
-    """For `Transfer.run`: the `steps` rungs (1, K, J) that lead up to each of `positions` (J,)."""
-    if rung == 0:
-        return positions.expand(1, steps, -1)
-    return (positions - positions_from(0, steps, rung, positions.device).flip(0)[:, None]).clamp_(min=-600)[None]
 
 
 def positions_from(first: int, count: int, spacing: float, device: torch.device) -> Tensor:
