@@ -200,14 +200,14 @@ def _blocks(setup: Setup, rows: Tensor, count: int) -> list[Tensor]:
 
 
 def _invert(
-    job: Job, setup: Setup, climb: Climb, unseen: tuple[Tensor, Tensor], rows: Tensor
+    job: Job, setup: Setup, climb: Climb, unseen: tuple[Tensor, Tensor, Tensor], rows: Tensor
 ) -> tuple[Tensor, tuple[Tensor, Curve, Tensor] | None]:
     """How much finer a sampling each of `rows` needs; and those that need none, with their curves and errors."""
     columns = (x[rows, None] for x in (setup.mass, setup.centre, setup.cauchy > 0))
     spectra = Spectra.fitted(climb.frequencies(rows), climb.values(rows), *columns)
-    index, envelope = (x[rows] for x in unseen)
+    index, envelope, share = (x[rows] for x in unseen)
     hidden = (envelope - spectra.values.gather(1, index[:, None])[:, 0].abs()).clamp_(min=0) * (
-        _PEAK_ERROR * climb.spacing
+        _PEAK_ERROR * climb.spacing * share
     )
     gaps = spectra.gaps(is_centred=True)
     rough = inversion.roughness(gaps, climb.spacing)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._core.limits import LIMITS
 from ..._core.tensors import F64, extremes
-from ...bellman.spectrum.transfer import COMPLEX, Transfer, descent, positions_from
+from ...bellman.spectrum.transfer import COMPLEX, Transfer, positions_from
 from ...laws.base import wave
 from ...methods.plan import Tick
 from ...model import linear
@@ -181,7 +181,7 @@ class Climb:
             phi = wave(setup.final[setup.own, None] * deepest)
         elif self.is_ladder and not is_envelope:
             phi = setup.start_values(deepest[None])
-        return self.transfer.run(phi, descent(positions, self.rung, steps), is_envelope)[0]
+        return self.transfer.up_to(phi, positions, self.rung, steps, is_envelope)
 
     def at(self, t: Tensor) -> Tensor:
         """The functions (S, J) of the continuous parts at any frequencies `t` (J,)."""
@@ -204,23 +204,27 @@ class Climb:
             steps = min(depth, 4 * steps)
         return bounds
 
-    def unseen(self) -> tuple[Tensor, Tensor]:
+    def unseen(self) -> tuple[Tensor, Tensor, Tensor]:
         """For each state (S,): the frequency from which a narrow peak may lie between two, and the envelope there.
 
-        A lattice makes such peaks. One is as wide as 1 / spread, and shows only within a few of those widths.
+        A lattice makes such peaks. One is as wide as 1 / spread, and shows only within a few of those widths. No unit
+        is larger than a round trip through all states pays. Where that puts the frequency off, a peak's effect falls
+        to the share in the third result.
         """
         setup = self.setup
-        logs = (_SEEN_WIDTHS / (self.spacing * self.base * setup.spread)).log()
+        hiding = _SEEN_WIDTHS / (self.spacing * setup.spread)
+        lowest = torch.maximum(hiding, math.pi / setup.round_trip)
+        logs = (lowest / self.base).log().clamp_(max=700)
         index = (logs / (self.spacing * (1 if setup.warp is None else setup.warp))).long().clamp_(min=0)
         # Neighbouring states share a lane.
         index -= index % math.ceil(0.5 / self.spacing)
         is_passed = self.wanted & ~self.state.loud & (index < self.count)
         lanes = index[is_passed].unique()
         if not len(lanes):
-            return index * 0, torch.zeros_like(logs)
+            return index * 0, torch.zeros_like(logs), hiding / lowest
         bounds = self.envelope(lanes.to(F64) * self.spacing, is_passed[:, None] & (index[:, None] == lanes))
         column = torch.searchsorted(lanes, index).clamp_(max=len(lanes) - 1)
-        return index * is_passed, bounds.gather(1, column[:, None])[:, 0].nan_to_num_(1.0) * is_passed
+        return index * is_passed, bounds.gather(1, column[:, None])[:, 0].nan_to_num_(1.0) * is_passed, hiding / lowest
 
     def _continuous(self, phi: Tensor) -> Tensor:
         setup = self.setup

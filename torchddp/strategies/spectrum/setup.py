@@ -56,6 +56,7 @@ class Setup:
         self.mass, self.powers = 1 - atomic, edges.rewards.tail_powers
         self.final = None if job.horizon is None or job.initial is None else job.initial.atoms[:, 0].to(F64)
         outline = Outline(edges, job.horizon, job.initial)
+        self.round_trip = edges.rewards.tail_quantiles(0.25).abs().max() * edges.rows
         self.mean = outline.moments.mean
         #: Under heavy tails a table goes so far out that its noise on a light side would count.
         self.reach = outline.reach if outline.heavy else None
