@@ -92,3 +92,56 @@ def test_the_promise_holds_down_to_a_millionth(kind, seed, strategy, is_compiled
     result = ddp.evaluate(model.mdp(), horizon=model.horizon)
     assert result.strategy == strategy
     assert not hard.broken_promises(result, model, hard.truth(model))
+
+
+@pytest.mark.parametrize(("gamma", "horizon"), [(0.9999, 500), (0.9995, 300), (0.99999, 1000)])
+def test_teeth_that_last_to_the_end_of_a_horizon(gamma, horizon):
+    model = hard.Model([(0, 0, 1.0, hard.binomial(1, 0.5), False)], gamma, horizon)
+    result = ddp.evaluate(model.mdp(), horizon=horizon)
+    x = result.returns[0].quantile(np.linspace(0.01, 0.99, 5001)).numpy()
+    (low, high), found = hard.truth(model).between(x, 1e-3), result.returns[0].cdf(x).numpy()
+    assert np.maximum(low - found, found - high).max() <= float(result.accuracy) <= 1e-3
+
+
+@pytest.mark.parametrize("states", [30, 400])
+def test_a_long_chain_without_a_discount(states):
+    returns = ddp.evaluate(chain([ddp.law(st.norm(1, 1))] * states, 1.0)).returns[0]
+    close(returns.cdf(st.norm(states, states**0.5).ppf([1e-4, 0.3])), [1e-4, 0.3], atol=1e-6, rtol=3e-5)
+
+
+@pytest.mark.parametrize("end", [1e-4, 1e-5])
+def test_long_episodes_with_plain_noise_need_no_particles(end):
+    step = st.norm(1, 0.3)
+    result = ddp.evaluate(ddp.MDP.from_table([(0, 0, 0, 1 - end, step), (0, 0, 0, end, step, True)], 1.0))
+    x, steps = np.array([0.01, 0.7, 3]) / end, np.arange(1, 4 / end)
+    assert result.strategy == "spectrum"
+    close(result.returns[0].cdf(x), st.norm(steps, 0.3 * steps**0.5).cdf(x[:, None]) @ st.geom(end).pmf(steps), 1e-5)
+
+
+def exp_of(count):
+    return td.TransformedDistribution(count, [td.ExpTransform()])
+
+
+@pytest.mark.parametrize(
+    ("count", "moment"),
+    [
+        (td.Poisson(d(20.0)), lambda k: np.exp(20 * np.expm1(k))),
+        (td.Geometric(d(0.88)), lambda k: 0.88 / (1 - 0.12 * np.exp(k))),
+        (td.Binomial(60, d(0.1)), lambda k: (1 + 0.1 * np.expm1(k)) ** 60),
+    ],
+    ids=["poisson", "geometric", "binomial"],
+)
+def test_exp_of_a_count_keeps_its_moments(count, moment):
+    mean, variance = ddp.moments(loop(exp_of(count), 0.5))
+    close(mean, 2 * moment(1), rtol=1e-9)
+    close(variance, (moment(2) - moment(1) ** 2) / 0.75, rtol=1e-9)
+
+
+def test_exp_of_a_count_says_which_moment_it_lacks():
+    with pytest.warns(ddp.AccuracyWarning, match="infinite or huge mean"):
+        ddp.law(exp_of(td.Geometric(d(0.5))))
+    with pytest.warns(ddp.AccuracyWarning, match="infinite or huge variance"):
+        mdp = loop(exp_of(td.Geometric(d(0.65))), 0.5)
+    result, true = ddp.evaluate(mdp), 2 * 0.65 / (1 - 0.35 * np.e)
+    close(result.returns.mean, true, rtol=1e-6)
+    close(np.ravel(result.mean_interval()), true, rtol=1e-9)

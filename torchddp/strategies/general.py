@@ -49,6 +49,10 @@ _LEAST_NOISY = 4
 _BLENDED = 0.03
 # A cell in the middle of a bell is this wide, in standard deviations times its mass.
 _CELL_WIDTH = 2.5
+# A bunch of this width is two standard deviations of a reward wide.
+_TOOTHED = 7.0
+# If this many steps are full, their errors add up, so their cells are halved where that is affordable.
+_MANY_FULL = 128
 # A step that one sequence of rewards carries with a weight of 2^-k may follow its tails 2^k times less far, and have
 # cells 2^k times as large, up to the first figure. Past the second, k counts half, since the steps' errors add up.
 _ROUGHEST, _DROP = 0.06, 3
@@ -181,7 +185,11 @@ class _Schedule:
         # A step may be as much coarser as the steps after it even out its lumps.
         felt = max(longest, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most))
         width = _CELL_WIDTH * job.accuracy * math.sqrt(min(most, 1 / max(1 - edges.gamma**2, 1e-300)))
-        carried = [1.0] * most if job.effort else blending(listed, _BLENDED, felt, width)
+        carried = blending(listed, _BLENDED, felt, width)
+        # Where the orders of all the rewards still bunch, the law ends up with teeth, and no step is forgotten.
+        is_toothed = horizon is not None and (1 - edges.gamma) * most**1.5 < _TOOTHED
+        if job.effort or (is_toothed and blending(listed, _BLENDED, felt, math.inf)[-1] > _BLENDED):
+            carried = [1.0] * most
         doublings = tuple(-math.log2(max(weight, 1e-9)) for weight in carried)
         rate = max(1e-3, doublings[-1] / max(1, len(doublings) - 1))
         least = max(2, sum(x < 1 for x in doublings)) if is_discrete else max(len(doublings) + 1, _LEAST_NOISY)
@@ -272,7 +280,8 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         LIMITS.sorted_outcomes / a_cell,
         total_memory(edges.device) / (32 * _COPIES * edges.rows),
     )
-    cells = max(_COARSEST, min(needed.size, int(affordable)))
+    finer = 2 if schedule.least > _MANY_FULL and 8 * needed.size <= affordable else 1
+    cells = max(_COARSEST, min(finer * needed.size, int(affordable)))
     frozen = torch.searchsorted(inner, model.frozen)
     known = None if job.known is None or not len(frozen) else job.known[model.states[model.frozen]]
     fixed = None if known is None else all_particles(known, needed.resized(2 * cells))
@@ -331,7 +340,7 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         # A Gauss rule's CDF is off by less than its heaviest weight (Chebyshev, Markov and Stieltjes).
         cell = needed.resized(run.cells).bounds(edges.device).diff().max()
         coarseness = needed.size / run.cells
-        error = torch.maximum(error * max(1.0, coarseness), now.probs.amax(1).clamp(max=cell))
+        error = torch.maximum(error * max(1.0, coarseness), now.probs.amax(1).clamp(max=cell) * finer)
         # Too few cells break the promise in the tails, whatever the middle looks like.
         error = error.clamp_(min=coarseness * job.accuracy * (coarseness > 1))
     resolved = 0.0 if is_exact and (job.horizon or not bool(run.moved.any())) else FARTHEST_LEVEL

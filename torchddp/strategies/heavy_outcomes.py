@@ -24,7 +24,8 @@ LIGHTEST = 1 / 16
 _STEP_WORK = 3000
 # Where outcomes pile up at a limit, a chain of them counts as one, which may be this many roundings long.
 _CHAIN = 64
-_LONG, _UNFELT = 32, 1e-20
+# Over so many steps, sequences that are this rare do not add up to a heavy outcome, even where many pay the same.
+_LONG, _UNFELT = 32, 1e-9
 
 
 def missing_atoms(job: Job, solution: Solution, work: float = 0.0, is_partial: bool = False) -> Tensor:
