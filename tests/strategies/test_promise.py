@@ -16,7 +16,7 @@ from torchddp.strategies import grid, ordered
 
 # Seeds whose solves are quick, and some that are hard. scripts/benchmarks/promise.py runs them all.
 SEEDS = [*range(7), 8, 9, 11, 13, 15, 16, 18, 19, 20, 21, 23, 26, 28, 29, 41, 42, 46]
-SEEDS += [51, 101, 164, 295, 369, 457, 549, 561, 576, 1640, 1706, 1996]
+SEEDS += [51, 101, 164, 204, 295, 369, 457, 549, 561, 576, 1640, 1706, 1996]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -21,7 +21,7 @@ def with_tail(
     log_value: Callable[[Tensor], Tensor],
     name: str,
 ) -> tuple[Tensor, Tensor]:
-    """The mapped outcomes (L, K) up to the counts `last` (L, 1), and two more that keep the rest's mean and variance."""
+    """The mapped outcomes (L, K) up to the counts `last` (L, 1), and two that keep the rest's mean and variance."""
     counts = last + torch.arange(1, _TERMS + 1, device=last.device)
     logs, sizes = log_mass(counts).nan_to_num(-1e200, neginf=-1e200), log_value(counts)
     (mass, _), (first, has_mean), (second, has_variance) = (_log_sum(logs + order * sizes) for order in range(3))

@@ -335,7 +335,8 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         later = _with_rows(now, frozen, fixed)
     is_exact = fixed is None and not schedule.warm and not run.has_merged
     is_faded = job.horizon is None and run.step - schedule.warm >= schedule.most
-    error = torch.maximum(moved * (not is_faded) / _SETTLED, lump / _LUMP).mul_(job.accuracy).add_(ROUNDING * run.step)
+    error = torch.maximum(moved * (not is_faded) / _SETTLED, lump / _LUMP).mul_(job.accuracy)
+    error.clamp_(min=ROUNDING * run.step)
     if not is_exact:
         # A Gauss rule's CDF is off by less than its heaviest weight (Chebyshev, Markov and Stieltjes).
         cell = needed.resized(run.cells).bounds(edges.device).diff().max()
