@@ -48,9 +48,7 @@ _LEAST_NOISY = 4
 # Lumps count as evened out when one sequence of rewards carries at most this share of them.
 _BLENDED = 0.03
 # A cell in the middle of a bell is this wide, in standard deviations times its mass.
-_CELL_WIDTH = 2.5
-# A bunch of this width is two standard deviations of a reward wide.
-_TOOTHED = 7.0
+_CELL_WIDTH, _MARGIN = 2.5, 6
 # If this many steps are full, their errors add up, so their cells are halved where that is affordable.
 _MANY_FULL = 128
 # A step that one sequence of rewards carries with a weight of 2^-k may follow its tails 2^k times less far, and have
@@ -185,11 +183,12 @@ class _Schedule:
         # A step may be as much coarser as the steps after it even out its lumps.
         felt = max(longest, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most))
         width = _CELL_WIDTH * job.accuracy * math.sqrt(min(most, 1 / max(1 - edges.gamma**2, 1e-300)))
-        carried = blending(listed, _BLENDED, felt, width)
-        # Where the orders of all the rewards still bunch, the law ends up with teeth, and no step is forgotten.
-        is_toothed = horizon is not None and (1 - edges.gamma) * most**1.5 < _TOOTHED
-        if job.effort or (is_toothed and blending(listed, _BLENDED, felt, math.inf)[-1] > _BLENDED):
+        outcomes = most * len(listed) * 2 * Spacing.enough_for(job.accuracy).size
+        if job.effort or (horizon is not None and is_discrete and outcomes <= LIMITS.full_outcomes):
             carried = [1.0] * most
+        else:
+            # Under a horizon no last steps show whether the coarse ones were forgotten, so there is a margin.
+            carried = blending(listed, _BLENDED, felt, width * (1 if horizon is None else _MARGIN), horizon is not None)
         doublings = tuple(-math.log2(max(weight, 1e-9)) for weight in carried)
         rate = max(1e-3, doublings[-1] / max(1, len(doublings) - 1))
         least = max(2, sum(x < 1 for x in doublings)) if is_discrete else max(len(doublings) + 1, _LEAST_NOISY)

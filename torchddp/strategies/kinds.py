@@ -80,21 +80,26 @@ def _heaviest(edges: Edges, is_sharp: Tensor, is_ordered: bool) -> Callable[[Ten
     return step
 
 
-def blending(edges: Edges, share: float, limit: int, cell: float) -> list[float]:
+def blending(edges: Edges, share: float, limit: int, cell: float, adds_up: bool) -> list[float]:
     """How much of a law's lumps the sharp rewards carry through 0, 1, ... steps, down to `share`.
 
     One sequence of them carries its probability. With gamma near 1, the orders of the same k rewards bunch within
     (1 - gamma) k^1.5 standard deviations of a reward, and act as one until that is wider than a `cell` of as many.
+    If it `adds_up`, a bunch counts with all its mass, since it carries the errors of all the steps before.
     """
     widths = edges.rewards.tail_quantiles(0.25).diff(dim=1)[:, 0]
     usual = ((widths + edges.rewards.quantile(0.25).abs()) * (edges.prob > share)).max()
     # Noise that is narrow beside the usual rewards evens out nothing.
-    ordered, unordered = (_heaviest(edges, widths <= _NARROW * usual, x) for x in (edges.gamma < 1, False))
+    is_sharp = widths <= _NARROW * usual
+    ordered, unordered = (_heaviest(edges, is_sharp, x) for x in (edges.gamma < 1, False))
     sequence = bunch = edges.prob.new_ones(edges.rows)
     carried = [1.0]
     while carried[-1] > share and (k := len(carried)) < limit:
         check_time()
-        sequence, bunch = ordered(sequence, 0.0), unordered(bunch, 0.0)
+        sequence = ordered(sequence, 0.0)
+        bunch = (
+            edges.total(bunch[edges.target] * (is_sharp & (edges.discount > 0))) if adds_up else unordered(bunch, 0.0)
+        )
         one, all_ = torch.stack([sequence.max(), bunch.max()]).tolist()
         bunched = min(1.0, 2 * cell / max((1 - edges.gamma) * k**1.5, 1e-300))
         carried.append(max(one, all_ * bunched))
