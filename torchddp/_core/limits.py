@@ -38,7 +38,7 @@ class Limits:
     checked_outcomes: float = 3e6
     #: `general.py`: the outcomes sorted in all, at about 0.1 microseconds each on a CPU core.
     sorted_outcomes: float = 1e9
-    #: Up to this many, no step of a horizon is coarse.
+    #: Up to this many, no step is coarse in a horizon that the discount does not fade.
     full_outcomes: float = 1e8
 
     #: Less work than this stays in torch, since loading the compiled loops would take longer: outcomes to merge, and

@@ -184,7 +184,8 @@ class _Schedule:
         felt = max(longest, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most))
         width = _CELL_WIDTH * job.accuracy * math.sqrt(min(most, 1 / max(1 - edges.gamma**2, 1e-300)))
         outcomes = most * len(listed) * 2 * Spacing.enough_for(job.accuracy).size
-        if job.effort or (horizon is not None and is_discrete and outcomes <= LIMITS.full_outcomes):
+        is_unfaded = horizon is not None and is_discrete and edges.gamma**most > _BLENDED
+        if job.effort or (is_unfaded and outcomes <= LIMITS.full_outcomes):
             carried = [1.0] * most
         else:
             # Under a horizon no last steps show whether the coarse ones were forgotten, so there is a margin.
