@@ -14,6 +14,7 @@ from ..certify.solved import Perturbed
 from ..laws.atoms import Atoms
 from ..laws.base import Solution, read
 from ..laws.distribution import ReturnDistribution, rows_last
+from ..laws.returns import ListedOnDemand
 from ..model.edges import Edges
 from ..model.linear import Moments
 from ..rewards.table import Rewards
@@ -38,7 +39,7 @@ def standing_still(edges: Edges) -> Edges:
     return Edges(edges.rows, rows, rows, one, one, Rewards.constant(torch.zeros_like(one)))
 
 
-class Differentiable(ReturnDistribution):
+class Differentiable(ListedOnDemand):
     """Reads its values from `plain`, and their gradients from the `rows` (of the same shape) of `step`."""
 
     def __init__(self, plain: ReturnDistribution, rows: Tensor, step: LastStep) -> None:
@@ -65,14 +66,6 @@ class Differentiable(ReturnDistribution):
         with torch.enable_grad():
             found = gradients.through_step(self._edges(), self._step.later, particles)
             return self._with(atoms, found.velocity + found.shift), self._with(probs, found.gain)
-
-    @property
-    def atoms(self) -> Tensor:  # type: ignore[override]
-        return self._listed[0]
-
-    @property
-    def probs(self) -> Tensor:  # type: ignore[override]
-        return self._listed[1]
 
     @property
     def device(self) -> torch.device:

@@ -48,7 +48,23 @@ class Reading:
                 )
 
 
-class Returns(ReturnDistribution):
+class ListedOnDemand(ReturnDistribution):
+    """Its particles are built when they are first asked for."""
+
+    @cached_property
+    def _listed(self) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    @property
+    def atoms(self) -> Tensor:  # type: ignore[override]
+        return self._listed[0]
+
+    @property
+    def probs(self) -> Tensor:  # type: ignore[override]
+        return self._listed[1]
+
+
+class Returns(ListedOnDemand):
     """Reads the states `rows` (any shape) of a solution directly. `atoms` and `probs` are built when asked for."""
 
     def __init__(
@@ -68,14 +84,6 @@ class Returns(ReturnDistribution):
         with threads_for(size * len(rows) / 4):
             found = all_particles(solution, self._reading.spacing, dtype)
         return found.atoms.reshape(*self.batch_shape, size), found.probs.reshape(*self.batch_shape, size)
-
-    @property
-    def atoms(self) -> Tensor:  # type: ignore[override]
-        return self._listed[0]
-
-    @property
-    def probs(self) -> Tensor:  # type: ignore[override]
-        return self._listed[1]
 
     @property
     def device(self) -> torch.device:
