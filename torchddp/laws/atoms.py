@@ -65,7 +65,7 @@ class Atoms(Solution):
 
     def moments(self) -> Tensor:
         mean = kernels.mean_of(*self.lists)
-        return torch.stack([mean, kernels.mean_of((self.atoms - mean[:, None]).square_(), self.probs)], 1)
+        return torch.stack([mean, kernels.variance_of(*self.lists, mean)], 1)
 
     def characteristic(self, t: Tensor, is_compiled: bool = False) -> Tensor:
         return reading.characteristic(self.atoms, self.probs, t, is_compiled)

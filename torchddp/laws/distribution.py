@@ -69,8 +69,9 @@ def mean_of(atoms: Tensor, probs: Tensor) -> Tensor:
     return (atoms * probs).sum(-1) / probs.sum(-1)
 
 
-def variance_of(atoms: Tensor, probs: Tensor) -> Tensor:
-    return mean_of((atoms - mean_of(atoms, probs)[:, None]) ** 2, probs)
+def variance_of(atoms: Tensor, probs: Tensor, mean: Tensor | None = None) -> Tensor:
+    mean = mean_of(atoms, probs) if mean is None else mean
+    return mean_of((atoms - mean[:, None]) ** 2, probs)
 
 
 _READERS: dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
