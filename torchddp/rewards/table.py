@@ -324,23 +324,23 @@ class Rewards:
         dtype = torch.bool if isinstance(values[0], bool) else F64
         return torch.tensor(values, dtype=dtype, device=self.kind.device)[self.kind]
 
-    @cached_property
-    def listed_size(self) -> int:
-        """How many laws `listed` would return, at most."""
+    def _counted(self, count: Callable[..., int]) -> int:
+        """The sum over the laws of count(family, like, *shape), which is one figure for all laws of a family."""
         total = 0
         for family, index in self.groups:
             like, shape = torch.zeros_like(self.loc[index]), self.shape_columns(family, index)
-            total += len(like) * (family.outcome_count(like, *shape) if family.discrete else 1)
+            total += len(like) * count(family, like, *shape)
         return total
+
+    @cached_property
+    def listed_size(self) -> int:
+        """How many laws `listed` would return, at most."""
+        return self._counted(lambda f, *args: f.outcome_count(*args) if f.discrete else 1)
 
     @cached_property
     def mgf_terms(self) -> int:
         """About how many terms `log_mgf` sums for each tilt."""
-        total = 0
-        for family, index in self.groups:
-            like, shape = torch.zeros_like(self.loc[index]), self.shape_columns(family, index)
-            total += len(like) * family.mgf_terms(like, *shape)
-        return total
+        return self._counted(lambda f, *args: f.mgf_terms(*args))
 
     def listed(self) -> tuple[Tensor, Tensor, "Rewards"]:
         """Split each discrete law into fixed rewards. Returns each part's origin (ascending), weight and law."""
