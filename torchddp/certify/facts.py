@@ -52,8 +52,9 @@ class Facts:
         self.gammas = gammas
         self.final = None if outline.final is None else Atoms.of(outline.final.to(dtype=F64))
         self.centre, self.spread = outline.bulk
-        self.narrowest, self.widest = (max(x, least) for x in extremes(self.spread.clamp(min=least), self.spread > 0))
-        self.narrowest = min(self.narrowest, self.widest)
+        narrowest, widest = extremes(self.spread, self.spread > 0)
+        self.widest = max(widest, least)
+        self.narrowest = min(max(narrowest, least), self.widest)
 
     @cached_property
     def moments(self) -> list[Tensor]:
@@ -117,12 +118,17 @@ class Facts:
     def _lane_work(self, depth: float) -> float:
         return (self._stepped_edges + self.edges.rows) * (_SOLVE_STEPS if self._is_solved else depth)
 
+    @property
+    def _least_lane_work(self) -> float:
+        """With less than this, it is not worth finding out how deep a lane must go."""
+        return self._lane_work(min(_FIRST_DEPTH, self.horizon or _FIRST_DEPTH))
+
     def _wave_depth(self, t: float) -> float:
         return self._depth(t, min(self.edges.rewards.tail_power, 1.5 if self.outline.heavy else 3.0))
 
     def affordable_waves(self, t: float, work: float) -> int:
         """How many frequencies up to `t` the `work` pays for."""
-        if work < self._lane_work(min(_FIRST_DEPTH, self.horizon or _FIRST_DEPTH)):
+        if work < self._least_lane_work:
             return 0
         depth = self._wave_depth(t)
         looped = 0 if self._is_solved or self._is_tree else STEP_WORK * depth
@@ -163,7 +169,7 @@ class Facts:
 
     def affordable_tilts(self, tilt: float, work: float) -> int:
         """How many tilts up to `tilt` the `work` pays for."""
-        if work < self._lane_work(min(_FIRST_DEPTH, self.horizon or _FIRST_DEPTH)):
+        if work < self._least_lane_work:
             return 0
         depth = self._tilt_depth(tilt)
         if not math.isfinite(depth):
