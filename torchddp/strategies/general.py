@@ -181,13 +181,13 @@ class _Schedule:
         longest = heavy_atoms(listed, job.accuracy / 4, horizon, horizon or fading.steps_to_fade(1e-17))[1]
         most, is_discrete = max(most, longest), edges.is_discrete
         # A step may be as much coarser as the steps after it even out its lumps.
-        felt = max(longest, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most))
-        width = _CELL_WIDTH * job.accuracy * math.sqrt(min(most, 1 / max(1 - edges.gamma**2, 1e-300)))
         outcomes = most * len(listed) * 2 * Spacing.enough_for(job.accuracy).size
         is_unfaded = horizon is not None and is_discrete and edges.gamma**most > _BLENDED
         if job.effort or (is_unfaded and outcomes <= LIMITS.full_outcomes):
             carried = [1.0] * most
         else:
+            felt = max(longest, fading.steps_to_fade(max(1e-16, _BLENDED * ratio), most))
+            width = _CELL_WIDTH * job.accuracy * math.sqrt(min(most, 1 / max(1 - edges.gamma**2, 1e-300)))
             # Under a horizon no last steps show whether the coarse ones were forgotten, so there is a margin.
             carried = blending(listed, _BLENDED, felt, width * (1 if horizon is None else _MARGIN), horizon is not None)
         doublings = tuple(-math.log2(max(weight, 1e-9)) for weight in carried)
