@@ -41,10 +41,11 @@ class Limits:
     #: Up to this many, no step is coarse in a horizon that the discount does not fade.
     full_outcomes: float = 1e8
 
-    #: Less work than this stays in torch, since loading the compiled loops would take longer: outcomes to merge, and
-    #: edges times rungs.
+    #: Less work than this stays in torch, since loading the compiled loops would take longer: outcomes to merge, edges
+    #: times rungs, and pieces of a density times frequencies.
     plain_outcomes: float = 4e6
     plain_edge_rungs: float = 4e7
+    plain_piece_waves: float = 2e6
 
     #: The audit's dearer facts may take this share of the solve's own work, in edges times steps times lanes, and
     #: this much more.

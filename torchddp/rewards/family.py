@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core.deadline import check_time
 from .._core.tensors import CPU, F64, any_on_host, by_rows, row_ids
-from .fourier import FourierTable
+from .fourier import FourierTable, FourierTables, pays_to_compile
 from .spline import Spline, fit
 from .tails import Quadrature, Tail
 
@@ -19,9 +19,11 @@ _LOGIT_REACH, _LOGIT_STEPS = 30.0, 512
 # In a cell this much narrower than its distance from 0, a difference of integrals has lost too many digits.
 _THIN_CELL = 1e-7
 _MAX_CACHED_TABLES = 64
-# With more distinct shapes than this in one call, each spline would serve too few values to pay.
 _QUADRATURE_TERMS = 500
+# With more distinct shapes than this in one call, each spline would serve too few values to pay.
 _MAX_SPLINED_LAWS = 32
+# A table of a characteristic function takes 0.3 MB.
+_MAX_TABULATED_LAWS = 1024
 #: The three-point Gauss rule on [0, 1].
 GAUSS_NODES, GAUSS_WEIGHTS = (0.5 - 0.15**0.5, 0.5, 0.5 + 0.15**0.5), (5 / 18, 8 / 18, 5 / 18)
 #: The log modulus and the phase of a characteristic function. None stands for a phase of 0.
@@ -105,12 +107,12 @@ class Family:
         distinct shape by quadrature.
         """
         columns = [value.reshape(len(value)) for value in shape]
-        ids, heads = row_ids(*columns) if columns else (None, torch.zeros(1, dtype=torch.long, device=t.device))
-        values, out = [column[heads].tolist() for column in columns], t.new_empty(2, *t.shape)
-        for law in range(len(heads)):
-            rows = slice(None) if len(heads) == 1 else ids == law
-            out[:, :, rows] = _fourier_table(self, *(column[law] for column in values))(t[:, rows])
-        return out[0], out[1]
+        law = torch.zeros(t.shape[1], dtype=torch.long, device=t.device)
+        distinct: list[list[float]] = [[]]
+        if columns:
+            law, heads = row_ids(*columns)
+            distinct = torch.stack(columns, 1)[heads].tolist()
+        return _fourier_tables(self, tuple(map(tuple, distinct)), t.device).log_cf(t, law)
 
     def log_mgf(self, t: Tensor, *shape: Tensor) -> Tensor:
         """log E exp(t X) at float64 `t` (n, N), with each shape (n, 1). inf where a tail is too heavy for it.
@@ -138,7 +140,7 @@ class Family:
 
     def has_cf(self, shapes: int) -> bool:
         """True if `log_cf` serves a model with this many distinct shapes."""
-        return type(self).log_cf is not Family.log_cf or (self.continuous and shapes <= _MAX_SPLINED_LAWS)
+        return type(self).log_cf is not Family.log_cf or (self.continuous and shapes <= _MAX_TABULATED_LAWS)
 
     def sample(self, like: Tensor, generator: torch.Generator, *shape: Tensor) -> Tensor:
         u = torch.rand(like.shape, dtype=F64, device=like.device, generator=generator).clamp_(min=1e-17)
@@ -273,15 +275,22 @@ def _spline(family: Family, *values: float) -> Spline | None:
     return fit(lambda x: family.cdf(x, *shape), marks)
 
 
-@functools.lru_cache(maxsize=2 * _MAX_SPLINED_LAWS)
-def _fourier_table(family: Family, *values: float) -> FourierTable:
+@functools.lru_cache(maxsize=8)
+def _fourier_tables(family: Family, shapes: tuple[tuple[float, ...], ...], device: torch.device) -> FourierTables:
+    is_compiled = pays_to_compile(len(shapes))
+    with torch.inference_mode(False):
+        return FourierTables([_fourier_table(family, is_compiled, *values) for values in shapes], device)
+
+
+@functools.lru_cache(maxsize=_MAX_TABULATED_LAWS)
+def _fourier_table(family: Family, is_compiled: bool, *values: float) -> FourierTable:
+    check_time()
     shape = [torch.full((1, 1), value, dtype=F64, device=CPU) for value in values]
 
     def of_one_law(method: Callable[..., Tensor]) -> Callable[[Tensor], Tensor]:
         return lambda x: method(x.reshape(1, -1), *shape).reshape(x.shape)
 
-    with torch.inference_mode(False):
-        return FourierTable(*map(of_one_law, (family.icdf, family.isf, family.pdf)))
+    return FourierTable(of_one_law(family.icdf), of_one_law(family.isf), of_one_law(family.pdf), is_compiled)
 
 
 class Reflected(Family):

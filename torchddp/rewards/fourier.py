@@ -1,115 +1,146 @@
 """The characteristic function of a continuous law that has no formula for it.
 
 The density is a polynomial on each of some 300 pieces between quantiles, and each piece is integrated against the wave
-exactly (Filon's method), so a heavy tail's endless oscillation does no harm. The result is tabulated in log t.
+exactly, so a heavy tail's endless oscillation does no harm. The result is tabulated in log t, as far as it turns
+slowly enough for that. Higher frequencies are integrated when they are asked for.
 """
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.tensors import CPU, F64, slices, tile_size
+from .._core.limits import LIMITS
+from .._core.tensors import CPU, F64
+from ..kernels import filon
 
 Function = Callable[[Tensor], Tensor]
 
 # Pieces are even in log-odds, out to a level of 1e-15. Each has a polynomial through this many Gauss nodes.
 _REACH, _PIECES, _NODES = 34.5, 276, 8
-# Up to this phase across half a piece, the Gauss rule itself is right to 1e-11.
-_SLOW_WAVE = 2.5
+# A piece whose Gauss rule misses this much of its mass holds a jump or a kink, and is halved. If more than the second
+# figure do, the density is noisy instead.
+_MISSED, _MOST_ROUGH, _HALVINGS = 1e-9, 128, 24
 # The table covers these frequencies, in inverse interquartile ranges, with six-point interpolation at this spacing.
 _LOWEST, _HIGHEST, _SPACING, _STENCIL = 1e-16, 1e10, 0.025, 6
+_COUNT = round(math.log(_HIGHEST / _LOWEST) / _SPACING)
 # The table ends where its interpolation is off by more than this, as it is between the two ends of a bounded law.
 _ERROR = 1e-7
 # A function that is nearer to 1 than this, at the lowest frequency, is mostly rounding there.
 _FELT = 1e-14
 
 
+def pays_to_compile(tables: int = 0, frequencies: int = 0) -> bool:
+    return (tables * _COUNT + frequencies) * _PIECES >= LIMITS.plain_piece_waves
+
+
 class FourierTable:
-    def __init__(self, icdf: Function, isf: Function, pdf: Function) -> None:
-        levels = torch.linspace(-_REACH, 0, _PIECES // 2 + 1, dtype=F64, device=CPU).sigmoid()
-        knots = torch.cat([icdf(levels), isf(levels[:-1]).flip(0)]).clamp(-1e100, 1e100).cummax(0).values
-        mass = torch.cat([levels.diff(), levels.diff().flip(0)])
+    """E exp(i t (X - `centre`)) - 1 of one law, on the CPU."""
+
+    def __init__(self, icdf: Function, isf: Function, pdf: Function, is_compiled: bool) -> None:
         low, lower, median, upper, high = icdf(torch.linspace(0, 1, 5, dtype=F64, device=CPU)).tolist()
         self.first = math.log(_LOWEST / (upper - lower))
-        count = round(math.log(_HIGHEST / _LOWEST) / _SPACING)
-        t = (self.first + _SPACING * torch.arange(count, dtype=F64, device=CPU)).exp()
+        t = (self.first + _SPACING * torch.arange(_COUNT, dtype=F64, device=CPU)).exp()
         # Measured from the place where the law is least smooth, the function oscillates least.
         ends = [x for x in (low, high) if abs(x - median) < 1e3 * (upper - lower)]
-        origin = (ends or [median])[0]
-        values = _minus_one(knots, mass, pdf, origin, t)
-        tables = {centre: _moved(values, t * (origin - centre)) for centre in (*ends, median)}
+        self.origin = (ends or [median])[0]
+        self.pieces = _pieces(icdf, isf, pdf, self.origin)
+        values = filon.minus_one(self.pieces, t, is_compiled)
+        tables = {centre: _moved(values, t * (self.origin - centre)) for centre in (*ends, median)}
         self.centre = max(tables, key=lambda centre: _usable(tables[centre]))
-        values = tables[self.centre]
-        places = torch.arange(_STENCIL, dtype=F64, device=CPU) - (_STENCIL // 2 - 1)
-        inverse = torch.linalg.inv(torch.linalg.vander(places)).T.to(values.dtype)
-        self.terms = (values[: _usable(values)].unfold(0, _STENCIL, 1) @ inverse).T.contiguous()
+        self.values, self.usable = tables[self.centre], _usable(tables[self.centre])
         # Below the table, the function leaves 1 like t, or like t^p under a tail of the power p < 1.
-        least, next_ = values[[0, round(1 / _SPACING)]].abs().tolist() if len(values) > 1 / _SPACING else (0.0, 0.0)
+        least, next_ = self.values[[0, round(1 / _SPACING)]].abs().tolist()
         self.power = min(1.0, math.log(next_ / least)) if next_ > least > _FELT else 1.0
-        self.first += _SPACING * (_STENCIL // 2 - 1)
 
-    def __call__(self, t: Tensor) -> Tensor:
-        """The log modulus and the phase, stacked."""
-        terms, place = self.terms.to(t.device), (t.log() - self.first) / _SPACING
-        index = place.floor().clamp_(0, terms.shape[1] - 1)
-        offset, index = (place - index).clamp_(min=0)[..., None], index.long()
-        value = torch.view_as_real(terms[-1].take(index))
-        for row in terms.flip(0)[1:]:
+    def integrated(self, t: Tensor, is_compiled: bool) -> Tensor:
+        """At any `t` (J,) on the CPU."""
+        distinct, index = t.unique(return_inverse=True)
+        values = filon.minus_one(self.pieces, distinct, is_compiled)
+        return _moved(values, distinct * (self.origin - self.centre))[index]
+
+
+class FourierTables:
+    """The tables of L laws, side by side on a `device`."""
+
+    def __init__(self, tables: Sequence[FourierTable], device: torch.device) -> None:
+        self.tables = tables
+        places = torch.arange(_STENCIL, dtype=F64, device=CPU) - (_STENCIL // 2 - 1)
+        inverse = torch.linalg.inv(torch.linalg.vander(places)).T.to(torch.complex128)
+        runs = torch.stack([table.values for table in tables]).unfold(1, _STENCIL, 1)
+        self.terms, self.width = (runs @ inverse).flatten(0, 1).T.contiguous().to(device), runs.shape[1]
+        shift = _SPACING * (_STENCIL // 2 - 1)
+        rows = [(table.first + shift, table.usable - _STENCIL, table.power, table.centre) for table in tables]
+        self.columns = torch.tensor(rows, dtype=F64, device=device)
+
+    def log_cf(self, t: Tensor, law: Tensor) -> tuple[Tensor, Tensor]:
+        """The log modulus and the phase at `t` (K, n, J), of the laws `law` (n,)."""
+        first, last, power, centre = self.columns[law, :, None].unbind(1)
+        place = (t.log() - first) / _SPACING
+        index = torch.minimum(place.floor().clamp_(min=0), last)
+        offset, index = (place - index).clamp_(min=0)[..., None], index.long().add_(law[:, None] * self.width)
+        value = torch.view_as_real(self.terms[-1].take(index))
+        for row in reversed(self.terms[:-1].unbind()):
             value = torch.view_as_real(row.take(index)).addcmul_(value, offset)
-        value = value.mul_(place.clamp(max=0).mul_(_SPACING * self.power).exp_()[..., None]).masked_fill_(
-            offset > 1, math.nan
-        )
+        value.mul_(place.clamp_(max=0).mul_(_SPACING * power).exp_()[..., None])
+        if len(beyond := (offset.flatten() > 1).nonzero()[:, 0]):
+            own = law[beyond // t.shape[2] % t.shape[1]]
+            value.view(-1, 2)[beyond] = torch.view_as_real(self._integrated(t.take(beyond), own))
         real, imaginary = value.unbind(-1)
         near_one = (real * (2 + real) + imaginary * imaginary).clamp_(min=-1).log1p_() / 2
         modulus = torch.where(real > -0.5, near_one, torch.hypot(1 + real, imaginary).log())
-        return torch.stack([modulus, torch.atan2(imaginary, 1 + real).add_(t, alpha=self.centre)])
+        return modulus, torch.atan2(imaginary, 1 + real).addcmul_(t, centre)
 
-
-def _wave_minus_one(phase: Tensor) -> Tensor:
-    return torch.complex(-2 * (phase / 2).sin() ** 2, phase.sin())
+    def _integrated(self, t: Tensor, law: Tensor) -> Tensor:
+        device, t, law = t.device, t.cpu(), law.cpu()
+        out = torch.empty_like(t, dtype=torch.complex128)
+        for index in law.unique().tolist():
+            is_own = law == index
+            # A solve that asks for some of these goes on to ask for many times as many.
+            out[is_own] = self.tables[index].integrated(t[is_own], pays_to_compile(frequencies=8 * len(t)))
+        return out.to(device)
 
 
 def _moved(values: Tensor, phase: Tensor) -> Tensor:
-    turn = _wave_minus_one(phase)
+    turn = torch.complex(-2 * (phase / 2).sin() ** 2, phase.sin())
     return values + turn + values * turn
 
 
 def _usable(values: Tensor) -> int:
     """The error of six-point interpolation is 1/200 of the sixth difference."""
     is_off = ~(values.diff(n=_STENCIL).abs() <= 200 * _ERROR)
-    return max(_STENCIL, int((is_off.cumsum(0) == 0).sum()) + _STENCIL)
+    return int((is_off.cumsum(0) == 0).sum()) + _STENCIL
 
 
-def _minus_one(knots: Tensor, mass: Tensor, pdf: Function, origin: float, t: Tensor) -> Tensor:
-    """E exp(i t (X - origin)) - 1."""
-    rule = np.polynomial.legendre.leggauss(_NODES)
-    nodes, weights = (torch.from_numpy(x) for x in rule)
-    half = knots.diff() / 2
-    points = (knots[:-1] + half)[:, None] + half[:, None] * nodes
-    heights = pdf(points)
+@functools.cache
+def _gauss_rule() -> tuple[Tensor, Tensor, Tensor]:
+    """Its nodes and weights (N,), and what takes values at the nodes to every derivative at both ends (N, N, 2)."""
+    legendre = np.polynomial.legendre
+    nodes, weights = legendre.leggauss(_NODES)
+    basis = np.linalg.inv(legendre.legvander(nodes, _NODES - 1))
+    at_ends = [legendre.legval(np.array([-1.0, 1.0]), legendre.legder(basis, order)) for order in range(_NODES)]
+    return torch.from_numpy(nodes), torch.from_numpy(weights), torch.from_numpy(np.stack(at_ends))
+
+
+def _pieces(icdf: Function, isf: Function, pdf: Function, origin: float) -> filon.Pieces:
+    nodes, weights, at_ends = _gauss_rule()
+    odds = torch.arange(-_PIECES // 2, _PIECES // 2 + 1, dtype=F64, device=CPU) * (2 * _REACH / _PIECES)
+    for _ in range(_HALVINGS):
+        lower, upper = odds[odds <= 0].sigmoid(), (-odds[odds >= 0]).sigmoid()
+        knots = torch.cat([icdf(lower), isf(upper[1:])]).clamp(-1e100, 1e100).cummax(0).values
+        mass, half = torch.cat([lower.diff(), -upper.diff()]), knots.diff() / 2
+        points = (knots[:-1] + half)[:, None] + half[:, None] * nodes
+        heights = pdf(points)
+        is_wide = half > 1e-9 * knots[1:].abs()
+        is_rough = ((heights @ weights * half - mass).abs() > _MISSED) & is_wide
+        if not 0 < int(is_rough.sum()) <= _MOST_ROUGH:
+            break
+        odds = torch.cat([odds, (odds[:-1] + odds[1:])[is_rough] / 2]).sort().values
     is_usable = heights.isfinite().all(1, keepdim=True) & (heights > 0).any(1, keepdim=True)
     heights = torch.where(is_usable, heights, 1.0)
-    heights = heights * (mass / (heights @ weights))[:, None]
-    # Integrating by parts needs every derivative of a piece's polynomial at both its ends.
-    basis = np.linalg.inv(np.polynomial.legendre.legvander(rule[0], _NODES - 1))
-    orders = [np.polynomial.legendre.legder(basis, order) for order in range(_NODES)]
-    at_ends = np.stack([np.polynomial.legendre.legval(np.array([-1.0, 1.0]), order) for order in orders])
-    slopes = torch.einsum("pn,kne->kep", heights, torch.from_numpy(at_ends))
-    ends, points, out = torch.stack([knots[:-1], knots[1:]]) - origin, points - origin, []
-    for part in slices(len(t), _PIECES * _NODES, tile_size(CPU)):
-        some = t[part, None]
-        phase = some[:, :, None] * points
-        slow = torch.complex(*((x * heights) @ weights for x in (-2 * (phase / 2).sin() ** 2, phase.sin())))
-        is_slow = some * half <= _SLOW_WAVE
-        if not bool(is_slow.all()):
-            ratio, series = (1j / (some * half).clamp(min=_SLOW_WAVE))[:, None], slopes[-1]
-            for slope in slopes.flip(0)[1:]:
-                series = slope + ratio * series
-            phase = some[:, :, None] * ends
-            fast = (-ratio * series * torch.complex(phase.cos(), phase.sin())).diff(dim=1)[:, 0] - mass
-            slow = torch.where(is_slow, slow, fast)
-        out.append(slow.sum(1))
-    return torch.cat(out) / mass.sum()
+    heights = heights * (mass / mass.sum() / (heights @ weights))[:, None]
+    slopes = torch.einsum("pn,kne->kep", heights, at_ends).contiguous()
+    return filon.Pieces(knots - origin, points - origin, heights * weights, slopes)
