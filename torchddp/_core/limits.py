@@ -31,7 +31,7 @@ class Limits:
     even_edge_steps: float = 1e8
     #: `grid.py`: the knots, and the values read in all steps on one grid.
     grid_knots: int = 1 << 15
-    grid_reads: float = 2e10
+    grid_reads: float = 1e11
     #: `paths.py`: the outcomes listed or set aside.
     path_outcomes: int = 1 << 24
     #: `heavy_outcomes.py`: the outcomes that any listing may sort, in about a second.
@@ -42,10 +42,11 @@ class Limits:
     full_outcomes: float = 1e8
 
     #: Less work than this stays in torch, since loading the compiled loops would take longer: outcomes to merge, edges
-    #: times rungs, and pieces of a density times frequencies.
+    #: times rungs, pieces of a density times frequencies, and values read on a grid.
     plain_outcomes: float = 4e6
     plain_edge_rungs: float = 4e7
     plain_piece_waves: float = 2e6
+    plain_grid_reads: float = 5e7
 
     #: The audit's dearer facts may take this share of the solve's own work, in edges times steps times lanes, and
     #: this much more.

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from .._core.deadline import check_time
 from .._core.limits import LIMITS
-from .._core.tensors import F64, block_size, by_rows, interpolate, mix, slices, sparse, tile_size
+from .._core.tensors import F64, block_size, by_rows, interpolate, mix, slices, sparse
 from ..bellman.pairs import by_law
+from ..kernels.even_grid import Readings
 from ..laws.base import Solution
 from ..laws.combined import stitched
 from ..laws.curve import Curve
@@ -29,6 +30,8 @@ from .heavy_outcomes import missing_atoms
 from .kinds import heavy_atoms, only_listed
 
 _FIRST_SIZE, _GROWTH = 512, 4
+# A bell has less than the floor beyond this many standard deviations.
+_USED_SPREADS = 7.0
 # On fewer edges, particles are as quick, and never have to give up.
 _LEAST_EDGES = 4096
 # The first grid runs until this share of the start is left, and each finer one until this share of the coarser.
@@ -74,12 +77,13 @@ class EvenGrid(Strategy[GridProgress]):
             low, high = outline.span(30.0, 0.0)
             if not high > low:
                 return None
-            slot.value = GridProgress(_knots(low, high, _FIRST_SIZE, edges), torch.full_like(mean, math.inf))
+            knots = _knots(low, high, _first_size(job, edges, high - low, float(spread[job.wanted].median())), edges)
+            slot.value = GridProgress(knots, torch.full_like(mean, math.inf))
         state = slot.value
         while True:
             knots, coarse = state.knots, state.coarse
             steps = job.horizon or _steps(edges, _FIRST_FADE if coarse is None else _LATER_FADE)
-            step = _Step(edges, knots)
+            step = _Step(edges, knots, steps)
             if steps >= LIMITS.steps or steps * len(knots) * step.work > LIMITS.grid_reads:
                 break
             if state.table is None:
@@ -90,10 +94,11 @@ class EvenGrid(Strategy[GridProgress]):
                 else:
                     state.table = _read(coarse[0], coarse[1], knots)
             while state.step < steps:
-                table, count = state.table, min(steps - state.step, 8 + steps // 16)
+                table, count = state.table.clone(), min(steps - state.step, 8 + steps // 8)
+                before = torch.zeros_like(table)
                 for _ in range(count):
                     check_time()
-                    before, table = table, step(table)
+                    before, table = table, step(table, before)
                 state.table = table
                 state.step += count
                 yield Tick(len(knots), float(before.sub_(table).abs_().sum(1).max() * (knots[1] - knots[0])))
@@ -104,6 +109,13 @@ class EvenGrid(Strategy[GridProgress]):
         solution = stitched(edges.rows, state.pieces)
         lost = 2 * missing_atoms(replace(job, wanted=state.error <= job.accuracy), solution)
         return Answer(solution, torch.maximum(state.error, lost), FARTHEST_LEVEL, work=steps * len(knots) * step.work)
+
+
+def _first_size(job: Job, edges: Edges, length: float, spread: float) -> int:
+    """Each step adds a sixth of a cell's square to the variance. A bell's CDF moves by an eighth of that share."""
+    steps = min(job.horizon or _steps(edges, _FIRST_FADE), 1 / max(1 - edges.gamma**2, 1e-300))
+    cell = spread * math.sqrt(6 * 8 * _AGREEMENT * job.accuracy / steps) / 1.1
+    return round(max(_FIRST_SIZE, min(length / max(cell, 1e-300), LIMITS.grid_knots / _GROWTH)))
 
 
 def _steps(edges: Edges, fade: float) -> int:
@@ -133,15 +145,15 @@ def _read(knots: Tensor, table: Tensor, x: Tensor) -> Tensor:
 
 
 class _Step:
-    def __init__(self, edges: Edges, knots: Tensor) -> None:
+    def __init__(self, edges: Edges, knots: Tensor, steps: int) -> None:
         onward, ending = edges.where(edges.discount > 0), edges.where(edges.discount == 0)
         pair, heads = by_law(onward.rewards.loc, onward.target)
-        self.mixing = sparse(onward.source, pair, onward.prob, (edges.rows, len(heads)))
-        self.target, self.work = onward.target[heads], 2 * len(heads) + len(onward) / 4 + edges.rows
-        gamma, cell = max(edges.gamma, 1e-300), knots[1] - knots[0]
-        self.stretched = torch.arange(len(knots), dtype=F64, device=knots.device) / gamma
-        self.shift = ((knots[0] - onward.rewards.loc[heads]) / gamma - knots[0])[:, None] / cell
-        self.runs, self.held = list(self._runs(onward.rewards.loc[heads], len(knots))), knots[:0]
+        mixing = sparse(onward.source, pair, onward.prob, (edges.rows, len(heads)))
+        self.work = 2 * len(heads) + len(onward) / 4 + edges.rows
+        self.is_compiled = steps * len(knots) * self.work >= LIMITS.plain_grid_reads
+        gamma, cell = max(edges.gamma, 1e-100), knots[1] - knots[0]
+        shift = ((knots[0] - onward.rewards.loc[heads]) / gamma - knots[0]) / cell
+        self.readings = Readings(mixing, onward.target[heads], shift, 1 / gamma)
         lasts, kind = ending.rewards.loc.unique(return_inverse=True)
         self.ending_rows, row = ending.source.unique(return_inverse=True)
         self.ends = knots.new_zeros(len(self.ending_rows), len(knots))
@@ -152,36 +164,9 @@ class _Step:
                 sparse(row[some], kind[some] - part.start, ending.prob[some], shape), _point(knots, lasts[part])
             )
 
-    def _places(self, shift: Tensor) -> tuple[Tensor, Tensor]:
-        place = (self.stretched + shift).clamp_(0, len(self.stretched) - 1)
-        index = place.floor().clamp_(max=len(self.stretched) - 2)
-        return index.long(), place.sub_(index)
-
-    def _runs(self, rewards: Tensor, size: int) -> list[tuple[slice, tuple[Tensor, Tensor] | None]]:
-        """Tiles of pairs. Where the rewards are few, each tile has one, and its places are kept."""
-        counts, budget = rewards.unique_consecutive(return_counts=True)[1].tolist(), tile_size(rewards.device) // 2
-        if len(counts) > _FEW_REWARDS or len(rewards) * size <= budget:
-            is_kept = len(rewards) * size <= 16 * budget
-            return [
-                (part, self._places(self.shift[part]) if is_kept else None)
-                for part in slices(len(rewards), size, budget)
-            ]
-        runs: list[tuple[slice, tuple[Tensor, Tensor] | None]] = []
-        start = 0
-        for count in counts:
-            places = self._places(self.shift[start : start + 1])
-            runs += [(slice(start + part.start, start + part.stop), places) for part in slices(count, size, budget)]
-            start += count
-        return runs
-
-    def __call__(self, table: Tensor) -> Tensor:
-        if not self.held.numel():
-            self.held = table.new_empty(len(self.target), table.shape[1])
-        for part, places in self.runs:
-            later, (index, share) = table.index_select(0, self.target[part]), places or self._places(self.shift[part])
-            index = index.expand_as(later)
-            torch.lerp(later.gather(1, index), later[:, 1:].gather(1, index), share, out=self.held[part])
-        out = mix(self.mixing, self.held).index_add_(0, self.ending_rows, self.ends)
+    def __call__(self, table: Tensor, out: Tensor) -> Tensor:
+        self.readings(table, out, self.is_compiled)
+        out.index_add_(0, self.ending_rows, self.ends)
         out[:, 0], out[:, -1] = 0, 1
         return out
 
@@ -206,13 +191,17 @@ def _next_level(job: Job, state: GridProgress, edges: Edges, outline: Outline, s
         left = error[is_open & (error > job.accuracy)]
         if not len(left) or float((left < _GROWTH**2 * job.accuracy).to(F64).mean()) < 0.25:
             return False
-    size = _GROWTH * len(knots)
-    if size > LIMITS.grid_knots or size * edges.rows > LIMITS.table_entries:
-        return False
     live = table[~edges.idle]
     used = ((live.amax(0) > _FLOOR) & (live.amin(0) < 1 - _FLOOR)).nonzero()[:, 0]
-    low, high = (float(knots[0]), float(knots[-1])) if job.horizon or not len(used) else knots[used[[0, -1]]].tolist()
+    low, high = knots[used[[0, -1]] if len(used) else [0, -1]].tolist()
+    if job.horizon:  # the shorter horizons on the way need room too
+        least, most = outline.span(_USED_SPREADS, 0.0)
+        low, high = min(low, least), max(high, most)
     cell = float(knots[1] - knots[0])
+    size = max(_GROWTH * _FIRST_SIZE, math.ceil(_GROWTH * (high - low) / cell) + 8 * _GROWTH)
+    size = max(size, len(knots) + 1)
+    if size > LIMITS.grid_knots or size * edges.rows > LIMITS.table_entries:
+        return False
     state.coarse = knots, table
     state.knots = _knots(low - cell, high + cell, size, edges)
     state.table = None
