@@ -61,6 +61,24 @@ def greatest_ahead(edges: Edges, values: Tensor) -> Tensor:
     return torch.from_numpy(found).to(values.device)
 
 
+def layers_above_loops(edges: Edges, most: int) -> list[Tensor]:
+    """States that go on, and that no loop leads to, in at most `most` layers. Each leads only to those before it.
+
+    The layers may also lead to the states that are in none, but those never lead back.
+    """
+    links = _links(edges, None)
+    waiting, degrees = np.bincount(links.indices, minlength=edges.rows), np.diff(links.indptr)
+    layer, layers = np.flatnonzero((waiting == 0) & (degrees > 0)), list[np.ndarray]()
+    while len(layer) and len(layers) < most:
+        layers.append(layer)
+        first, degree = links.indptr[layer], degrees[layer]
+        entries = np.arange(degree.sum()) + np.repeat(first - degree.cumsum() + degree, degree)
+        below, counts = np.unique(links.indices[entries], return_counts=True)
+        waiting[below] -= counts
+        layer = below[(waiting[below] == 0) & (degrees[below] > 0)]
+    return [torch.from_numpy(layer.astype(np.int64)).to(edges.device) for layer in layers[::-1]]
+
+
 def components(edges: Edges, through: Tensor | None = None) -> Tensor:
     """A number (S,) for each state's strongly connected component."""
     labels = scipy.sparse.csgraph.connected_components(_links(edges, through), connection="strong")[1]

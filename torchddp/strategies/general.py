@@ -12,11 +12,13 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.memory import total_memory
 from .._core.tensors import F64, ROUNDING, whole_number
 from ..bellman.particles.general import GeneralStep
 from ..kernels import reading
+from ..kernels.condense import widened
 from ..laws.atoms import Atoms
 from ..laws.base import Solution, all_particles, padded
 from ..laws.combined import Stitched
@@ -33,6 +35,8 @@ from .kinds import blending, heavy_atoms, reward_unit
 
 # A step counts for at least this many outcomes.
 _STEP_WORK = 8000
+# In torch, a layer of its own takes as long as this many.
+_LAYER_WORK = 25_000
 # Sorting an outcome takes as long as moving this many numbers along an edge.
 _SORT_WORK = 8
 # Coarse steps leave this share of a reward's unit of the start's error. Full ones go on at most until the second.
@@ -147,9 +151,8 @@ class _Model:
         row[live] = classes
         return cls(replace(edges, target=classes[edges.target]), live[heads], row, frozen[live[heads]].nonzero()[:, 0])
 
-    def spread(self, particles: ReturnDistribution, row: Tensor | None = None) -> Solution:
-        row = self.row if row is None else row
-        return Stitched((Atoms(particles.atoms, particles.probs),), torch.zeros_like(row), row)
+    def spread(self, particles: ReturnDistribution) -> Solution:
+        return Stitched((Atoms(particles.atoms, particles.probs),), torch.zeros_like(self.row), self.row)
 
 
 @dataclass(frozen=True)
@@ -209,8 +212,8 @@ class _Schedule:
             warm = max(warm, fading.steps_to_fade(_WARM_TAIL * FARTHEST_LEVEL, discounted))
         return cls(max(0, warm - least), least, max(most, least), *common)
 
-    def finest(self, accuracy: float) -> Spacing:
-        is_long = min(self.most, -math.log2(FARTHEST_LEVEL) / self.rate) > _LONG_RUN
+    def finest(self, accuracy: float, layers: int = 0) -> Spacing:
+        is_long = min(self.most, -math.log2(FARTHEST_LEVEL) / self.rate) + layers > _LONG_RUN
         return Spacing.enough_for(accuracy, Tails(USUAL_TAILS.share / (1 + is_long)))
 
     def spacing(self, k: int, full: Spacing) -> Spacing:
@@ -266,21 +269,24 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
     model = _Model.of(job, progress)
     outline = Outline(job.edges, job.horizon, job.initial)
     edges = model.edges
-    # States that nothing leads to are needed only in the last step.
-    inner = torch.zeros(edges.rows, dtype=torch.bool, device=edges.device)
-    inner[edges.target[edges.discount > 0]] = True
-    has_leaves = 0 < 2 * int(inner.sum()) <= edges.rows and job.horizon is None
-    inner = (inner | (not has_leaves)).nonzero()[:, 0]
-    core, place = edges.restricted(inner), torch.searchsorted(inner, model.row).clamp_(max=len(inner) - 1)
+    # States that no loop leads to take one step each, after the others have settled.
+    is_layered = job.horizon is None and job.size is None
+    layers = graph.layers_above_loops(edges, 2 * outline.steps_to_fade(_EXACT)) if is_layered else []
+    above = torch.cat([model.row[:0], *layers])
+    inner = torch.ones_like(edges.idle).index_fill_(0, above, False).nonzero()[:, 0]
+    core = edges.restricted(inner)
+    # A layer whose rows each have one fixed reward only moves the laws below it.
+    mixes = (edges.starts.diff() > 1) | (edges.total((~edges.rewards.flag("fixed")).to(F64)) > 0)
+    depth = int(torch.stack([mixes[rows].any() for rows in layers]).sum()) if layers else 0
     step, schedule = GeneralStep(core, job.options), _Schedule.of(job, core, outline, unit)
-    needed = schedule.finest(job.accuracy)
-    a_cell = 2 * step.work * max(1.0, schedule.expected_steps(job.accuracy))
+    needed = schedule.finest(job.accuracy, depth)
+    a_cell = 2 * step.work * max(1.0, schedule.expected_steps(job.accuracy)) + 2 * (len(edges) - len(core))
     step.expect(a_cell * needed.size + _STEP_WORK * (schedule.warm + schedule.least))
     affordable = min(
         LIMITS.sorted_outcomes / a_cell,
         total_memory(edges.device) / (32 * _COPIES * edges.rows),
     )
-    finer = 2 if schedule.least > _MANY_FULL and 8 * needed.size <= affordable else 1
+    finer = 2 if schedule.least + depth > _MANY_FULL and 8 * needed.size <= affordable else 1
     cells = max(_COARSEST, min(finer * needed.size, int(affordable)))
     frozen = torch.searchsorted(inner, model.frozen)
     known = None if job.known is None or not len(frozen) else job.known[model.states[model.frozen]]
@@ -296,7 +302,8 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         run.has_merged |= step.has_merged
         return *found, spacing
 
-    if progress.run is None:
+    # A checkpoint of an earlier release may have had more rows in its run.
+    if progress.run is None or len(progress.run.now) != core.rows:
         start = _start(job, outline, model.states[inner], step, needed.resized(cells))
         mass = core.prob.new_ones(core.rows) if is_partial else None
         zero = core.prob.new_zeros(core.rows)
@@ -315,23 +322,32 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         run.work += max(_STEP_WORK, step.work * now.size)
         _judge(job, run, schedule, spacing, step.is_compiled)
         now = _with_rows(now, frozen, fixed)
-        draft = None if has_leaves else model.spread(now)
+        draft = None if layers else model.spread(now)
         earlier = _slice_sums(before, step.is_compiled) if sums is None else sums
         sums = _slice_sums(now, step.is_compiled)
         yield Tick(now.size, float((sums - earlier).abs_().sum(1).max()), draft)
 
     now, later, lump = run.now.particles(needed), run.before.particles(needed), run.lump
     moved = run.moved
-    if has_leaves:
-        later = _with_rows(now, frozen, fixed)
-        step = GeneralStep(
-            replace(edges, target=torch.searchsorted(inner, edges.target).clamp_(max=len(inner) - 1)), job.options
-        )
-        step.expect(run.work + step.work * later.size)
-        now, lump, _ = advance(step, later, run.step + 1)
-        moved = moved.max().expand(edges.rows)
     now = step.tidied(now)
-    if job.horizon is None and not has_leaves:
+    if layers:
+        atoms, probs = (x.new_zeros(edges.rows, x.shape[1]) for x in _lists(_with_rows(now, frozen, fixed)))
+        atoms[inner], probs[inner] = _lists(_with_rows(now, frozen, fixed))
+        lump, moved = lump.new_zeros(edges.rows).index_copy_(0, inner, lump), moved.max().expand(edges.rows)
+        for rows in layers:
+            check_time()
+            own = edges.select(rows)
+            targets, target = own.target.unique(return_inverse=True)
+            layer = GeneralStep(replace(own, target=target), job.options)
+            layer.expect(a_cell * needed.size + _LAYER_WORK * len(layers))
+            later = ReturnDistribution.unchecked(atoms[targets], probs[targets])
+            found, lump[rows], _ = advance(layer, later, max(run.step, schedule.warm) + 1)
+            if found.size > atoms.shape[1]:
+                atoms, probs = widened(atoms, probs, found.size + (len(layers) > 1) * found.size // 16)
+            atoms[rows], probs[rows] = _lists(padded(layer.tidied(found), atoms.shape[1]))
+            run.work += max(_STEP_WORK, layer.work * found.size)
+        now = later = ReturnDistribution.unchecked(atoms, probs)
+    elif job.horizon is None:
         later = _with_rows(now, frozen, fixed)
     is_exact = fixed is None and not schedule.warm and not run.has_merged
     is_faded = job.horizon is None and run.step - schedule.warm >= schedule.most
@@ -347,7 +363,7 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
     resolved = 0.0 if is_exact and (job.horizon or not bool(run.moved.any())) else FARTHEST_LEVEL
     proved = torch.full_like(job.wanted, is_exact and job.horizon is not None)
     work = _SORT_WORK * run.work
-    return Answer(model.spread(now), error[model.row], resolved, model.spread(later, place), proved, work)
+    return Answer(model.spread(now), error[model.row], resolved, model.spread(later), proved, work)
 
 
 def _start(job: Job, outline: Outline, states: Tensor, step: GeneralStep, spacing: Spacing) -> Atoms:
@@ -365,6 +381,10 @@ def _slice_sums(particles: ReturnDistribution, is_compiled: bool) -> Tensor:
     levels = torch.linspace(0, 1, _SLICES + 1, dtype=F64, device=particles.device)
     _, sums, middle = reading.cells(particles.atoms, particles.probs, levels, is_compiled)
     return sums.diff(dim=1) + middle / _SLICES
+
+
+def _lists(particles: ReturnDistribution) -> tuple[Tensor, Tensor]:
+    return particles.atoms, particles.probs
 
 
 def _with_rows(particles: ReturnDistribution, rows: Tensor, own: ReturnDistribution | None) -> ReturnDistribution:
