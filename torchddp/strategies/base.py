@@ -130,6 +130,10 @@ class Strategy(Generic[P]):
         """A first look, which does not wait for the device."""
         return not self.is_for_discrete or any(family.discrete for family, _ in job.edges.rewards.groups)
 
+    def resumes(self, progress: object) -> bool:
+        """False for a later strategy's `progress`, from a checkpoint that was written before this one existed."""
+        return True
+
     def efforts(self, job: Job) -> int:
         """How many ever finer answers it can give."""
         return 1

@@ -8,6 +8,16 @@ from .lattice import Lattice
 from .levels import Levels
 from .paths import Paths
 from .spectrum import Spectrum
+from .split import Split
 
 SPECTRUM = Spectrum(for_atoms=(Levels(), Lattice(), Durations(), EvenGrid(), Paths(), General()))
-STRATEGIES: tuple[Strategy, ...] = (Levels(), Lattice(), Durations(), SPECTRUM, EvenGrid(), Paths(), General())
+STRATEGIES: tuple[Strategy, ...] = (
+    Levels(),
+    Lattice(),
+    Durations(),
+    SPECTRUM,
+    EvenGrid(),
+    Paths(),
+    Split(SPECTRUM),
+    General(),
+)

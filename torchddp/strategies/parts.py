@@ -79,6 +79,9 @@ def solve_in_parts(
     is_open = bool(state.open.any())
     while state.index < len(strategies) and is_open:
         strategy, is_last = strategies[state.index], keeps_last and state.index == len(strategies) - 1
+        if state.own.value is not None and not strategy.resumes(state.own.value):
+            state.index += 1
+            continue
         suited = strategy.applies(replace(job, wanted=state.open)) if strategy.may_apply(job) else None
         if suited is not None and bool((asked := state.open & suited).any()):
             while (yield from _attempt(job, strategy, state, asked, audit, is_last)):

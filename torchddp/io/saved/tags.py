@@ -22,6 +22,7 @@ from ...strategies.paths import PathsProgress
 from ...strategies.spectrum import SpectrumProgress
 from ...strategies.spectrum.climb import ClimbProgress
 from ...strategies.spectrum.narrowing import Enclosure
+from ...strategies.split import SplitProgress
 from .states import AutoState, ScheduleState
 
 
@@ -66,6 +67,7 @@ _TAGS = (
     Tag("grid", GridProgress, "knots error table step coarse pieces"),
     Tag("listing", Listing, "state value weight"),
     Tag("paths", PathsProgress, "classes front dropped left listed aside work rest"),
+    Tag("split", SplitProgress, "long short"),
     Tag("general", GeneralProgress, "finer classes run"),
     Tag("run", Run, "now before seen moved lump cells mass step work looks has_merged is_done"),
 )
