@@ -120,6 +120,13 @@ def any_on_host(mask: Tensor, otherwise: bool) -> bool:
     return bool(mask.numpy().any())
 
 
+def as_slice(index: Tensor) -> Tensor | slice:
+    """A slice if `index` (N,) counts up by one and that is free to see, so that indexing needs no copy."""
+    if not len(index) or any_on_host(index.diff() != 1, otherwise=True):
+        return index
+    return slice(int(index[0]), int(index[-1]) + 1)
+
+
 def first(mask: Tensor) -> int:
     """The flat index of the first true entry."""
     return int(mask.reshape(-1).nonzero()[0])
@@ -142,7 +149,10 @@ def row_ids(*columns: Tensor) -> tuple[Tensor, Tensor]:
     varies = torch.stack([(column != column[:1]).any() for column in columns]).tolist()
     for column, is_needed in zip(columns, varies):
         if is_needed:
-            values, rank = torch.unique(column.detach(), return_inverse=True)
+            is_sorted = not any_on_host(~(column[1:] >= column[:-1]), otherwise=True)
+            values, rank = (torch.unique_consecutive if is_sorted else torch.unique)(
+                column.detach(), return_inverse=True
+            )
             if count > 1:
                 values, rank = torch.unique(ids * len(values) + rank, return_inverse=True)
             ids, count = rank, len(values)
@@ -181,7 +191,10 @@ def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
 
 def sparse(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     """A CSR matrix; repeated entries add up."""
-    keys, entry = (rows * shape[1] + columns).unique(return_inverse=True)
+    keys = rows * shape[1] + columns
+    if not any_on_host(keys[1:] <= keys[:-1], otherwise=True):
+        return sorted_sparse(keys, values.clone(), shape)
+    keys, entry = keys.unique(return_inverse=True)
     values = values.new_zeros(len(keys)).index_add_(0, entry, values)
     return sorted_sparse(keys, values, shape)
 

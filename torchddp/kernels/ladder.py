@@ -68,8 +68,9 @@ def climb(
     """A step from `phi` (S or more, J) at each of `positions` (K, J). Returns the S rows after every `stride` steps."""
     phi, (count, lanes) = phi.clone(memory_format=torch.contiguous_format), positions.shape
     out = phi.new_empty(count // stride, links.mixing.shape[0], lanes)
-    if is_compiled and (loop := compiled.loop("ladder", "steps", phi)):
-        _compiled(loop, links, phi, positions, logs, stride, out)
+    loop, factors = (compiled.loop("ladder", name, phi) if is_compiled else None for name in ("steps", "factors"))
+    if loop and factors:
+        _compiled(loop, factors, links, phi, positions, logs, stride, out)
         return out
     moved, own = phi.new_empty(len(links.target), lanes), phi[: out.shape[1]]
     # The probabilities are real, so the product runs on real and imaginary parts side by side.
@@ -102,6 +103,7 @@ def _each_factor(links: Links, positions: Tensor, logs: Callable[[Tensor], Logs]
 
 def _compiled(
     loop: compiled.Loop,
+    factors: compiled.Loop,
     links: Links,
     phi: Tensor,
     positions: Tensor,
@@ -114,13 +116,15 @@ def _compiled(
     budget = _MOST_A_CALL if is_constant else tile_size(phi.device)
     parts = list(slices(count, (len(links.arrays[1]) if is_constant else pairs) * lanes, budget))
     state = torch.view_as_real(phi).flatten(1).numpy(), torch.view_as_real(out).flatten(2).numpy()
-    scratch = np.empty(pairs * lanes), np.empty(pairs * lanes), np.empty((pairs, 2 * lanes))
+    scratch = np.empty((pairs, 2 * lanes))
 
     def given(part: slice) -> list[np.ndarray]:
         own = logs(positions[:1] if is_constant else positions[part])
         outside = np.empty((0, 0, 0), np.complex128) if own.outside is None else compiled.array(own.outside)
-        return [compiled.array(own.modulus.flatten(1)), compiled.array(own.phase.flatten(1)), outside]
+        real, imaginary = compiled.array(own.modulus.flatten(1)), compiled.array(own.phase.flatten(1))
+        factors(real.reshape(-1), imaginary.reshape(-1))
+        return [real, imaginary, outside]
 
     for part, arrays in zip(parts, one_ahead(given, parts, phi.device)):
         check_time()
-        loop(*links.arrays, *arrays, part.start, part.stop - part.start, stride, *state, *scratch)
+        loop(*links.arrays, *arrays, part.start, part.stop - part.start, stride, *state, scratch)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64
+from .._core.tensors import F64, as_slice
 from .atoms import Atoms
 from .base import Solution, cell_means, padded
 from .distribution import ReturnDistribution, cumulative
@@ -126,14 +126,15 @@ class Stitched(Solution):
     def __getitem__(self, rows: Tensor | slice) -> "Stitched":
         return Stitched(self.parts, self.part[rows], self.row[rows])
 
-    def _pieces(self) -> Iterator[tuple[Tensor, Solution]]:
-        used, counts = self.part.unique(return_counts=True)
-        for index, here in zip(used.tolist(), self.part.argsort(stable=True).split(counts.tolist())):
-            yield here, self.parts[index][self.row[here]]
+    def _pieces(self, copies: bool = False) -> Iterator[tuple[Tensor, Solution]]:
+        ordered, order = self.part.sort(stable=True)
+        used, counts = ordered.unique_consecutive(return_counts=True)
+        for index, here in zip(used.tolist(), order.split(counts.tolist())):
+            yield here, self.parts[index][self.row[here] if copies else as_slice(self.row[here])]
 
     def compacted(self) -> Solution:
         """A copy that holds only its own rows of the parts."""
-        return stitched(len(self), [(here, part.compacted()) for here, part in self._pieces()])
+        return stitched(len(self), [(here, part.compacted()) for here, part in self._pieces(copies=True)])
 
     def _each(self, function: Callable[[Solution], Callable[..., Tensor]], width: int, *tensors: Tensor) -> Tensor:
         out = torch.empty(len(self), width, dtype=F64, device=self.device)

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from .._core.deadline import check_time
 from .._core.tensors import any_on_host, slices, tile_size
+from ..kernels import curves
+from ..kernels.curves import Cubics
 from .base import Solution, cell_means, wave
 from .distribution import ReturnDistribution
 from .spacing import Spacing
@@ -18,12 +20,6 @@ _NEWTON_STEPS, _ROUGH_STEPS = 5, 2
 _HEAVY = 8.0
 # A tilt moves a level in a tail by at most this share of itself.
 _MAX_TILT = 0.02
-
-
-def _piece_sums(knots: Tensor, levels: Tensor, slopes: Tensor) -> Tensor:
-    """The integral of the offset over each piece's mass: shape (R, N - 1)."""
-    widths = knots.diff()
-    return levels.diff(dim=1).mul_(knots[:-1] + widths / 2).addcmul_(slopes.diff(dim=1), widths**2 / 12)
 
 
 def _piece_waves(knots: Tensor, levels: Tensor, slopes: Tensor, t: Tensor) -> Tensor:
@@ -74,15 +70,7 @@ class Curve(Solution):
 
         `powers` are those of the heaviest lower and upper tail.
         """
-        levels = levels.clamp(floor, 1 - floor)
-        if any_on_host(levels[:, 1:] < levels[:, :-1], otherwise=True):
-            from_right = levels.flip(1).cummin(1).values.flip(1)
-            levels = torch.where(from_right < 0.5, from_right, levels.cummax(1).values)
-        # Slopes of at most three secants keep each cubic monotone (Fritsch and Carlson).
-        limit = torch.nn.functional.pad(levels.diff(dim=1).mul_(3 / knots.diff()), (1, 1))
-        slopes = torch.minimum(slopes.clamp(min=0), torch.minimum(limit[:, :-1], limit[:, 1:]))
-        first = torch.searchsorted(levels, levels[:, :1].contiguous(), right=True) - 1
-        ends = knots[torch.cat([first, torch.searchsorted(levels, levels[:, -1:].contiguous())], 1)]
+        _, levels, slopes, ends = curves.monotone(knots, levels, slopes, floor.expand(len(levels), 1))
         # A tail that falls like x^-p has its mean p / (p - 1) times as far out.
         stretch = ends.new_tensor([2.0 if p <= 1 else 1 / (p - 1) for p in powers])
         outward = ends.new_tensor([-1.0, 1.0])
@@ -102,12 +90,8 @@ class Curve(Solution):
         back = back * (self.ends * outward).clamp(min=0) * self._end_masses()
         moved = torch.maximum(missing * outward, -back) * outward * is_heavy
         ends = self.ends + moved / self._end_masses()
-        bump, bend = self.levels * (1 - self.levels), torch.addcmul(self.slopes, self.slopes, self.levels, value=-2)
-        effect = _piece_sums(self.knots, bump, bend).sum(1, keepdim=True)
-        effect += ends[:, :1] * bump[:, :1] - ends[:, 1:] * bump[:, -1:]
-        tilt = ((missing - moved.sum(1, keepdim=True)) / effect).nan_to_num_(0.0).clamp_(-_MAX_TILT, _MAX_TILT)
-        levels, slopes = bump.mul_(tilt).add_(self.levels), bend.mul_(tilt).add_(self.slopes)
-        return replace(self, levels=levels, slopes=slopes, ends=ends)
+        found = curves.tilted(self._cubics._replace(ends=ends), missing - moved.sum(1, keepdim=True), _MAX_TILT)
+        return replace(self, levels=found.levels, slopes=found.slopes, ends=ends)
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -126,21 +110,16 @@ class Curve(Solution):
             return Curve(self.knots, *(x.index_select(0, rows) for x in own))
         return Curve(self.knots, *(x[rows] for x in own))
 
-    def _end_masses(self) -> Tensor:
-        return torch.stack([self.levels[:, 0], 1 - self.levels[:, -1]], 1)
+    @property
+    def _cubics(self) -> Cubics:
+        return Cubics(self.knots, self.levels, self.slopes, self.ends)
 
-    def _piece(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """The left knot and the width of the pieces `index`, and their cubics a + b t + c t^2 + d t^3 on [0, 1]."""
-        after = index + 1
-        left, start = self.knots.take(index), self.levels.gather(1, index)
-        width, rise = self.knots.take(after) - left, self.levels.gather(1, after) - start
-        first, last = self.slopes.gather(1, index) * width, self.slopes.gather(1, after) * width
-        cubic = (first + last).sub_(rise, alpha=2)
-        return left, width, start, first, rise - first - cubic, cubic
+    def _end_masses(self) -> Tensor:
+        return self._cubics.end_masses()
 
     def _at(self, offset: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
         index = torch.searchsorted(self.knots, offset.contiguous()).sub_(1).clamp_(0, len(self.knots) - 2)
-        left, width, *cubic = self._piece(index)
+        left, width, *cubic = self._cubics.pieces(index)
         return ((offset - left) / width).clamp_(0, 1), width, *cubic  # type: ignore[return-value]
 
     def cdf(self, x: Tensor) -> Tensor:
@@ -153,42 +132,15 @@ class Curve(Solution):
         t, width, _, b, c, d = self._at(x - self.centre)
         return ((b + t * (2 * c + 3 * t * d)) / width).clamp_(min=0)
 
-    def _invert(self, levels: Tensor, steps: int = _NEWTON_STEPS) -> tuple[Tensor, Tensor, Tensor]:
-        """The piece that holds each level, the offset of its quantile, and the integral of the offsets in it."""
-        inner = levels.clamp(self.levels[:, :1], self.levels[:, -1:])
-        index = torch.searchsorted(self.levels, inner.contiguous()).sub_(1).clamp_(0, len(self.knots) - 2)
-        left, width, a, b, c, d = self._piece(index)
-        goal = inner - a
-        t = (goal / (b + c + d)).nan_to_num_(0.0).clamp_(0, 1)
-        twice, thrice = 2 * c, 3 * d
-        for _ in range(steps):
-            miss = torch.addcmul(b, t, torch.addcmul(c, t, d)).mul_(t).sub_(goal)
-            step = miss.div_(torch.addcmul(b, t, torch.addcmul(twice, t, thrice))).nan_to_num_(0.0, 0.0, 0.0)
-            # Halfway to an end at most, since the slope may vanish there.
-            t = (t - step).clamp_(t / 2, (t + 1) / 2)
-        offset = torch.addcmul(left, t, width)
-        within = offset * goal - width * t * t * (b / 2 + t * (c / 3 + t * d / 4))
-        offset = torch.where(levels <= self.levels[:, :1], self.ends[:, :1], offset)
-        return index, torch.where(levels > self.levels[:, -1:], self.ends[:, 1:], offset), within
-
     def quantiles(self, levels: Tensor) -> Tensor:
-        return self._invert(levels.to(self.levels.dtype))[1] + self.centre
+        return curves.quantiles(self._cubics, levels.to(self.levels.dtype), _NEWTON_STEPS, False)[0] + self.centre
 
     def _offset_mean(self) -> Tensor:
-        return _piece_sums(self.knots, self.levels, self.slopes).sum(1, keepdim=True) + (
-            self.ends * self._end_masses()
-        ).sum(1, keepdim=True)
+        return curves.moments(self._cubics, False)
 
-    def _offset_sums(self, levels: Tensor, steps: int = _NEWTON_STEPS) -> tuple[Tensor, Tensor]:
-        """The quantiles and the lower sums, both measured from the centre."""
-        index, offset, within = self._invert(levels, steps)
-        whole = (
-            torch.nn.functional.pad(_piece_sums(self.knots, self.levels, self.slopes), (1, 0))
-            .cumsum_(1)
-            .gather(1, index)
-        )
-        below, above = torch.minimum(levels, self.levels[:, :1]), (levels - self.levels[:, -1:]).clamp_(min=0)
-        return offset, (whole + within).addcmul_(below, self.ends[:, :1]).addcmul_(above, self.ends[:, 1:])
+    def _offset_sums(self, levels: Tensor, steps: int = _NEWTON_STEPS) -> Tensor:
+        """The quantiles and their integrals (2, R, K), both measured from the centre."""
+        return curves.quantiles(self._cubics, levels.to(self.levels.dtype), steps, True)
 
     def integrated_quantile(self, levels: Tensor) -> Tensor:
         return self._offset_sums(levels)[1].addcmul_(levels, self.centre)
@@ -197,13 +149,9 @@ class Curve(Solution):
         return (self._offset_mean() - self._offset_sums(1 - shares)[1]).addcmul_(shares, self.centre)
 
     def moments(self) -> Tensor:
-        mean, widths, rise = self._offset_mean(), self.knots.diff(), self.levels.diff(dim=1)
-        variance = ((self.ends - mean) ** 2 * self._end_masses()).sum(1)
-        first, last, middle = self.slopes[:, :-1], self.slopes[:, 1:], self.knots[:-1] + widths / 2 - mean
-        # Each piece's first and second moment about its middle follow from its cubic.
-        variance += (rise * middle).addcmul_(last - first, widths**2 / 6).mul_(middle).sum(1)
-        variance += rise @ (widths**2 / 20) + (first + last) @ (widths**3 / 60)
-        return torch.stack([(mean + self.centre)[:, 0], variance], 1)
+        found = curves.moments(self._cubics, True)
+        found[:, :1] += self.centre
+        return found
 
     def characteristic(self, t: Tensor, is_compiled: bool = False) -> Tensor:
         inside = self.levels.new_zeros(len(self), 2 * len(t))

@@ -15,10 +15,11 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import sparse
+from ..kernels.krylov import bicgstab
 
 # Up to these sizes a dense, then a sparse, factorisation is quick whatever the pattern. Above, it may fill in.
 _DENSE_STATES, _DIRECT_STATES = 128, 1500
-_KRYLOV_STEPS, _KRYLOV_ROUNDS = 1500, 4
+_KRYLOV_ROUNDS = 4
 _RESIDUAL, _ROUGH = 1e-13, 1e-5
 # An ordinary solve loses a factor of the expected number of moves in precision. Above this many it is not used.
 _STIFF = 1e6
@@ -71,7 +72,7 @@ class System:
         x = torch.zeros_like(right) if guess is None else guess
         residual = torch.addmv(right / self.diagonal - x, self._scaled_moves, x)
         worst = float(residual.abs().max())
-        step = _bicgstab(self._scaled_moves, residual / worst, _ROUGH) if worst > 0 else residual
+        step = bicgstab(self._scaled_moves, residual / worst, _ROUGH) if worst > 0 else residual
         return self.solve(right, guess) if step is None else torch.add(x, step, alpha=worst)
 
     def solve_directly(self, right: Tensor) -> Tensor:
@@ -160,40 +161,8 @@ class System:
             worst, largest = torch.stack([residual.abs().max(), size.max()]).tolist()
             if worst <= 1e-30 * largest:
                 return x
-            step = _bicgstab(moves, residual / worst, _RESIDUAL)
+            step = bicgstab(moves, residual / worst, _RESIDUAL)
             if step is None:
                 break
             x = torch.add(x, step, alpha=worst)
         return x if worst <= 100 * _RESIDUAL * largest else None
-
-
-def _bicgstab(moves: Tensor, right: Tensor, goal: float) -> Tensor | None:
-    """Van der Vorst's method for (I - moves) x = right, until the residual is below `goal`."""
-
-    def ratio(top: Tensor, bottom: Tensor) -> Tensor:
-        return (top / bottom).nan_to_num_(0.0, 0.0, 0.0)
-
-    # A shadow residual without zeros or symmetry avoids the breakdowns that sparse right sides cause.
-    shadow = torch.arange(len(right), dtype=right.dtype, device=right.device).square_().mul_(0.618).sin_().add_(right)
-    x, residual, direction = torch.zeros_like(right), right.clone(), right.clone()
-    rho, check = shadow @ residual, 12
-    for count in range(1, _KRYLOV_STEPS):
-        moved = torch.addmv(direction, moves, direction, alpha=-1)
-        alpha = ratio(rho, shadow @ moved)
-        residual.addcmul_(moved, alpha, value=-1)
-        second = torch.addmv(residual, moves, residual, alpha=-1)
-        omega = ratio(second @ residual, second @ second)
-        x.addcmul_(direction, alpha).addcmul_(residual, omega)
-        residual.addcmul_(second, omega, value=-1)
-        if count == check:
-            left = float(residual.abs().max())
-            if not left > goal:
-                return x if left <= goal else None
-            # Aim the next look at where this rate ends, since each look waits for the device.
-            needed = count * (np.log(goal) / np.log(min(left, 0.5)) - 1)
-            check += int(min(max(needed, 3 + count / 16), count))
-        before, rho = rho, shadow @ residual
-        direction = torch.addcmul(
-            residual, direction.addcmul_(moved, omega, value=-1), ratio(rho * alpha, before * omega)
-        )
-    return None

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .inversion import FILTER, reference_modulus, stencil
+from ...kernels.spectra import FILTER, reference_modulus
+from .inversion import stencil
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ right if the function itself is slow there, which `roughness` measures. So one t
 long as the fine detail lies near the centre.
 """
 
-import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -14,24 +13,19 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from ..._core.tensors import CPU, F64, any_on_host, slices, tile_size
+from ..._core.tensors import F64, slices, tile_size
+from ...kernels import spectra as reading
+from ...kernels.spectra import STRIDE, Reference
 from ...laws.base import wave
 from ...laws.curve import Curve
-from ...rewards.real_line import CAUCHY, NORMAL
 
 #: Levels below this are taken as noise.
 FLOOR = 2e-8
 # A wave fades out as it passes this many radians a sample, over that many. Of the pairs tried on Normal and Cauchy laws
 # off the centre, these left the least error: 1e-8, and 20 times the roughness.
 _CUTOFF, _FADE, _LEVERAGE = 2.7, 0.55, 25.0
-#: Roughness is what this power of sin(turn / 2) leaves: 1e-5 of a quarter turn a sample, 3% of a third.
-FILTER = 32
-#: It is measured at every so many frequencies.
-STRIDE = 4
 # Beyond this many spreads, a tail is a power law, and knots may be this far apart in log x.
 _CORE, _FAR_SPACING = 60.0, 0.2
-# A CPU first tries knots this much farther apart, which leaves under 1e-5 of a Normal or Cauchy CDF.
-_FIRST_TRY = 1.25
 # For a smaller goal than this, the knots are closer together than the frequencies.
 _USUAL_GOAL = 2.9e-5
 # Knots that are moved onto a grid in log x start this much closer together, so that no gap ends up too wide.
@@ -41,7 +35,7 @@ _TRACKED, _STENCIL = 16, 10
 
 @dataclass(frozen=True)
 class Spectra:
-    """`values` (R, T) of laws with `mass` (R, 1), measured from `centre` (R, 1), at `t` (1, T) or (R, T).
+    """`values` (R, T) of laws with `mass` (R, 1) and a `centre` (R, 1), at `t` (1, T) or (R, T).
 
     The reference of each has the same mass, lies `offset` (R, 1) from the centre, and has the scale `width` (R, 1).
     """
@@ -61,18 +55,15 @@ class Spectra:
         centre, decay = guess + lowest.angle() / t[:, :1], -lowest.abs().log()
         width = torch.where(is_cauchy, decay.clamp(min=1e-10), (2 * decay).clamp(min=1e-10).sqrt()) / t[:, :1]
         width = torch.maximum(width, torch.where(is_cauchy, 18.0, 6.0) / t[:, -1:])
-        return cls(t, values * wave(-t * centre), mass, centre, torch.zeros_like(centre), width, is_cauchy)
+        return cls(t, values, mass, centre, torch.zeros_like(centre), width, is_cauchy)
 
     def __getitem__(self, rows: Tensor) -> "Spectra":
         own = (self.values, self.mass, self.centre, self.offset, self.width, self.is_cauchy)
         return Spectra(self.t if len(self.t) == 1 else self.t[rows], *(x[rows] for x in own))
 
-    def recentred(self, plain: Tensor) -> "Spectra":
-        """Centred on the sharpest feature, such as the end of a support: where the phase's slope leads, as t grows.
-
-        `plain` (R, T) are the values measured from 0. Without a mean, the first centre is too far out to keep digits.
-        """
-        turns, steps = plain[:, 1:] * plain[:, :-1].conj(), self.t.diff(dim=1)
+    def recentred(self) -> "Spectra":
+        """Centred on the sharpest feature, such as the end of a support: where the phase's slope leads, as t grows."""
+        turns, steps = self.values[:, 1:] * self.values[:, :-1].conj(), self.t.diff(dim=1)
         centre = self.centre.clone()
         for turn, step in zip(turns.split(_TRACKED, 1), steps.split(_TRACKED, 1)):
             left = (turn * wave(-step * centre)).mul_(step)
@@ -82,40 +73,20 @@ class Spectra:
             )
             centre += torch.where(turn.abs().amax(1, keepdim=True) > FLOOR**2, shift, 0.0)
         offset = self.offset + (self.centre - centre)
-        return replace(self, values=plain * wave(-self.t * centre), centre=centre, offset=offset)
+        return replace(self, centre=centre, offset=offset)
+
+    @property
+    def reference(self) -> Reference:
+        return Reference(self.mass, self.offset, self.width, self.is_cauchy)
 
     def gaps(self, is_centred: bool) -> Tensor:
-        """The real and imaginary parts (2, R, T) of the gap from the reference."""
-        reference = reference_modulus(self.t * self.width, self.is_cauchy).mul_(self.mass)
-        gaps = torch.view_as_real(self.values).permute(2, 0, 1).contiguous()
-        if is_centred:
-            gaps[0] -= reference
-            return gaps
-        phase = self.t * self.offset
-        return gaps.sub_(torch.stack([phase.cos(), phase.sin()]).mul_(reference))
-
-
-def reference_modulus(scaled: Tensor, is_cauchy: Tensor) -> Tensor:
-    """The characteristic function of the standard Cauchy or Normal law."""
-    return torch.where(is_cauchy, scaled, scaled * scaled / 2).clamp_(max=70).neg_().exp_()
-
-
-@functools.lru_cache(maxsize=4)
-def _differences(device: torch.device) -> Tensor:
-    """Takes a run of FILTER samples to its share of every `STRIDE`-th difference, in its own run and the next."""
-    with torch.inference_mode(False):
-        table = torch.eye(3 * FILTER, dtype=F64, device=CPU).diff(n=FILTER, dim=1)
-        return (table[FILTER : 2 * FILTER, ::STRIDE] / 2**FILTER).to(device)
+        """The real and imaginary parts (2, R, T) of the gap from the reference, measured from the centre."""
+        return reading.gaps(self.values, self.t, self.centre, self.reference, is_centred)
 
 
 def roughness(gaps: Tensor, spacing: float) -> Tensor:
     """What each `STRIDE` frequencies of `gaps` (2, R, T) may add to the CDF's error, by turning too fast: (R, ...)."""
-    runs = torch.nn.functional.pad(gaps, (0, FILTER + -gaps.shape[2] % FILTER)).unflatten(2, (-1, FILTER))
-    own, onward = (runs @ _differences(gaps.device)).chunk(2, 3)
-    own[:, :, 1:] += onward[:, :, :-1]
-    # A difference is centred half a run before its last sample.
-    fast = own.flatten(2)[:, :, FILTER // (2 * STRIDE) :][:, :, : math.ceil(gaps.shape[2] / STRIDE)].abs()
-    return (fast[0] + fast[1]).mul_(_LEVERAGE * STRIDE * spacing / math.pi)
+    return reading.fast_part(gaps).mul_(_LEVERAGE * STRIDE * spacing / math.pi)
 
 
 def stencil(place: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -143,15 +114,21 @@ def _waves(phase: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
     return phase.cos().mul_(weight), phase.sin().mul_(weight)
 
 
+def _product(first: Tensor, second: Tensor, out: Tensor) -> None:
+    torch.mm(first, second, out=out) if out.is_contiguous() else out.copy_(first @ second)
+
+
 def _sums(gaps: Tensor, t: Tensor, spacing: float, x: Tensor, slopes: bool) -> Tensor:
     """The even and odd parts of the gap in the CDF, and in the density if `slopes`, at `x` (N,): (2, 1 or 2, R, N)."""
     real, imaginary = gaps
     even, odd = out = gaps.new_empty(2, 1 + slopes, gaps.shape[1], len(x))
     for part in slices(len(x), len(t), 2 * tile_size(x.device)):
         cos, sin = _waves(t[:, None] * x[part], spacing)
-        even[0, :, part], odd[0, :, part] = -(imaginary @ cos), real @ sin
+        _product(imaginary, -cos, even[0, :, part])
+        _product(real, sin, odd[0, :, part])
         if slopes:
-            even[1, :, part], odd[1, :, part] = real @ cos.mul_(t[:, None]), imaginary @ sin.mul_(t[:, None])
+            _product(real, cos.mul_(t[:, None]), even[1, :, part])
+            _product(imaginary, sin.mul_(t[:, None]), odd[1, :, part])
     return out
 
 
@@ -181,20 +158,6 @@ def _dense_sums(
     return x, out.unflatten(0, (2, 2))
 
 
-def _table(spectra: Spectra, x: Tensor, sums: Tensor) -> Tensor:
-    """The CDF, and the density if `sums` has it, at -x reversed and at x, for `x` (N,) > 0: (1 or 2, R, 2 N)."""
-    even, odd = sums
-    out = torch.cat([(even - odd).flip(2), even + odd], 2).div_(spectra.mass)
-    z = (torch.cat([-x.flip(0), x]) - spectra.offset).div_(spectra.width)
-    for family, rows in ((CAUCHY, spectra.is_cauchy), (NORMAL, ~spectra.is_cauchy)):
-        if any_on_host(rows, otherwise=True):
-            near = z if family is CAUCHY else z.clamp(-12, 12)
-            out[0].addcmul_(family.cdf_(near.clone()), rows.to(F64))
-            if len(out) > 1:
-                out[1].addcmul_(family.pdf(near), rows / spectra.width)
-    return out
-
-
 def inverted(
     spectra: Spectra,
     gaps: Tensor,
@@ -210,7 +173,9 @@ def inverted(
     `core` is the largest spread, or inf if there may be detail at any distance. `powers` are as in `Curve.through`, and
     `goal` is the error allowed in the middle. Whatever lies beyond `reach_of_law` (R, 2) is noise.
     """
-    count = max(2, int((gaps.abs().amax((0, 1)) > FLOOR / 4).flip(0).cumsum(0).count_nonzero()))
+    count = max(
+        2, int((torch.maximum(gaps.amax(1), -gaps.amin(1)).amax(0) > FLOOR / 4).flip(0).cumsum(0).count_nonzero())
+    )
     top = max(base * math.exp(spacing * count), 6 / float(spectra.width.min()))
     count = min(gaps.shape[2], count + round(0.25 / spacing))
     gaps, t = gaps[:, :, :count], base * (torch.arange(count, dtype=F64, device=gaps.device) * spacing).exp()
@@ -221,7 +186,7 @@ def inverted(
     turn = min(last, max(first, math.log(_CORE * core)))
     runs = ((first, turn, 0.3), (turn, last, 1.0))
     probes = torch.cat([torch.arange(*run, dtype=F64, device=t.device) for run in runs]).exp()
-    lower, upper = _table(spectra, probes, _sums(gaps, t, spacing, probes, False))[0].chunk(2, 1)
+    lower, upper = reading.table(spectra.reference, probes, _sums(gaps, t, spacing, probes, False))[0].chunk(2, 1)
     if reach_of_law is not None:
         lower = lower * (spectra.centre - probes.flip(0) >= reach_of_law[:, :1])
         upper = upper.masked_fill(spectra.centre + probes > reach_of_law[:, 1:], 1.0)
@@ -230,17 +195,14 @@ def inverted(
 
     near, closer = min(reach, _CORE * core), min(1.0, max(0.125, math.sqrt(goal / _USUAL_GOAL)))
     unit = 1 / (top * spacing)
-    for apart in (_FIRST_TRY, 1.0) if core < math.inf and t.device.type == "cpu" else (1.0,):
-        # Knots follow the finest wave that counts at their distance from the centre.
-        if core < math.inf:
-            x = _knots(unit, near, reach, apart * closer * spacing, apart * closer * _FAR_SPACING, t.device)
-            sums = _sums(gaps, t, spacing, x, True)
-        else:
-            x, sums = _dense_sums(gaps, base, spacing, unit, reach, math.ceil(1 / closer - 0.1))
-        knots, (levels, slopes) = torch.cat([-x.flip(0), x]), _table(spectra, x, sums)
-        errors = coarseness(knots, levels, slopes, floor, goal / spectra.mass)
-        if not any_on_host(errors > 1, otherwise=True):
-            break
+    # Knots follow the finest wave that counts at their distance from the centre.
+    if core < math.inf:
+        x = _knots(unit, near, reach, closer * spacing, closer * _FAR_SPACING, t.device)
+        sums = _sums(gaps, t, spacing, x, True)
+    else:
+        x, sums = _dense_sums(gaps, base, spacing, unit, reach, math.ceil(1 / closer - 0.1))
+    knots, (levels, slopes) = torch.cat([-x.flip(0), x]), reading.table(spectra.reference, x, sums)
+    errors = reading.coarseness(knots, levels, slopes, floor, goal / spectra.mass)
     if reach_of_law is not None:
         low, high = (reach_of_law - spectra.centre).split(1, 1)
         levels = levels.masked_fill_(knots < low, 0.0).masked_fill_(knots > high, 1.0)
@@ -254,13 +216,3 @@ def _knots(unit: float, near: float, reach: float, step: float, far_step: float,
     x = unit * ((steps + 0.5) * step).sinh()
     far = torch.arange(1, math.ceil(math.log(reach / near) / far_step) + 1, dtype=F64, device=device)
     return torch.cat([x, x[-1] * (far * far_step).exp()])
-
-
-def coarseness(knots: Tensor, levels: Tensor, slopes: Tensor, floor: Tensor, goal: Tensor) -> Tensor:
-    """The error (R,) of cubics through a table, over what is allowed."""
-    # What the trapezoid rule misses of a piece's mass is its second derivative; the cubic's error follows the next.
-    widths = knots.diff()
-    bends = levels.diff(dim=1).addcmul_(slopes[:, :-1] + slopes[:, 1:], widths, value=-0.5).div_(widths**3)
-    errors = bends.diff(dim=1).abs_().mul_(torch.minimum(widths[:-1], widths[1:]) ** 3 / 32)
-    allowed = torch.minimum(levels, 1 - levels)[:, 1:-1].mul_(0.03).clamp_(2.5 * floor, goal)
-    return errors.div_(allowed).amax(1)

@@ -1,9 +1,12 @@
 """Elementary functions as polynomials, which LLVM can inline into loops of vector instructions."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+import scipy.special
 from numba import njit
+from numpy.polynomial import chebyshev
 
 inline = njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
 # Taylor's coefficients, the highest first.
@@ -11,6 +14,8 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 _EXPM1 = tuple(1 / math.factorial(k) for k in range(10, 0, -1))
 _HALVINGS, _LEAST_LOG = 7, -40.0
+# A Normal tail over its density is nearly a polynomial in 1 / (z + this).
+_BEND = 4.0
 
 
 @inline
@@ -39,3 +44,42 @@ def decay(log: float) -> float:
     for _ in range(_HALVINGS):
         rise *= 2 + rise
     return 1 + rise
+
+
+def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> tuple[float, ...]:
+    """The coefficients, the highest first, of the polynomial through `function` at Chebyshev's points in [-1, 1]."""
+    return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))[::-1].tolist())
+
+
+def _mills_ratio(u: np.ndarray) -> np.ndarray:
+    return scipy.special.erfcx((_BEND / (0.375 * u + 0.625) - _BEND) / math.sqrt(2)) / 2
+
+
+def _arctan_ratio(u: np.ndarray) -> np.ndarray:
+    y = np.sqrt((u + 1) / 2)
+    return np.arctan(y) / y
+
+
+_MILLS, _ARCTAN = _fitted(_mills_ratio, 17), _fitted(_arctan_ratio, 18)
+
+
+@inline
+def normal_tail(z: float) -> tuple[float, float]:
+    """P(Z > `z`) and the density there, for `z` >= 0, to 1e-14."""
+    near = 3 * _BEND if z > 3 * _BEND else z
+    u, bell, ratio = (_BEND / (_BEND + near) - 0.625) * (1 / 0.375), decay(-near * near / 2), 0.0
+    for term in _MILLS:
+        ratio = ratio * u + term
+    return bell * ratio, bell * (1 / math.sqrt(2 * math.pi))
+
+
+@inline
+def arctan(z: float) -> float:
+    """To 1e-14."""
+    size = abs(z)
+    y = 1 / size if size > 1 else size
+    u, ratio = 2 * y * y - 1, 0.0
+    for term in _ARCTAN:
+        ratio = ratio * u + term
+    angle = math.pi / 2 - y * ratio if size > 1 else y * ratio
+    return -angle if z < 0 else angle

@@ -11,7 +11,8 @@ OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _INDEX, _TABLE = "u4[::1]", "f8[:, ::1]"
 SIGNATURES = {
     "steps": f"({_INDEX}, {_INDEX}, f8[::1], {_INDEX}, {_INDEX}, {_INDEX}, {_TABLE}, {_TABLE}, c16[:, :, ::1], "
-    f"i8, i8, i8, {_TABLE}, f8[:, :, ::1], f8[::1], f8[::1], {_TABLE})"
+    f"i8, i8, i8, {_TABLE}, f8[:, :, ::1], {_TABLE})",
+    "factors": "(f8[::1], f8[::1])",
 }
 inner = njit(error_model="numpy", fastmath={"contract"})
 # Added at each step, it stops a decay into denormal numbers.
@@ -25,23 +26,20 @@ def steps(
     target: ndarray,
     law: ndarray,
     which: ndarray,
-    modulus: ndarray,
-    phase: ndarray,
+    reals: ndarray,
+    imaginaries: ndarray,
     outside: ndarray,
     done: int,
     count: int,
     stride: int,
     phi: ndarray,
     out: ndarray,
-    real: ndarray,
-    imaginary: ndarray,
     moved: ndarray,
 ) -> None:
-    """`count` steps on `phi` after those that are `done`. One step's factors serve all. The last three are scratch."""
+    """`count` steps on `phi` after those that are `done`. One step's factors serve all. `moved` is scratch."""
     lanes = phi.shape[1] // 2
     for step in range(count):
-        if step < len(modulus):
-            _factors(modulus[step], phase[step], real, imaginary)
+        real, imaginary = reals[min(step, len(reals) - 1)], imaginaries[min(step, len(reals) - 1)]
         if lanes == 1:
             _move_one(target, law, real, imaginary, phi.reshape(-1), moved.reshape(-1))
         else:
@@ -62,11 +60,11 @@ def steps(
                 record[i] = own[i]
 
 
-@inner
-def _factors(modulus: ndarray, phase: ndarray, real: ndarray, imaginary: ndarray) -> None:
+def factors(modulus: ndarray, phase: ndarray) -> None:
+    """Turns logarithms into real and imaginary parts, in place."""
     for i in range(len(modulus)):
         size, (cos, sin) = decay(modulus[i]), cos_sin(phase[i])
-        real[i], imaginary[i] = size * cos, size * sin
+        modulus[i], phase[i] = size * cos, size * sin
 
 
 @inner

@@ -20,6 +20,7 @@ from ..._core.tensors import F64, slices, tile_size
 from ..._core.threads import side_by_side
 from ...bellman.spectrum import inversion
 from ...bellman.spectrum.inversion import Spectra
+from ...kernels.spectra import STRIDE
 from ...laws.atoms import Atoms
 from ...laws.base import Solution, all_particles
 from ...laws.combined import Mixed, stitched
@@ -214,7 +215,7 @@ def _invert(
     total, needs = rough.sum(1), torch.full_like(rough[:, 0], 1.0)
     again = (~(total <= _ROUGHNESS)).nonzero()[:, 0]
     if len(again):
-        other = spectra[again].recentred(climb.values(rows[again]))
+        other = spectra[again].recentred()
         other_gaps = other.gaps(is_centred=False)
         other_rough = inversion.roughness(other_gaps, climb.spacing)
         first, second = (_needs(x, other.values, climb.spacing) for x in (rough[again], other_rough))
@@ -255,6 +256,6 @@ def _needs(rough: Tensor, values: Tensor, spacing: float) -> Tensor:
     """Waves turn faster in proportion to the frequency, so: the last frequency that counts over the first rough one."""
     smooth = (rough.cumsum(1) <= _ROUGHNESS).sum(1)
     loud = (values.abs() > 4 * _ROUGHNESS).flip(1).cumsum(1).count_nonzero(1)
-    loud = torch.minimum(loud, (rough.flip(1).cumsum(1) > _ROUGHNESS / 4).count_nonzero(1) * inversion.STRIDE)
-    needs = ((loud - smooth * inversion.STRIDE).clamp(min=0).to(F64) * spacing).exp()
+    loud = torch.minimum(loud, (rough.flip(1).cumsum(1) > _ROUGHNESS / 4).count_nonzero(1) * STRIDE)
+    needs = ((loud - smooth * STRIDE).clamp(min=0).to(F64) * spacing).exp()
     return needs.masked_fill_(smooth == rough.shape[1], 1.0).masked_fill_(values.isnan().any(1), math.inf)

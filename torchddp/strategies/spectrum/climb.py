@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core.limits import LIMITS
-from ..._core.tensors import F64, extremes
+from ..._core.tensors import F64, as_slice, extremes
 from ...bellman.spectrum.transfer import COMPLEX, Transfer, positions_from
 from ...laws.base import wave
 from ...methods.plan import Tick
@@ -109,19 +109,20 @@ class Climb:
 
     def values(self, rows: Tensor, first: int = 0) -> Tensor:
         """The functions (R, T) of the continuous parts of `rows` (ascending), from the frequency `first` on."""
-        parts, end = [], 0
+        parts, end, run = [], 0, as_slice(rows)
         for kept, block in self.state.blocks:
             start, end = end, end + block.shape[1]
             if end > first:
                 block = block[:, max(0, first - start) :]
-                if kept is None:
-                    parts.append(block.index_select(0, rows))
+                if kept is None or len(kept) == self.setup.count:
+                    parts.append(block[run])
                 elif not len(kept):
                     parts.append(block.new_zeros(len(rows), block.shape[1]))
                 else:
                     place = torch.searchsorted(kept, rows).clamp_(max=len(kept) - 1)
                     parts.append(block.index_select(0, place).masked_fill_((kept[place] != rows)[:, None], 0))
-        return torch.cat(parts, 1)
+        # A ladder leaves each frequency in one piece, and the kernels take it so.
+        return torch.cat([part.T for part in parts]).T
 
     def keep_only(self, needed: Tensor) -> None:
         """Frees the functions of all states but the `needed` (S,)."""
@@ -234,14 +235,17 @@ class Climb:
 
     def _size(self, values: Tensor) -> Tensor:
         """The largest modulus (S,) over the last whole rung, and at least three frequencies."""
-        return values[:, -max(3, self.lanes) :].abs().amax(1)
+        last = values[:, -max(3, self.lanes) :]
+        return torch.addcmul(last.real.square(), last.imag, last.imag).amax(1).sqrt_()
 
     def _store(self, phi: Tensor) -> Tensor:
         values, kept = self._continuous(phi), None
         level = self._size(values)
         if self.count >= self.expected or self.refinement > 1:
-            kept = (self.wanted & ~(torch.view_as_real(values).abs().amax((1, 2)) <= _NOTHING)).nonzero()[:, 0]
-        self.state.blocks.append((kept, values if kept is None else values.index_select(0, kept)))
+            kept = (self.wanted & ~(torch.view_as_real(values.T).abs().amax(0).amax(1) <= _NOTHING)).nonzero()[:, 0]
+        self.state.blocks.append(
+            (kept, values if kept is None or len(kept) == len(values) else values.index_select(0, kept))
+        )
         self.state.count += values.shape[1]
         return level
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._core.limits import LIMITS
 from ..._core.tensors import F64, block_size, slices, tile_size
 from ...bellman.spectrum import inversion, series
+from ...kernels import spectra as reading
 from ...laws.base import wave
 from ...laws.curve import Curve
 from .climb import Climb
@@ -78,7 +79,7 @@ class EvenPass:
             floor = inversion.FLOOR / mass
             for density in _DENSITIES:
                 knots, levels, slopes = series.table(values[part] / mass, self.length, density)
-                coarseness = inversion.coarseness(knots, levels, slopes, floor, goal / mass)
+                coarseness = reading.coarseness(knots, levels, slopes, floor, goal / mass)
                 if bool((coarseness <= 1).all()):
                     break
             curve = Curve.through(knots, setup.centre[rows], levels, slopes, floor, (math.inf, math.inf))

@@ -1,0 +1,47 @@
+"""Van der Vorst's BiCGSTAB for (I - moves) x = right, with a sparse `moves` (S, S)."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._core.limits import LIMITS
+from . import compiled
+
+_STEPS = 1500
+
+
+def bicgstab(moves: Tensor, right: Tensor, goal: float) -> Tensor | None:
+    """Until the residual is below `goal`. None if it does not get there."""
+
+    def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+        return (top / bottom).nan_to_num_(0.0, 0.0, 0.0)
+
+    # A shadow residual without zeros or symmetry avoids the breakdowns that sparse right sides cause.
+    shadow = torch.arange(len(right), dtype=right.dtype, device=right.device).square_().mul_(0.618).sin_().add_(right)
+    if len(right) >= LIMITS.plain_krylov_states and (loop := compiled.loop("krylov", "bicgstab", right)):
+        starts, columns = (compiled.array(x).astype(np.uint32) for x in (moves.crow_indices(), moves.col_indices()))
+        out = np.zeros(len(right))
+        is_met = loop(starts, columns, *map(compiled.array, (moves.values(), right, shadow)), goal, _STEPS, out)
+        return torch.from_numpy(out) if is_met else None
+    x, residual, direction = torch.zeros_like(right), right.clone(), right.clone()
+    rho, check = shadow @ residual, 12
+    for count in range(1, _STEPS):
+        moved = torch.addmv(direction, moves, direction, alpha=-1)
+        alpha = ratio(rho, shadow @ moved)
+        residual.addcmul_(moved, alpha, value=-1)
+        second = torch.addmv(residual, moves, residual, alpha=-1)
+        omega = ratio(second @ residual, second @ second)
+        x.addcmul_(direction, alpha).addcmul_(residual, omega)
+        residual.addcmul_(second, omega, value=-1)
+        if count == check:
+            left = float(residual.abs().max())
+            if not left > goal:
+                return x if left <= goal else None
+            # Aim the next look at where this rate ends, since each look waits for the device.
+            needed = count * (np.log(goal) / np.log(min(left, 0.5)) - 1)
+            check += int(min(max(needed, 3 + count / 16), count))
+        before, rho = rho, shadow @ residual
+        direction = torch.addcmul(
+            residual, direction.addcmul_(moved, omega, value=-1), ratio(rho * alpha, before * omega)
+        )
+    return None
