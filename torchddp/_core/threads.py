@@ -1,5 +1,6 @@
 """Using the cores without spinning on them."""
 
+import collections
 import contextlib
 import contextvars
 import threading
@@ -62,11 +63,28 @@ def side_by_side(work: Callable[[A], B], items: Iterable[A], device: torch.devic
     items = list(items)
     if (workers := min(len(items), _workers(device))) < 2:
         return [work(item) for item in items]
-    with threads_for(0):
-        pool = ThreadPoolExecutor(workers, initializer=torch.set_num_threads, initargs=(1,))
+    found, waiting = dict[int, B](), collections.deque(enumerate(items))
+
+    @torch.no_grad()
+    def take_turns() -> None:
         try:
-            # Each item gets the caller's context, which holds its deadline.
-            futures = [pool.submit(contextvars.copy_context().run, torch.no_grad()(work), item) for item in items]
-            return [future.result() for future in futures]
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                found[index] = work(item)
         finally:
-            pool.shutdown(cancel_futures=True)
+            waiting.clear()
+
+    with threads_for(0), ThreadPoolExecutor(workers - 1, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        # Each thread gets the caller's context, which holds its deadline.
+        others = [pool.submit(contextvars.copy_context().run, take_turns) for _ in range(workers - 1)]
+        spare, _spare.threads = getattr(_spare, "threads", 1), 1
+        try:
+            take_turns()
+        finally:
+            _spare.threads = spare
+        for other in others:
+            other.result()
+    return [found[index] for index in range(len(items))]
