@@ -41,9 +41,10 @@ class Limits:
     #: Up to this many, no step is coarse in a horizon that the discount does not fade.
     full_outcomes: float = 1e8
 
-    #: Less work than this stays in torch, since loading the compiled loops would take longer: outcomes to merge, edges
-    #: times rungs, pieces of a density times frequencies, and values read on a grid.
+    #: Less work than this stays in torch, since loading the compiled loops would take longer: outcomes to merge and
+    #: to list, edges times rungs, pieces of a density times frequencies, and values read on a grid.
     plain_outcomes: float = 4e6
+    plain_listed: float = 4e5
     plain_edge_rungs: float = 4e7
     plain_piece_waves: float = 2e6
     plain_grid_reads: float = 5e7

@@ -148,14 +148,18 @@ def row_ids(*columns: Tensor) -> tuple[Tensor, Tensor]:
     count = min(1, len(ids))
     varies = torch.stack([(column != column[:1]).any() for column in columns]).tolist()
     for column, is_needed in zip(columns, varies):
-        if is_needed:
-            is_sorted = not any_on_host(~(column[1:] >= column[:-1]), otherwise=True)
-            values, rank = (torch.unique_consecutive if is_sorted else torch.unique)(
-                column.detach(), return_inverse=True
-            )
-            if count > 1:
-                values, rank = torch.unique(ids * len(values) + rank, return_inverse=True)
-            ids, count = rank, len(values)
+        if not is_needed:
+            continue
+        if not any_on_host(
+            (ids[1:] < ids[:-1]) | ((ids[1:] == ids[:-1]) & ~(column[1:] >= column[:-1])), otherwise=True
+        ):
+            ids = torch.nn.functional.pad((ids[1:] > ids[:-1]) | (column[1:] > column[:-1]), (1, 0)).cumsum(0)
+            count = int(ids[-1]) + 1
+            continue
+        values, rank = torch.unique(column.detach(), return_inverse=True)
+        if count > 1:
+            values, rank = torch.unique(ids * len(values) + rank, return_inverse=True)
+        ids, count = rank, len(values)
     index = torch.arange(len(ids), device=ids.device)
     return ids, index.new_zeros(count).scatter_reduce_(0, ids, index, "amin", include_self=False)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.deadline import check_time
-from .._core.tensors import F64, ROUNDING, merged_runs, slices, tile_size
+from .._core.tensors import F64, ROUNDING, merged_runs, ragged, slices, tile_size
 from .._core.threads import side_by_side
 from . import compiled
 from .condense import GAP, HEAVY, LIGHTEST, Rule, condensed, widened
@@ -89,6 +89,38 @@ def _compiled(
     pad(atoms, probs, counts, width)
     found = [torch.from_numpy(x[:, :width]).to(later[1].dtype) for x in (atoms, probs)]
     return found[0], found[1], is_exact
+
+
+def flat(runs: Runs, prob: Tensor, heads: Tensor, later: Lists, is_compiled: bool) -> tuple[Tensor, Tensor, Tensor]:
+    """The row, value and weight (N,) of every distinct outcome, sorted by row and then by value.
+
+    Target s has the entries of `later`, which is flat too, from `heads`[s] to the next.
+    """
+    if is_compiled and len(prob) and (loop := compiled.loop("merge", "flat", prob)):
+        edges = [compiled.array(x) for x in (runs.starts, runs.target, runs.shift, runs.scale, prob, heads, *later)]
+        places = np.append(0, np.diff(edges[5])[edges[1]].cumsum())[edges[0]]
+        values, weights, counts = np.empty(places[-1]), np.empty(places[-1]), np.empty(runs.rows, np.int64)
+        compiled.over_rows(loop, runs.rows, places[-1], *edges, ROUNDING, places, values, weights, counts)
+        if counts.min() >= 0:
+            row = np.repeat(np.arange(runs.rows), counts)
+            index = np.arange(len(row)) + (places[:-1] - counts.cumsum() + counts)[row]
+            return torch.from_numpy(row), torch.from_numpy(values[index]), torch.from_numpy(weights[index])
+    edge, index = ragged(heads, runs.target)
+    row = torch.searchsorted(runs.starts, edge, right=True) - 1
+    return distinct(
+        row, torch.addcmul(runs.shift[edge], later[0][index], runs.scale[edge]), prob[edge] * later[1][index]
+    )
+
+
+def distinct(row: Tensor, value: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Outcomes (N,) in any order, as `flat` gives them. Values that differ by rounding are one."""
+    order = value.argsort()
+    order = order[row[order].argsort(stable=True)]
+    row, value, weight = row[order], value[order], weight[order]
+    is_new = torch.ones_like(row, dtype=torch.bool)
+    is_new[1:] = (row.diff() > 0) | (value.diff() > value[1:].abs() * ROUNDING)
+    heads = is_new.nonzero()[:, 0]
+    return row[heads], value[heads], weight.new_zeros(len(heads)).index_add_(0, is_new.cumsum(0) - 1, weight)
 
 
 def reduced(runs: Runs, prob: Tensor, later: Lists, more: Lists | None, reducer: Reducer) -> Lists:

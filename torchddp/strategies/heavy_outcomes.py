@@ -38,7 +38,7 @@ def missing_atoms(job: Job, solution: Solution, work: float = 0.0, is_partial: b
     missing = edges.prob.new_zeros(edges.rows)
     if not any(family.fixed for family, _ in edges.rewards.groups):
         return missing
-    found = _listed(job, edges, LIMITS.checked_outcomes + work, is_partial)
+    found = _listed(job, edges, LIMITS.checked_outcomes + work, is_partial, 4 * work >= LIMITS.plain_outcomes)
     state, value, weight = found = found.where((found.weight >= job.accuracy) & job.wanted[found.state])
     if not len(state):
         return missing
@@ -50,29 +50,33 @@ def missing_atoms(job: Job, solution: Solution, work: float = 0.0, is_partial: b
     return missing.scatter_reduce_(0, state, weight - held, "amax")
 
 
-def _listed(job: Job, edges: Edges, work: float, is_partial: bool) -> Listing:
+def _listed(job: Job, edges: Edges, work: float, is_partial: bool, is_compiled: bool) -> Listing:
     floor, is_fixed, goes_on = LIGHTEST * job.accuracy, edges.rewards.flag("fixed"), edges.discount > 0
-    ends, onward = Listing.of(edges.where(is_fixed & ~goes_on)), edges.where(is_fixed & goes_on)
+    fixed = edges.where(is_fixed)
     # Episodes that reach a horizon are left out if no number of them could add up.
     is_felt = job.horizon is not None and (
         is_partial or job.horizon < _LONG or likeliest_sequence(edges, job.horizon) > _UNFELT
     )
-    now, mass = _start(job) if is_felt else ends.take(slice(0)), edges.prob.new_ones(edges.rows)
-    nothing, total, step = now.take(slice(0)), 0.0, 0
+    now, mass = _start(job).take(slice(None if is_felt else 0)), edges.prob.new_ones(edges.rows)
+    nothing, total, step, done = now.take(slice(0)), 0.0, 0, 0
     while job.horizon is None or step < job.horizon:
         check_time()
-        work -= max(_STEP_WORK, len(ends.state) + now.size_after(onward))
-        if work < 0:
+        done += max(_STEP_WORK, now.size_after(fixed))
+        if done > work:
             return nothing if is_felt else now
-        now = Listing.joined(ends, now.after(replace(onward, prob=onward.prob * mass[onward.target])))
+        prob = fixed.prob
         if is_partial:
-            mass = edges.total(torch.where(goes_on, mass[edges.target], 1.0))
-            now.weight.div_(mass[now.state].clamp(min=1e-300))
-        now = now.merged()
+            later, mass = mass, edges.total(torch.where(goes_on, mass[edges.target], 1.0))
+            prob = (
+                prob * torch.where(fixed.discount > 0, later[fixed.target], 1.0) / mass[fixed.source].clamp(min=1e-300)
+            )
+        earlier, now = now, now.after(replace(fixed, prob=prob), is_compiled or done >= LIMITS.plain_listed)
         now, step = now.where(now.weight >= floor), step + 1
         before, total = total, float(now.weight.sum())
         if not total or (not is_felt and total - before < floor / 16):
             break
+        if total == before and not is_partial and all(map(torch.equal, now, earlier)):
+            return now
     return nothing if is_felt and step != job.horizon else now
 
 
@@ -81,4 +85,4 @@ def _start(job: Job) -> Listing:
     if job.initial is None:
         return Listing(states, torch.zeros_like(states, dtype=F64), torch.ones_like(states, dtype=F64))
     state, column = (job.initial.probs >= LIGHTEST * job.accuracy).nonzero().unbind(1)
-    return Listing(state, job.initial.atoms[state, column].to(F64), job.initial.probs[state, column].to(F64))
+    return Listing(state, job.initial.atoms[state, column].to(F64), job.initial.probs[state, column].to(F64)).merged()

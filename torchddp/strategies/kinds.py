@@ -58,26 +58,27 @@ def reward_unit(edges: Edges) -> float:
     return least if least < math.inf else 1.0
 
 
-def _heaviest(edges: Edges, is_sharp: Tensor, is_ordered: bool) -> Callable[[Tensor, float], Tensor]:
-    """One step of the probability (S,) of the likeliest sequence of sharp rewards, where an end counts as given.
+def _heaviest(sharp: Edges, is_ordered: bool) -> Callable[[Tensor], Tensor]:
+    """One step along the edges `sharp` of the probability (S,) of the likeliest sequence of their rewards.
 
     Unless their order matters, all sequences of one length count as one.
     """
-    fixed = edges.where(is_sharp)
-    group, heads = row_ids(fixed.source, fixed.rewards.loc * is_ordered)
-    ends, owner = fixed.discount == 0, fixed.source[heads]
+    group, heads = row_ids(sharp.source, sharp.rewards.loc * is_ordered)
+    owner = sharp.source[heads]
     # Whatever follows in a next state, only one of the rewards on the way there leads to a given total.
-    way, firsts = row_ids(fixed.source, fixed.target, ends)
-    likeliest = fixed.prob.new_zeros(len(firsts)).scatter_reduce_(0, way, fixed.prob, "amax")
-    ceiling = fixed.prob.new_zeros(edges.rows).index_add_(0, fixed.source[firsts], likeliest)
+    way, firsts = row_ids(sharp.source, sharp.target)
+    likeliest = sharp.prob.new_zeros(len(firsts)).scatter_reduce_(0, way, sharp.prob, "amax")
+    ceiling = sharp.prob.new_zeros(sharp.rows).index_add_(0, sharp.source[firsts], likeliest)
 
-    def step(later: Tensor, ending: float) -> Tensor:
-        sums = later.new_zeros(len(heads)).index_add_(
-            0, group, fixed.prob * torch.where(ends, ending, later[fixed.target])
-        )
+    def step(later: Tensor) -> Tensor:
+        sums = later.new_zeros(len(heads)).index_add_(0, group, sharp.prob * later[sharp.target])
         return torch.zeros_like(later).scatter_reduce_(0, owner, sums, "amax").clamp_(max=ceiling)
 
     return step
+
+
+def _fixed(edges: Edges, goes_on: bool) -> Edges:
+    return edges.where(edges.rewards.flag("fixed") & ((edges.discount > 0) == goes_on))
 
 
 def blending(edges: Edges, share: float, limit: int, cell: float, adds_up: bool) -> list[float]:
@@ -90,16 +91,14 @@ def blending(edges: Edges, share: float, limit: int, cell: float, adds_up: bool)
     widths = edges.rewards.tail_quantiles(0.25).diff(dim=1)[:, 0]
     usual = ((widths + edges.rewards.quantile(0.25).abs()) * (edges.prob > share)).max()
     # Noise that is narrow beside the usual rewards evens out nothing.
-    is_sharp = widths <= _NARROW * usual
-    ordered, unordered = (_heaviest(edges, is_sharp, x) for x in (edges.gamma < 1, False))
+    sharp = edges.where((widths <= _NARROW * usual) & (edges.discount > 0))
+    ordered, unordered = (_heaviest(sharp, x) for x in (edges.gamma < 1, False))
     sequence = bunch = edges.prob.new_ones(edges.rows)
     carried = [1.0]
     while carried[-1] > share and (k := len(carried)) < limit:
         check_time()
-        sequence = ordered(sequence, 0.0)
-        bunch = (
-            edges.total(bunch[edges.target] * (is_sharp & (edges.discount > 0))) if adds_up else unordered(bunch, 0.0)
-        )
+        sequence = ordered(sequence)
+        bunch = sharp.total(bunch[sharp.target]) if adds_up else unordered(bunch)
         one, all_ = torch.stack([sequence.max(), bunch.max()]).tolist()
         bunched = min(1.0, 2 * cell / max((1 - edges.gamma) * k**1.5, 1e-300))
         carried.append(max(one, all_ * bunched))
@@ -108,29 +107,27 @@ def blending(edges: Edges, share: float, limit: int, cell: float, adds_up: bool)
 
 def likeliest_sequence(edges: Edges, steps: int) -> float:
     """The greatest probability that one sequence of fixed rewards goes on for so many `steps`."""
-    heaviest, weight = _heaviest(edges, edges.rewards.flag("fixed"), edges.gamma < 1), edges.prob.new_ones(edges.rows)
+    heaviest, weight = _heaviest(_fixed(edges, True), edges.gamma < 1), edges.prob.new_ones(edges.rows)
     for _ in range(steps):
         check_time()
-        weight = heaviest(weight, 0.0)
+        weight = heaviest(weight)
     return float(weight.max())
 
 
 def heavy_atoms(edges: Edges, mass: float, horizon: int | None, limit: int) -> tuple[Tensor, int]:
     """The states (S,) where one sequence of fixed rewards may have `mass`, and the longest such sequence."""
-    found, heaviest = (
-        torch.zeros(edges.rows, dtype=torch.bool, device=edges.device),
-        _heaviest(edges, edges.rewards.flag("fixed"), edges.gamma < 1),
-    )
-    weight, length = heaviest(torch.zeros_like(found, dtype=F64), 1.0), 0
+    ending, heaviest = (_heaviest(_fixed(edges, goes_on), edges.gamma < 1) for goes_on in (False, True))
+    weight, length = ending(edges.prob.new_ones(edges.rows)), 0
+    found = torch.zeros_like(weight, dtype=torch.bool)
     while length < limit and bool((weight >= mass).any()):
         check_time()
-        found, weight, length = found | (weight >= mass), heaviest(weight, 0.0), length + 1
+        found, weight, length = found | (weight >= mass), heaviest(weight), length + 1
     if horizon is None:
         return found, length
     weight = torch.ones_like(weight)
     for _ in range(horizon):
         check_time()
-        weight = heaviest(weight, 0.0)
+        weight = heaviest(weight)
         if not bool((weight >= mass).any()):
             return found, length
     return found | (weight >= mass), horizon

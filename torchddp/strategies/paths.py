@@ -80,14 +80,14 @@ class Paths(Strategy[PathsProgress]):
         state = slot.value
         if not (yield from _list(job, state, onward)):
             return None
-        listed = Listing.joined(*state.listed)
-        aside = Listing.joined(*state.aside)
+        is_compiled = state.work >= LIMITS.plain_listed
+        listed, aside = (Listing.joined(parts, edges.rows, is_compiled) for parts in (state.listed, state.aside))
         left, unit = state.left, reward_unit(edges)
         accuracy = accuracy_for(job.accuracy, float(left.max()))
         own = Job(_remainder(onward, aside, left), left >= 0, accuracy, options=job.options)
         rest = yield from without_drafts(solve_once(own, state.rest, unit * job.accuracy / accuracy))
         solution, error = _together(listed, rest.solution, left, unit), torch.where(left > 0, rest.error * left, 0.0)
-        if _lengths_meet(listed, aside, job.accuracy):
+        if _lengths_meet(listed, Listing.joined([listed, aside], edges.rows, is_compiled), job.accuracy):
             whole = Job(edges, own.wanted, job.accuracy)
             error = torch.maximum(error, 2 * missing_atoms(whole, solution, state.rest.work / 4))
         spread = Stitched((solution,), classes * 0, classes)
@@ -100,8 +100,9 @@ def _ends_within(edges: Edges, steps: int, running: float) -> bool:
 
 def _list(job: Job, state: PathsProgress, onward: Edges) -> Steps[bool]:
     """Lists the outcomes of one length after another. False if they are too many."""
+    # A checkpoint of format version 2 holds it in any order.
+    state.front = state.front.merged()
     while len((front := state.front).state):
-        front = front.merged()
         is_kept = front.weight >= LIGHTEST * job.accuracy
         kept, aside = front.where(is_kept), front.where(~is_kept)
         state.work += max(_STEP_WORK, kept.size_after(onward))
@@ -112,15 +113,14 @@ def _list(job: Job, state: PathsProgress, onward: Edges) -> Steps[bool]:
         # A sum, since 1 minus the listed mass would lose a rare outcome.
         state.dropped = state.dropped + aside.total(onward.rows)
         state.left = onward.total(state.left[onward.target]) + state.dropped
-        state.front = kept.after(onward)
+        state.front = kept.after(onward, state.work >= LIMITS.plain_listed)
         if len(state.listed) % _STEPS_A_TICK == 0:
             yield Tick(len(kept.state) // onward.rows + 1, float(kept.total(onward.rows).max()))
     return True
 
 
-def _lengths_meet(listed: Listing, aside: Listing, accuracy: float) -> bool:
+def _lengths_meet(listed: Listing, whole: Listing, accuracy: float) -> bool:
     """True if an outcome that was set aside is heavy enough to list, with those of other lengths that equal it."""
-    whole = Listing.joined(listed, aside).merged()
     return bool(whole.where(whole.weight >= LIGHTEST * accuracy).weight.sum() > (1 + 1e-12) * listed.weight.sum())
 
 
@@ -135,7 +135,7 @@ def _remainder(onward: Edges, aside: Listing, left: Tensor) -> Edges:
 
 
 def _together(listed: Listing, rest: Solution, left: Tensor, unit: float) -> Atoms:
-    found, listed = all_particles(rest, Spacing.enough_for(1.0), F64), listed.merged()
+    found = all_particles(rest, Spacing.enough_for(1.0), F64)
     place, states = (listed.state, listed.places()), torch.arange(len(left) + 1, device=left.device)
     shape = len(left), int(place[1].max()) + 1 if len(listed.state) else 1
     values = left.new_full(shape, -torch.inf).index_put_(place, snapped(listed.value, listed.value.abs() + unit))

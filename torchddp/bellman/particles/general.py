@@ -72,6 +72,7 @@ class GeneralStep:
         #: True once any step has merged distinct outcomes, as a convolution always does.
         self.has_merged = not all(family.fixed for family, _ in edges.rewards.groups)
         self.is_compiled = False
+        self._rule: tuple[object, Rule] | None = None
         self._ends: tuple[Spacing, Tensor, Tensor] | None = None
 
     def expect(self, outcomes: float) -> None:
@@ -117,7 +118,9 @@ class GeneralStep:
         """
         pool, crowding = self.onward.pool(later, spacing, refines)
         prob = None if mass is None else self.onward.edges.prob * mass[self.onward.edges.target]
-        rule = rule_for(spacing, limit, self.unit, later.device, room)
+        if self._rule is None or self._rule[0] != (spacing, limit, room):
+            self._rule = (spacing, limit, room), rule_for(spacing, limit, self.unit, later.device, room)
+        rule = self._rule[1]
         return self._condensed(self.onward, pool, rule, prob, self._end_outcomes(spacing)), crowding
 
     def tidied(self, particles: ReturnDistribution) -> ReturnDistribution:

@@ -1,16 +1,18 @@
 """Exact outcomes of fixed rewards, in one flat list for all states, so that a long row costs the others nothing."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..._core.tensors import ROUNDING, ragged
+from ...kernels import merge
 from ...model.edges import Edges
 
 
 class Listing(NamedTuple):
-    """Each outcome's state, value and probability: (N,). A state's may sum to less than 1."""
+    """Outcomes (N,), sorted by state and then by value. A state's weights may sum to less than 1."""
 
     state: Tensor
     value: Tensor
@@ -18,11 +20,19 @@ class Listing(NamedTuple):
 
     @classmethod
     def of(cls, ends: Edges) -> "Listing":
-        return cls(ends.source, ends.rewards.loc, ends.prob)
+        return cls(ends.source, ends.rewards.loc, ends.prob).merged()
 
     @classmethod
-    def joined(cls, *parts: "Listing") -> "Listing":
-        return cls(*(torch.cat(column) for column in zip(*parts)))
+    def joined(cls, parts: Sequence["Listing"], rows: int, is_compiled: bool) -> "Listing":
+        state, value, weight = (torch.cat(column) for column in zip(*parts))
+        # Each stretch of one state's outcomes is a run to merge.
+        is_head = torch.ones_like(state, dtype=torch.bool)
+        is_head[1:] = (state.diff() != 0) | (value.diff() < 0)
+        heads = is_head.nonzero()[:, 0]
+        owner, order = state[heads].sort(stable=True)
+        one = weight.new_ones(len(heads))
+        runs = merge.Runs(_starts(owner, rows), order, one * 0, one)
+        return cls(*merge.flat(runs, one, pad(heads, (0, 1), value=len(state)), (value, weight), is_compiled))
 
     def take(self, index: Tensor | slice) -> "Listing":
         return Listing(self.state[index], self.value[index], self.weight[index])
@@ -34,27 +44,24 @@ class Listing(NamedTuple):
         return self.weight.new_zeros(rows).index_add_(0, self.state, self.weight)
 
     def merged(self) -> "Listing":
-        """Sorted by state and then by value, as the methods below need it. Values that differ by rounding are one."""
-        order = self.value.argsort()
-        state, value, weight = self.take(order[self.state[order].argsort(stable=True)])
-        is_new = torch.ones_like(state, dtype=torch.bool)
-        is_new[1:] = (state.diff() > 0) | (value.diff() > value[1:].abs() * ROUNDING)
-        heads = is_new.nonzero()[:, 0]
-        sums = weight.new_zeros(len(heads)).index_add_(0, is_new.cumsum(0) - 1, weight)
-        return Listing(state[heads], value[heads], sums)
+        """From outcomes in any order."""
+        return Listing(*merge.distinct(*self))
 
-    def _starts(self, rows: int) -> Tensor:
-        return torch.searchsorted(self.state, torch.arange(rows + 1, device=self.state.device))
+    def size_after(self, edges: Edges) -> int:
+        return int(torch.where(edges.discount > 0, _starts(self.state, edges.rows).diff()[edges.target], 1).sum())
 
-    def size_after(self, onward: Edges) -> int:
-        return int(self._starts(onward.rows).diff()[onward.target].sum())
-
-    def after(self, onward: Edges) -> "Listing":
-        """The outcomes of one of the edges `onward`, followed by one of these."""
-        edge, index = ragged(self._starts(onward.rows), onward.target)
-        value = torch.addcmul(onward.rewards.loc[edge], self.value[index], onward.discount[edge])
-        return Listing(onward.source[edge], value, onward.prob[edge] * self.weight[index])
+    def after(self, edges: Edges, is_compiled: bool) -> "Listing":
+        """The outcomes of one of the `edges`, followed by one of these unless it ends."""
+        heads = pad(_starts(self.state, edges.rows), (0, 1), value=len(self.state) + 1)
+        target = edges.target.masked_fill(edges.discount == 0, edges.rows)
+        later = pad(self.value, (0, 1)), pad(self.weight, (0, 1), value=1.0)
+        runs = merge.Runs(edges.starts, target, edges.rewards.loc, edges.discount)
+        return Listing(*merge.flat(runs, edges.prob, heads, later, is_compiled))
 
     def places(self) -> Tensor:
         """Each outcome's position among those of its state."""
         return torch.arange(len(self.state), device=self.state.device) - torch.searchsorted(self.state, self.state)
+
+
+def _starts(state: Tensor, rows: int) -> Tensor:
+    return torch.searchsorted(state, torch.arange(rows + 1, device=state.device))
