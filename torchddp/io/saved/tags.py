@@ -60,7 +60,11 @@ _TAGS = (
     Tag("levels", LevelsProgress, "table count sums"),
     Tag("lattice", LatticeProgress, "weights first step"),
     Tag("durations", DurationsProgress, "front blocks count left"),
-    Tag("spectrum", SpectrumProgress, "open error curves passes refinement enclosure climb atoms horizon_atoms work"),
+    Tag(
+        "spectrum",
+        SpectrumProgress,
+        "open error curves passes refinement enclosure climb atoms horizon_atoms work has_means",
+    ),
     Tag("climb", ClimbProgress, "loud deadline blocks count phi stretch is_done"),
     Tag("enclosure", Enclosure, "rows around boundary"),
     Tag("boundary", Boundary, "gaps centre width is_cauchy base spacing"),

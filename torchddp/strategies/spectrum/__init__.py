@@ -68,6 +68,8 @@ class SpectrumProgress:
     atoms: Slot[PartsProgress] = field(default_factory=Slot)
     horizon_atoms: Slot[GeneralProgress] = field(default_factory=Slot)
     work: float = 0.0
+    #: True if the `curves` get their means at once, which saves a copy of them all. With atoms that has to wait.
+    has_means: bool = False
 
 
 class Spectrum(Strategy[SpectrumProgress]):
@@ -85,7 +87,9 @@ class Spectrum(Strategy[SpectrumProgress]):
 
     def solve(self, job: Job, slot: Slot[SpectrumProgress]) -> Steps[Answer | None]:
         setup = Setup(job)
-        state = slot.value = slot.value or SpectrumProgress(job.wanted, torch.full_like(setup.mass, math.inf))
+        error = torch.full_like(setup.mass, math.inf)
+        has_means = not len(setup.atomic_states)
+        state = slot.value = slot.value or SpectrumProgress(job.wanted, error, has_means=has_means)
         while state.passes < _PASSES and bool(state.open.any()):
             # Where a finer pass would take longer than an even one, the even one comes first.
             if state.passes == 1 and state.climb.value is None and (yield from _even_pass(job, state, setup, True)):
@@ -107,6 +111,8 @@ class Spectrum(Strategy[SpectrumProgress]):
 
         def finished(rows: Tensor, plain: Curve) -> list[tuple[Tensor, Solution]]:
             curve, mass = replace(plain, centre=plain.centre + setup.offset[rows, None]), setup.mass[rows]
+            if state.has_means:
+                return [(rows, curve)]
             is_mixed = mass < 1
             if not len(has_atoms) or not bool(is_mixed.any()):
                 return [(rows, curve.with_mean(setup.mean[rows], setup.powers))]
@@ -147,6 +153,7 @@ def _even_pass(job: Job, state: SpectrumProgress, setup: Setup, is_early: bool) 
     ) is None:
         return False
     for rows, curve, coarseness, error in list(even.curves(_TABLE_SHARE * job.accuracy)):
+        curve = _with_mean(state, setup, rows, curve)
         _keep(job, state, rows, curve, _table_error(job, coarseness) + error)
     state.work += even.work
     is_solved = wanted & (state.error <= job.accuracy)
@@ -175,7 +182,7 @@ def _one_pass(job: Job, state: SpectrumProgress, setup: Setup) -> Steps[bool]:
             is_settled = (needs == 1) & (state.error <= job.accuracy)
             climb.keep_only(still_needed(setup, is_settled[setup.states] & (setup.mass == 1)))
         blocks = _blocks(setup, states[part], climb.count)
-        inverted = side_by_side(functools.partial(_invert, job, setup, climb, unseen), blocks, faded.device)
+        inverted = side_by_side(functools.partial(_invert, job, state, setup, climb, unseen), blocks, faded.device)
         for rows, (own, found) in zip(blocks, inverted):
             needs[setup.states[rows]] = own
             if found is not None:
@@ -201,7 +208,7 @@ def _blocks(setup: Setup, rows: Tensor, count: int) -> list[Tensor]:
 
 
 def _invert(
-    job: Job, setup: Setup, climb: Climb, unseen: tuple[Tensor, Tensor, Tensor], rows: Tensor
+    job: Job, state: SpectrumProgress, setup: Setup, climb: Climb, unseen: tuple[Tensor, Tensor, Tensor], rows: Tensor
 ) -> tuple[Tensor, tuple[Tensor, Curve, Tensor] | None]:
     """How much finer a sampling each of `rows` needs; and those that need none, with their curves and errors."""
     columns = (x[rows, None] for x in (setup.mass, setup.centre, setup.cauchy > 0))
@@ -241,8 +248,12 @@ def _invert(
             spectra, gaps, climb.base, climb.spacing, core, setup.powers, goal, reach
         )
         error = _table_error(job, coarseness) + total + hidden + inversion.FLOOR
-        return needs, (setup.states[rows], curve, error)
+        return needs, (setup.states[rows], _with_mean(state, setup, rows, curve), error)
     return needs, None
+
+
+def _with_mean(state: SpectrumProgress, setup: Setup, rows: Tensor, curve: Curve) -> Curve:
+    return curve.with_mean(setup.mean[rows] - setup.offset[rows], setup.powers) if state.has_means else curve
 
 
 def _keep(job: Job, state: SpectrumProgress, rows: Tensor, curve: Curve, error: Tensor) -> None:
