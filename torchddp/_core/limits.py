@@ -65,6 +65,9 @@ class Limits:
     exact_certificate: float = 3e7
     certificate_particles: int = 1 << 22
 
+    #: `analysis/actions.py`: fewer pairs of state and action are each solved, and never mixed from others.
+    mixed_pairs: int = 2000
+
     #: `control/tree.py`: its edges, those times the outcomes, and its depth.
     tree_edges: int = 1 << 21
     tree_terms: float = 1e9

@@ -6,10 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.memory import check_memory
 from .._core.tensors import F64
 from .._core.threads import threads_for
 from .._core.warnings import warn
+from ..bellman.pairs import by_next_state, next_states
 from ..bellman.particles.general import GeneralStep
 from ..certify.solved import Solved
 from ..certify.solving import solve_at_once
@@ -25,6 +27,7 @@ from ..model.scope import Scope, Start
 from ..model.simplify import simplified
 from ..strategies.base import Job
 from .differentiable import Differentiable, LastStep
+from .mixtures import is_smooth, mixtures
 from .smoothed import fine_steps
 
 # Small models get at least this many particles a pair, so that a coarse solve is not made coarser by this step.
@@ -42,7 +45,7 @@ def action_returns(solved: Solved) -> ReturnDistribution:
     is_listed = solved.reading.resolved is None and bool(solved.stepped.any())
     is_stepped = scope is None and (is_listed or solved.is_merged)
     with torch.no_grad(), threads_for(16 * len(raw)):
-        solution, reading = _by_step(solved, raw) if is_stepped else _by_solve(solved, raw)
+        solution, reading = _by_step(solved, raw) if is_stepped else _by_arrivals(solved, raw)
     missing = (~mdp.available & ~mdp.terminal[:, None]).to(device).reshape(-1)[pairs].nonzero()[:, 0]
     rows, tracked = torch.arange(len(pairs), device=device), solved.tracked
     if len(missing):
@@ -69,6 +72,31 @@ def _by_step(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
         found = pin_to_zero(advance.tidied(advance(step.previous, spacing, refines=True)[0]), step.edges.idle)
         pieces.append((torch.arange(rows.start, rows.stop, device=edges.device), Atoms(found.atoms, found.probs)))
     return stitched(edges.rows, pieces), Reading(spacing, solved.reading.dtype)
+
+
+def _by_arrivals(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
+    """Where few edges differ in their next state or their reward, only those are solved, and pairs mix them."""
+    if raw.rows < LIMITS.mixed_pairs or 2 * int(is_smooth(solved.solution).sum()) < len(solved.solution):
+        return _by_solve(solved, raw)
+    raw = raw.where(raw.prob > 0)
+    arrival, heads = by_next_state(raw, next_states(raw, -1))
+    if 2 * len(heads) > raw.rows:
+        return _by_solve(solved, raw)
+    rows = torch.arange(len(heads), device=raw.device)
+    laws, reading = _by_solve(
+        solved, replace(raw[heads], rows=len(rows), source=rows, prob=raw.prob.new_ones(len(rows)))
+    )
+    edges = replace(raw, target=arrival)
+    lower, upper = map(min, solved.edges.rewards.tail_powers, raw.rewards.tail_powers)
+    pieces = mixtures(laws, edges, (lower, upper), reading.spacing.accuracy)
+    resolved = None if reading.resolved is None else edges.extreme(reading.resolved[arrival], largest=True)
+    is_left = torch.ones_like(raw.idle).index_fill_(0, torch.cat([rows[:0], *(own for own, _ in pieces)]), False)
+    if len(left := is_left.nonzero()[:, 0]):
+        laws, own = _by_solve(solved, raw.select(left))
+        pieces.append((left, laws))
+        if resolved is not None and own.resolved is not None:
+            resolved[left] = own.resolved
+    return stitched(raw.rows, pieces), replace(reading, resolved=resolved)
 
 
 def _by_solve(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:

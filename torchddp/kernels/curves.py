@@ -124,3 +124,22 @@ def quantiles(cubics: Cubics, wanted: Tensor, steps: int, with_sums: bool) -> Te
     sums += x * goal - width * t * t * (b / 2 + t * (c / 3 + t * d / 4))
     below, above = torch.minimum(wanted, levels[:, :1]), (wanted - levels[:, -1:]).clamp_(min=0)
     return torch.stack([found, sums.addcmul_(below, ends[:, :1]).addcmul_(above, ends[:, 1:])])
+
+
+def add_moved(
+    out: Tensor, x: Tensor, cubics: Cubics, rows: Tensor, shift: Tensor, weight: Tensor, place: Tensor
+) -> None:
+    """Adds to the rows `place` of `out` (2, R, N) the `weight`ed levels and slopes of `rows`, at `x` (N,) + `shift`.
+
+    These four are (E,). `x` ascends.
+    """
+    knots, levels, slopes, ends = cubics
+    if loop := _loop("add_moved", out):
+        loop(out.numpy(), *map(compiled.array, (x, knots, levels, slopes, rows, shift, weight, place)))
+        return
+    x = x + shift[:, None]
+    index = torch.searchsorted(knots, x).sub_(1).clamp_(0, len(knots) - 2)
+    left, width, a, b, c, d = Cubics(knots, levels[rows], slopes[rows], ends).pieces(index)
+    t = ((x - left) / width).clamp_(0, 1)
+    found = torch.stack([a + t * (b + t * (c + t * d)), (b + t * (2 * c + 3 * t * d)) / width])
+    out.index_add_(1, place, found.mul_(weight[:, None]))

@@ -126,7 +126,7 @@ class Stitched(Solution):
     def __getitem__(self, rows: Tensor | slice) -> "Stitched":
         return Stitched(self.parts, self.part[rows], self.row[rows])
 
-    def _pieces(self, copies: bool = False) -> Iterator[tuple[Tensor, Solution]]:
+    def pieces(self, copies: bool = False) -> Iterator[tuple[Tensor, Solution]]:
         ordered, order = self.part.sort(stable=True)
         used, counts = ordered.unique_consecutive(return_counts=True)
         for index, here in zip(used.tolist(), order.split(counts.tolist())):
@@ -134,11 +134,11 @@ class Stitched(Solution):
 
     def compacted(self) -> Solution:
         """A copy that holds only its own rows of the parts."""
-        return stitched(len(self), [(here, part.compacted()) for here, part in self._pieces(copies=True)])
+        return stitched(len(self), [(here, part.compacted()) for here, part in self.pieces(copies=True)])
 
     def _each(self, function: Callable[[Solution], Callable[..., Tensor]], width: int, *tensors: Tensor) -> Tensor:
         out = torch.empty(len(self), width, dtype=F64, device=self.device)
-        for here, part in self._pieces():
+        for here, part in self.pieces():
             out[here] = function(part)(*(tensor[here] for tensor in tensors))
         return out
 
@@ -165,7 +165,7 @@ class Stitched(Solution):
 
     def characteristic(self, t: Tensor, is_compiled: bool = False) -> Tensor:
         out = torch.empty(len(self), len(t), dtype=torch.complex128, device=self.device)
-        for here, part in self._pieces():
+        for here, part in self.pieces():
             out[here] = part.characteristic(t, is_compiled)
         return out
 
@@ -179,7 +179,7 @@ class Stitched(Solution):
     def particles(self, spacing: Spacing) -> ReturnDistribution:
         size = self.size(spacing)
         atoms, probs = (torch.empty(len(self), size, dtype=F64, device=self.device) for _ in range(2))
-        for here, part in self._pieces():
+        for here, part in self.pieces():
             own = padded(part.particles(spacing), size)
             atoms[here], probs[here] = own.atoms.to(F64), own.probs.to(F64)
         return ReturnDistribution.unchecked(atoms, probs)

@@ -90,7 +90,7 @@ class Curve(Solution):
         back = back * (self.ends * outward).clamp(min=0) * self._end_masses()
         moved = torch.maximum(missing * outward, -back) * outward * is_heavy
         ends = self.ends + moved / self._end_masses()
-        found = curves.tilted(self._cubics._replace(ends=ends), missing - moved.sum(1, keepdim=True), _MAX_TILT)
+        found = curves.tilted(self.cubics._replace(ends=ends), missing - moved.sum(1, keepdim=True), _MAX_TILT)
         return replace(self, levels=found.levels, slopes=found.slopes, ends=ends)
 
     def __len__(self) -> int:
@@ -111,15 +111,15 @@ class Curve(Solution):
         return Curve(self.knots, *(x[rows] for x in own))
 
     @property
-    def _cubics(self) -> Cubics:
+    def cubics(self) -> Cubics:
         return Cubics(self.knots, self.levels, self.slopes, self.ends)
 
     def _end_masses(self) -> Tensor:
-        return self._cubics.end_masses()
+        return self.cubics.end_masses()
 
     def _at(self, offset: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
         index = torch.searchsorted(self.knots, offset.contiguous()).sub_(1).clamp_(0, len(self.knots) - 2)
-        left, width, *cubic = self._cubics.pieces(index)
+        left, width, *cubic = self.cubics.pieces(index)
         return ((offset - left) / width).clamp_(0, 1), width, *cubic  # type: ignore[return-value]
 
     def cdf(self, x: Tensor) -> Tensor:
@@ -133,14 +133,18 @@ class Curve(Solution):
         return ((b + t * (2 * c + 3 * t * d)) / width).clamp_(min=0)
 
     def quantiles(self, levels: Tensor) -> Tensor:
-        return curves.quantiles(self._cubics, levels.to(self.levels.dtype), _NEWTON_STEPS, False)[0] + self.centre
+        return curves.quantiles(self.cubics, levels.to(self.levels.dtype), _NEWTON_STEPS, False)[0] + self.centre
+
+    def mean(self) -> Tensor:
+        """Shape (R, 1)."""
+        return self.centre + self._offset_mean()
 
     def _offset_mean(self) -> Tensor:
-        return curves.moments(self._cubics, False)
+        return curves.moments(self.cubics, False)
 
     def _offset_sums(self, levels: Tensor, steps: int = _NEWTON_STEPS) -> Tensor:
         """The quantiles and their integrals (2, R, K), both measured from the centre."""
-        return curves.quantiles(self._cubics, levels.to(self.levels.dtype), steps, True)
+        return curves.quantiles(self.cubics, levels.to(self.levels.dtype), steps, True)
 
     def integrated_quantile(self, levels: Tensor) -> Tensor:
         return self._offset_sums(levels)[1].addcmul_(levels, self.centre)
@@ -149,7 +153,7 @@ class Curve(Solution):
         return (self._offset_mean() - self._offset_sums(1 - shares)[1]).addcmul_(shares, self.centre)
 
     def moments(self) -> Tensor:
-        found = curves.moments(self._cubics, True)
+        found = curves.moments(self.cubics, True)
         found[:, :1] += self.centre
         return found
 

@@ -15,6 +15,7 @@ SIGNATURES = {
     "moments": f"({_CUBICS}, {_TABLE})",
     "tilted": f"({_CUBICS}, {_LIST}, f8, {_TABLE}, {_TABLE})",
     "quantiles": f"({_CUBICS}, {_TABLE}, i8, f8[:, :, ::1])",
+    "add_moved": f"(f8[:, :, ::1], {_LIST}, {_LIST}, {_TABLE}, {_TABLE}, i8[::1], {_LIST}, {_LIST}, i8[::1])",
 }
 inner = njit(error_model="numpy", fastmath={"contract"})
 summing = njit(error_model="numpy", fastmath={"contract", "reassoc"})
@@ -148,6 +149,33 @@ def quantiles(
                 within = x * goal[k] - widths[i] * s * s * (b[k] / 2 + s * (c[k] * (1 / 3) + s * d[k] / 4))
                 beyond = min(level, least) * ends[row, 0] + max(level - most, 0.0) * ends[row, 1]
                 out[1, row, k] = sums[i] + within + beyond
+
+
+def add_moved(
+    out: ndarray,
+    x: ndarray,
+    knots: ndarray,
+    levels: ndarray,
+    slopes: ndarray,
+    rows: ndarray,
+    shift: ndarray,
+    weight: ndarray,
+    place: ndarray,
+) -> None:
+    widths, last = knots[1:] - knots[:-1], len(knots) - 2
+    inverse = 1 / widths
+    for edge in range(len(rows)):
+        row, there, moved, share, piece = at(rows[edge]), at(place[edge]), shift[edge], weight[edge], 0
+        for k in range(len(x)):
+            while piece < last and knots[at(piece + 1)] < x[k] + moved:
+                piece += 1
+            i, j = at(piece), at(piece + 1)
+            t = min(max((x[k] + moved - knots[i]) * inverse[i], 0.0), 1.0)
+            rise, b = levels[row, j] - levels[row, i], slopes[row, i] * widths[i]
+            d = b + slopes[row, j] * widths[i] - 2 * rise
+            c = rise - b - d
+            out[0, there, k] += share * (levels[row, i] + t * (b + t * (c + t * d)))
+            out[1, there, k] += share * inverse[i] * (b + t * (2 * c + 3 * t * d))
 
 
 @njit(error_model="numpy", inline="always")
