@@ -49,12 +49,15 @@ def steps_to_fade(edges: Edges, power: float, level: float, limit: int) -> int:
         check_time()
         largest = []
         for _ in range(min(most - count, 8 + count // 4)):
-            weight = step @ weight
+            before, weight = weight, step @ weight
             largest.append(weight.max())
-        above = int((torch.stack(largest) > level).sum())
-        if above < len(largest):
-            return count + above + 1
-        count += above
+        # If no weight falls by more than some factor in this step, none does in a later one (Collatz and Wielandt).
+        factor = (weight / before).nan_to_num_(1.0).min().clamp_(max=1)
+        least = largest[-1] * factor ** (most - count - len(largest))
+        *are_above, stays_above = (torch.stack([*largest, least]) > level).tolist()
+        if not all(are_above):
+            return count + sum(are_above) + 1
+        count = most if stays_above else count + len(largest)
     return most
 
 
