@@ -33,6 +33,8 @@ _SOLVE_STEPS, _FIRST_DEPTH = 30, 8
 _SEEN_WIDTHS, _HARMLESS = 9.0, 1e-3
 # An envelope that keeps this share over four times the steps is left as it is, which errs on the safe side.
 _STALLED = 0.95
+# Nor is it followed down further than this in log t, below which the rewards hardly lower it.
+_ENVELOPE_REACH = 2.0
 
 
 @dataclass
@@ -195,7 +197,8 @@ class Climb:
         """
         if is_needed is None or not self.is_ladder:
             return self._continuous(self._all_rows(positions, True)).real
-        depth, steps = self.depth(float(positions.max())), _FIRST_DEPTH
+        depth = min(self.depth(float(positions.max())), max(16 * _FIRST_DEPTH, math.ceil(_ENVELOPE_REACH / self.rung)))
+        steps = _FIRST_DEPTH
         bounds, lanes = torch.ones_like(is_needed, dtype=F64), torch.arange(len(positions), device=positions.device)
         while len(lanes):
             found = self._continuous(self._all_rows(positions[lanes], True, steps)).real
