@@ -16,6 +16,7 @@ from . import compiled
 FILTER = 32
 #: It is measured at every so many frequencies.
 STRIDE = 4
+_STENCIL = 10
 
 
 class Reference(NamedTuple):
@@ -81,6 +82,34 @@ def fast_part(gaps: Tensor) -> Tensor:
     # A difference is centred half a run before its last sample.
     fast = own.flatten(2)[:, :, FILTER // (2 * STRIDE) :][:, :, :count].abs()
     return fast[0] + fast[1]
+
+
+def stencil(place: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The `size` whole numbers around each `place`, and their weights in a polynomial through them: (..., size)."""
+    first = place.floor()
+    nodes, scales = _nodes(size, place.device)
+    weights = scales / ((place - first).clamp_(1e-100, 1 - 1e-15)[..., None] - nodes)
+    return (first[..., None] + nodes).long(), weights / weights.sum(-1, keepdim=True)
+
+
+def _nodes(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    nodes = torch.arange(size, dtype=F64, device=device) - (size // 2 - 1)
+    apart = nodes[:, None] - nodes
+    return nodes, 1 / (apart + (apart == 0)).prod(1)
+
+
+def resampled(gaps: Tensor, warp: Tensor) -> Tensor:
+    """`gaps` (2, R, T), known at the positions j warp[r], at the positions j."""
+    count, half = gaps.shape[2], _STENCIL // 2
+    padded = torch.nn.functional.pad(gaps, (half, _STENCIL + 1))
+    if loop := _loop("resampled", gaps):
+        out = np.empty(gaps.shape)
+        loop(*map(compiled.array, (padded, warp, _nodes(_STENCIL, CPU)[1])), out)
+        return torch.from_numpy(out)
+    places = (torch.arange(count, device=gaps.device) / warp[:, None]).clamp_(max=count + half)
+    index, weights = stencil(places, _STENCIL)
+    near = padded.gather(2, (index + half).flatten(1).expand(2, -1, -1))
+    return (near.unflatten(2, (count, _STENCIL)) * weights).sum(3)
 
 
 def table(reference: Reference, x: Tensor, sums: Tensor) -> Tensor:

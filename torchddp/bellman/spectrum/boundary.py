@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...kernels.spectra import FILTER, reference_modulus
-from .inversion import stencil
+from ...kernels.spectra import FILTER, reference_modulus, stencil
 
 
 @dataclass(frozen=True)

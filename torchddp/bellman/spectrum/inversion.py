@@ -30,7 +30,7 @@ _CORE, _FAR_SPACING = 60.0, 0.2
 _USUAL_GOAL = 2.9e-5
 # Knots that are moved onto a grid in log x start this much closer together, so that no gap ends up too wide.
 _EVEN = 0.75
-_TRACKED, _STENCIL = 16, 10
+_TRACKED = 16
 
 
 @dataclass(frozen=True)
@@ -87,25 +87,6 @@ class Spectra:
 def roughness(gaps: Tensor, spacing: float) -> Tensor:
     """What each `STRIDE` frequencies of `gaps` (2, R, T) may add to the CDF's error, by turning too fast: (R, ...)."""
     return reading.fast_part(gaps).mul_(_LEVERAGE * STRIDE * spacing / math.pi)
-
-
-def stencil(place: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """The `size` whole numbers around each `place`, and their weights in a polynomial through them: (..., size)."""
-    first = place.floor()
-    nodes = torch.arange(size, dtype=F64, device=place.device) - (size // 2 - 1)
-    apart = nodes[:, None] - nodes
-    weights = 1 / (apart + (apart == 0)).prod(1) / ((place - first).clamp_(1e-100, 1 - 1e-15)[..., None] - nodes)
-    return (first[..., None] + nodes).long(), weights / weights.sum(-1, keepdim=True)
-
-
-def resampled(gaps: Tensor, warp: Tensor) -> Tensor:
-    """`gaps` (2, R, T), known at the positions j warp[r], at the positions j."""
-    count, half = gaps.shape[2], _STENCIL // 2
-    index, weights = stencil(
-        (torch.arange(count, device=gaps.device) / warp[:, None]).clamp_(max=count + half), _STENCIL
-    )
-    near = torch.nn.functional.pad(gaps, (half, _STENCIL + 1)).gather(2, (index + half).flatten(1).expand(2, -1, -1))
-    return (near.unflatten(2, (count, _STENCIL)) * weights).sum(3)
 
 
 def _waves(phase: Tensor, spacing: float) -> tuple[Tensor, Tensor]:

@@ -15,6 +15,7 @@ _REFERENCE = f"{_LIST}, {_LIST}, {_LIST}, b1[::1]"
 SIGNATURES = {
     "gaps": f"({_TABLE}, {_TABLE}, {_LIST}, {_REFERENCE}, b1, {_TABLES})",
     "fast_part": f"({_TABLES}, {_LIST}, i8, {_TABLE})",
+    "resampled": "(f8[:, :, ::1], f8[::1], f8[::1], f8[:, :, ::1])",
     "table": f"({_LIST}, f8[:, :, :, ::1], {_REFERENCE}, {_TABLES})",
     "coarseness": f"({_LIST}, {_LIST}, {_TABLE}, {_TABLE}, {_LIST}, {_LIST}, f8, {_LIST})",
 }
@@ -69,6 +70,28 @@ def fast_part(given: ndarray, weights: ndarray, stride: int, out: ndarray) -> No
                     imaginary[r] += weight * given[1, at(j), at(first + r)]
             for r in range(count):
                 out[k, at(first + r)] = abs(real[r]) + abs(imaginary[r])
+
+
+def resampled(padded: ndarray, warp: ndarray, scales: ndarray, out: ndarray) -> None:
+    count, size = out.shape[2], len(scales)
+    firsts, shares, totals = np.empty(count, np.int64), np.empty(count), np.empty(count)
+    weights = np.empty((size, count))
+    for row in range(len(warp)):
+        if row == 0 or warp[row] != warp[row - 1]:
+            for j in range(count):
+                place = min(j / warp[row], count + size // 2)
+                firsts[j], totals[j] = int(place) + 1, 0.0
+                shares[j] = min(max(place - int(place), 1e-100), 1 - 1e-15)
+            for k in range(size):
+                for j in range(count):
+                    weights[k, j] = scales[k] / (shares[j] - (k - size // 2 + 1))
+                    totals[j] += weights[k, j]
+        for j in range(count):
+            real = imaginary = 0.0
+            for k in range(size):
+                real += weights[k, j] * padded[0, row, firsts[j] + k]
+                imaginary += weights[k, j] * padded[1, row, firsts[j] + k]
+            out[0, row, j], out[1, row, j] = real / totals[j], imaginary / totals[j]
 
 
 def table(

@@ -20,7 +20,7 @@ from ..._core.tensors import F64, slices, tile_size
 from ..._core.threads import side_by_side
 from ...bellman.spectrum import inversion
 from ...bellman.spectrum.inversion import Spectra
-from ...kernels.spectra import STRIDE
+from ...kernels.spectra import STRIDE, resampled
 from ...laws.atoms import Atoms
 from ...laws.base import Solution, all_particles
 from ...laws.combined import Mixed, stitched
@@ -240,7 +240,7 @@ def _invert(
         kept = is_kept.nonzero()[:, 0]
         spectra, gaps, total, rows, hidden = spectra[kept], gaps[:, kept], total[kept], rows[kept], hidden[kept]
     if len(rows):
-        gaps = gaps if setup.warp is None else inversion.resampled(gaps, setup.warp[rows])
+        gaps = gaps if setup.warp is None else resampled(gaps, setup.warp[rows])
         core = float(setup.spread[rows].max()) if climb.refinement == 1 else math.inf
         goal = _TABLE_SHARE * job.accuracy
         reach = None if setup.reach is None else setup.reach[rows] - setup.offset[rows, None]
