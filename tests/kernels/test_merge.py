@@ -98,3 +98,32 @@ def test_the_movement_of_a_uniform_law(shift, slack, cells, is_compiled):
     new, old = (((torch.arange(n).double()[None] + 0.5) / n, torch.full((1, n), 1 / n).double()) for n in (1000, 1300))
     bounds = torch.linspace(0, 1, 101, dtype=torch.float64)
     close(reading.movement((new[0] + shift, new[1]), old, bounds, 1e-6, slack, is_compiled), cells, atol=0.11)
+
+
+@pytest.mark.parametrize("light", [1e-8, 1e-20])
+def test_a_cell_whose_mass_lies_far_from_its_middle_outcome(light, is_compiled):
+    x, w = np.r_[np.arange(7.0), 1e7 + np.arange(3)], np.r_[[light**2] * 7, 0.2, 0.5, 0.3]
+    runs = merge.Runs(torch.tensor([0, 1]), torch.tensor([0]), d([0.0]), d([1.0]))
+    atoms, probs, _ = merge.merged(runs, d([1.0]), (d(x[None]), d(w[None])), None, Rule(d([0, 1]), 2, False, 1), True)
+    close((atoms[0] - x @ w) ** 2 @ probs[0], (x - x @ w) ** 2 @ w, rtol=1e-6)
+
+
+@pytest.mark.parametrize("degree", range(1, 12))
+def test_flat_lists_of_outcomes(degree, is_compiled, rng):
+    heads = np.r_[0, 0, rng.integers(0, 30, 4).cumsum()]
+    atoms = np.concatenate([np.sort(rng.integers(-9, 9, n)) for n in np.diff(heads)]) * 1.0
+    probs, starts = rng.random(len(atoms)), np.array([0, degree, degree, 3 * degree])
+    target, shift, prob = (
+        rng.integers(5, size=3 * degree),
+        rng.integers(-2, 2, 3 * degree) * -1.0,
+        rng.random(3 * degree),
+    )
+    true = {}
+    for edge, (state, moved) in enumerate(zip(target, shift)):
+        for index in range(heads[state], heads[state + 1]):
+            key = 2 * (edge >= degree), moved + atoms[index] / 2
+            true[key] = true.get(key, 0) + prob[edge] * probs[index]
+    runs = merge.Runs(torch.from_numpy(starts), torch.from_numpy(target), d(shift), d(prob * 0 + 0.5))
+    row, value, weight = merge.flat(runs, d(prob), torch.from_numpy(heads), (d(atoms), d(probs)), is_compiled)
+    assert list(zip(row.tolist(), value.tolist())) == sorted(true)
+    close(weight, [true[key] for key in sorted(true)])

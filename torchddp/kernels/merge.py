@@ -102,9 +102,9 @@ def flat(runs: Runs, prob: Tensor, heads: Tensor, later: Lists, is_compiled: boo
         values, weights, counts = np.empty(places[-1]), np.empty(places[-1]), np.empty(runs.rows, np.int64)
         compiled.over_rows(loop, runs.rows, places[-1], *edges, ROUNDING, places, values, weights, counts)
         if counts.min() >= 0:
-            row = np.repeat(np.arange(runs.rows), counts)
-            index = np.arange(len(row)) + (places[:-1] - counts.cumsum() + counts)[row]
-            return torch.from_numpy(row), torch.from_numpy(values[index]), torch.from_numpy(weights[index])
+            owner = np.repeat(np.arange(runs.rows), counts)
+            index = np.arange(len(owner)) + (places[:-1] - counts.cumsum() + counts)[owner]
+            return torch.from_numpy(owner), torch.from_numpy(values[index]), torch.from_numpy(weights[index])
     edge, index = ragged(heads, runs.target)
     row = torch.searchsorted(runs.starts, edge, right=True) - 1
     return distinct(

@@ -48,7 +48,8 @@ def decay(log: float) -> float:
 
 def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> tuple[float, ...]:
     """The coefficients, the highest first, of the polynomial through `function` at Chebyshev's points in [-1, 1]."""
-    return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))[::-1].tolist())
+    points = chebyshev.chebpts1(degree + 1)
+    return tuple(chebyshev.cheb2poly(chebyshev.chebfit(points, function(points), degree))[::-1].tolist())
 
 
 def _mills_ratio(u: np.ndarray) -> np.ndarray:

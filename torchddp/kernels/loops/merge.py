@@ -22,7 +22,7 @@ SIGNATURES = {
     "pad": f"(f8[:, ::1], f8[:, ::1], {_INDEX}, i8)",
 }
 # These allocate nothing, so they need not count references, which threads would contend for.
-inner = njit(error_model="numpy", _nrt=False)
+inner = njit(error_model="numpy", _nrt=False)  # type: ignore[call-overload]
 # Moments about a cell's middle outcome are taken again about its mean, if the variance is below this share of them.
 _CANCELLED = 1e-3
 
