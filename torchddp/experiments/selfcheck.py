@@ -93,6 +93,10 @@ def _cases() -> Iterator[Case]:
     yield _cdf_case(
         "8192 outcomes, 4 steps", "grid", draws, (1 + 2 * levels) * math.pi, _irwin_hall(1 + 2 * levels, 4), horizon=4
     )
+    uniform = scipy.stats.uniform()
+    episode = MDP.from_table([(0, 0, 0, 0.9, uniform), (0, 0, 0, 0.1, uniform, True)], 1)
+    # Below 1, a sum of n uniforms has the CDF x^n / n!.
+    yield _cdf_case("uniforms until an end", "split", episode, levels, np.expm1(0.9 * levels) / 9)
 
     def interval(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, str]:
         return torch.stack(evaluate(gallery.normal_cycle(), device=device, dtype=dtype).cvar_interval(0.05))[

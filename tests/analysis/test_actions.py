@@ -1,0 +1,59 @@
+"""Action returns that are mixed from the laws of arrivals, against the inverted characteristic function."""
+
+import numpy as np
+import oracle
+import pytest
+from helpers import close
+from imitation import imitated_cuda
+
+import torchddp as ddp
+from torchddp._core.limits import LIMITS
+from torchddp.analysis import actions
+
+STATES, ACTIONS, GAMMA = 12, 4, 0.8
+
+
+@pytest.fixture
+def solved_rows(monkeypatch):
+    rows, solve = [], actions._by_solve
+    monkeypatch.setattr(LIMITS, "mixed_pairs", 0)
+    monkeypatch.setattr(actions, "_by_solve", lambda solved, raw: (rows.append(raw.rows), solve(solved, raw))[1])
+    return rows
+
+
+def model(rng, law, far=0.0):
+    """The state entered sets the reward, and a `far` one ends. Also the oracle's rows: states, then pairs."""
+    laws = [law(rng.uniform(-2, 2) + far * (state == 0), rng.uniform(1, 2)) for state in range(STATES)]
+    table, rows = [], []
+    for state, action in np.ndindex(STATES, ACTIONS):
+        for later, prob in zip(rng.permutation(STATES), rng.dirichlet(np.ones(1 + action))):
+            table.append((state, action, int(later), prob, laws[later].law, done := bool(far and later == 0)))
+            rows += [
+                (state, later, prob / ACTIONS, laws[later], done),
+                (STATES + state * ACTIONS + action, later, prob, laws[later], done),
+            ]
+    return ddp.MDP.from_table(table, GAMMA), rows
+
+
+def assert_right(returns, rows, top, levels):
+    x = returns.quantile(levels).cpu().flatten(1).numpy()
+    true = oracle.cdf(rows, GAMMA, x, top, range(STATES, STATES * (1 + ACTIONS)))
+    assert (np.abs(true.T - levels) <= np.minimum(1e-4, 0.1 * np.minimum(levels, 1 - levels))).all()
+
+
+@pytest.mark.parametrize(("law", "top", "last"), [(oracle.normal, 7.0, 1e-6), (oracle.cauchy, 6.0, 0.02)])
+def test_only_arrivals_are_solved(law, top, last, solved_rows, is_compiled, rng):
+    mdp, rows = model(rng, law)
+    returns = ddp.evaluate(mdp, "uniform").action_returns()
+    assert solved_rows[0] == STATES and sum(solved_rows[1:]) < STATES
+    assert_right(returns, rows, top, np.r_[last, np.linspace(0.05, 0.95, 19), 1 - last])
+
+
+def test_mixtures_that_no_table_suits_are_solved(solved_rows, rng):
+    mdp, rows = model(rng, oracle.normal, far=60.0)
+    result = ddp.evaluate(mdp, "uniform")
+    with imitated_cuda():
+        returns = ddp.evaluate(mdp, "uniform", device="cuda").action_returns()
+        assert len(solved_rows) == 2
+        assert_right(returns, rows, 7.0, np.r_[1e-6, np.linspace(0.05, 0.95, 19), 1 - 1e-6])
+        close(returns.mean.mean(1), result.returns.mean, atol=1e-9)

@@ -1,0 +1,65 @@
+"""Long episodes of rewards with sharp densities, and states that no loop leads to, against closed forms."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.stats as st
+from helpers import close
+
+import torchddp as ddp
+
+LEVELS = np.r_[1e-6, 1e-4, np.linspace(0.002, 0.998, 499), 1 - 1e-4, 1 - 1e-6]
+
+
+def assert_promise(found):
+    """`found` is the true CDF at the quantiles at `LEVELS`."""
+    assert (np.abs(found - LEVELS) <= np.minimum(1e-3, 0.1 * np.minimum(LEVELS, 1 - LEVELS))).all()
+
+
+def until_an_end(law, end):
+    return ddp.MDP.from_table([(0, 0, 0, 1 - end, law), (0, 0, 0, end, law, True)], 1.0)
+
+
+def uniforms(x, end, horizon=None):
+    """The CDF of a sum of n uniforms is (x F_{n-1}(x) + (n - x) F_{n-1}(x - 1)) / n."""
+    places, total, steps = x[:, None] - np.arange(int(x.max()) + 2), 0.0, horizon or round(25 / end)
+    cdf = (places >= 0) * 1.0
+    for n in range(1, steps + 1):
+        cdf = (places * cdf + (n - places) * np.pad(cdf[:, 1:], ((0, 0), (0, 1)))) / n
+        cdf[places >= n] = 1
+        total = total + (1 - end) ** (n - 1) * (end if n < steps else 1) * cdf[:, 0]
+    return total
+
+
+@pytest.mark.parametrize(("end", "horizon"), [(0.03, None), (0.1, None), (0.03, 60)])
+def test_uniform_rewards_until_an_end(end, horizon, is_compiled):
+    result = ddp.evaluate(until_an_end(st.uniform(), end), horizon=horizon)
+    assert result.strategy == "split" and result.converged
+    assert_promise(uniforms(result.returns[0].quantile(LEVELS).numpy(), end, horizon))
+
+
+@pytest.mark.parametrize("ticks", [1, 4, 9])
+def test_it_resumes_on_a_device(ticks, resumed):
+    count = itertools.count(1)
+    result = resumed(until_an_end(st.uniform(), 0.1), lambda: next(count) == ticks)
+    assert result.strategy == "split"
+    assert_promise(uniforms(result.returns[0].quantile(LEVELS).numpy(), 0.1))
+
+
+@pytest.mark.parametrize("gamma", [1.0, 0.99])
+def test_a_chain_of_fixed_steps_and_then_a_uniform(gamma, is_compiled):
+    rows = [(k, 0, k + 1, 1.0, 1.0) for k in range(60)]
+    returns = ddp.evaluate(ddp.MDP.from_table([*rows, (60, 0, 60, 1.0, st.uniform(), True)], gamma)).returns
+    for state in (0, 31, 60):
+        paid = (gamma ** np.arange(60 - state)).sum()
+        assert_promise((returns[state].quantile(LEVELS).numpy() - paid) / gamma ** (60 - state))
+
+
+def test_layers_above_a_loop_take_one_step_each(is_compiled):
+    """Fair bits at gamma 1/2 make a uniform law on [0, 2], in the loop and in every layer."""
+    rows = [(k, 0, min(k + 1 + bit, 9), 0.5, float(bit)) for k in range(10) for bit in (0, 1)]
+    returns = ddp.evaluate(ddp.MDP.from_table([*rows, (10, 0, 0, 1.0, 0.3)], 0.5)).returns
+    x = np.linspace(0, 2, 777)
+    close(returns[:10].cdf(x[:, None]), np.tile(x[:, None] / 2, 10), atol=1e-3)
+    close(returns[10].cdf(0.3 + x / 2), x / 2, atol=1e-3)
