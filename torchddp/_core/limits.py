@@ -48,9 +48,9 @@ class Limits:
     plain_edge_rungs: float = 4e7
     plain_piece_waves: float = 2e6
     plain_grid_reads: float = 5e7
-    #: The same for a piece of a larger work: the entries of a block of curves or spectra, and a system's states.
+    #: The same for a piece of a larger work: the entries of a block of curves or spectra, and a model's states.
     plain_table_entries: float = 4e4
-    plain_krylov_states: float = 1500
+    plain_states: float = 1500
 
     #: The audit's dearer facts may take this share of the solve's own work, in edges times steps times lanes, and
     #: this much more.

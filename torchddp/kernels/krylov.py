@@ -18,7 +18,7 @@ def bicgstab(moves: Tensor, right: Tensor, goal: float) -> Tensor | None:
 
     # A shadow residual without zeros or symmetry avoids the breakdowns that sparse right sides cause.
     shadow = torch.arange(len(right), dtype=right.dtype, device=right.device).square_().mul_(0.618).sin_().add_(right)
-    if len(right) >= LIMITS.plain_krylov_states and (loop := compiled.loop("krylov", "bicgstab", right)):
+    if len(right) >= LIMITS.plain_states and (loop := compiled.loop("krylov", "bicgstab", right)):
         starts, columns = (compiled.array(x).astype(np.uint32) for x in (moves.crow_indices(), moves.col_indices()))
         out = np.zeros(len(right))
         is_met = loop(starts, columns, *map(compiled.array, (moves.values(), right, shadow)), goal, _STEPS, out)

@@ -99,7 +99,8 @@ class Transfer:
         self.is_compiled = self._pays(steps, lanes)
 
     def _pays(self, steps: float, lanes: float) -> bool:
-        return steps * (lanes * (len(self.pair) + self.states) + STEP_WORK) >= LIMITS.plain_edge_rungs
+        work = steps * (lanes * (len(self.pair) + self.states) + STEP_WORK)
+        return work >= LIMITS.plain_edge_rungs or self.states >= LIMITS.plain_states
 
     def run(self, phi: Tensor, positions: Tensor, is_envelope: bool = False) -> Tensor:
         """Take a step from `phi` (S, J) at each of `positions` (R, K, J). Returns phi (R, S, J) after each K steps."""
