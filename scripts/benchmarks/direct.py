@@ -115,7 +115,8 @@ def beside_ladder(name: str, side: int, family: str, gamma: float, options: obje
             rows = list(zip(cell, entered, moves.tocoo().data, (rewards[index] for index in entered)))
             error = oracle.smoothed_error(result, rows, gamma, 4.0 if family == "norm" else 0.9, range(0, len(loc), 97))
         verdict(f"{name}, KS from {'the oracle' if gamma == 0.95 else 'a finer ladder'}", error, at_most=1e-5)
-    verdict(f"{name}, our time over the ladder's ({theirs:.3f} s)", seconds / theirs, at_most=1.5 if side < 100 else 1)
+    share = 1 / 3 if side < 100 and gamma < 0.999 else 1 / 4
+    verdict(f"{name}, our time over the ladder's ({theirs:.3f} s)", seconds / theirs, at_most=share)
     return seconds, theirs
 
 
@@ -127,23 +128,36 @@ def grids(options: object) -> None:
             verdict(
                 f"{family} {gamma}, over the Normal grid", ours(f"{family} {gamma}", options, 2)[0] / normal, at_most=3
             )
+    if options.release:
+        before = release.seconds(__file__, "walls 0.999", limit=120)
+        verdict(
+            "walls 0.999, the release's time over ours",
+            release.figure(before) / ours("walls 0.999", options, 2)[0],
+            at_least=5,
+        )
     beside_ladder("200x200", 200, "norm", 0.95, options)
 
 
 def rung(options: object) -> None:
-    """One sparse product and its factors, beside a copy of as many bytes as it must touch."""
+    """A rung beside the machine's limits: the arithmetic of a matrix product, and a copy of as many bytes."""
     from torchddp.bellman.spectrum.transfer import Transfer
     from torchddp.model.policy import policy_edges
 
-    for side in (48, 300):
+    square = torch.rand(1000, 1000, dtype=torch.float64, device=options.device)
+    peak = 2e9 / timed(partial(torch.mm, square, square), 5)[0]
+    print(f"     a matrix product runs at {peak / 1e9:.0f} GFLOP/s")
+    for side in (48, 300, 1000):
         edges = policy_edges(grid(side, 0.999, "norm"), None).merged().to(torch.device(options.device))
         transfer, phi = Transfer(edges, 1e-3), edges.prob.new_ones(edges.rows, 1, dtype=torch.complex128)
-        seconds = timed(partial(transfer.run, phi, edges.prob.new_zeros(1, 200, 1)), 5)[0] / 200
+        count = 20_000_000 // edges.rows
+        seconds = timed(partial(transfer.run, phi, edges.prob.new_zeros(1, count, 1)), 3)[0] / count
         memory = torch.zeros(12 * len(edges) + 48 * edges.rows, dtype=torch.uint8, device=options.device)
-        reading = timed(partial(torch.clone, memory), 200)[0]
+        reading = timed(partial(torch.empty_like(memory).copy_, memory), 50)[0]
+        # An edge is two multiply-adds. A state's factor is polynomials for exp, cos and sin, and a complex product.
+        share = (4 * len(edges) + 90 * edges.rows) / seconds / peak
         print(
-            f"     a rung on {edges.rows} states takes {seconds * 1e6:.0f} us, "
-            f"{seconds / reading:.1f} passes over its edges and states"
+            f"     a rung on {edges.rows} states takes {seconds * 1e6:.0f} us: {share:.0%} of that arithmetic, "
+            f"and {seconds / reading:.1f} copies of its edges and states"
         )
 
 

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import release
@@ -40,6 +41,12 @@ def many_rewards(states: int = 520, degree: int = 8) -> ddp.MDP:
     return ddp.MDP.from_edges(source, source * 0, target, prob, rng.normal(size=len(source)), 0.99)
 
 
+def oscillators(folder: Path) -> ddp.MDP:
+    """From the Quantitative Verification Benchmark Set."""
+    path, goal = folder / "oscillators.6-6-0.1-1.prism", "order_parameter >= lambda"
+    return ddp.MDP.from_storm(path, goal=goal, reward="power_consumption", constants="mu=0.1,lambda=1.0")
+
+
 #: The model, its horizon, and the seconds that it may take.
 CASES: dict[str, tuple[Callable[[], ddp.MDP], int | None, float]] = {
     "200 fixed steps, then a Uniform": (chain, None, 1),
@@ -64,6 +71,7 @@ def main() -> None:
         return
     parser = arguments(__doc__)
     parser.add_argument("--release", type=float, default=60, help="the seconds allowed the release a case; 0 skips it")
+    parser.add_argument("--models", type=Path, metavar="FOLDER", help="a folder with oscillators.6-6-0.1-1.prism")
     options = parser.parse_args()
     begin(options.device)
     for name, (_, _, allowed) in CASES.items():
@@ -71,6 +79,10 @@ def main() -> None:
         before = f" (the release: {release.seconds(__file__, name, limit=options.release)})" if options.release else ""
         how = f"by {result.strategy}{'' if result.converged else ', NOT converged'}"
         verdict(f"{name}, {how}{before}, seconds", seconds, at_most=allowed)
+    if options.models:
+        mdp = oscillators(options.models)
+        seconds, result = timed(partial(ddp.evaluate, mdp, start=mdp.start, device=options.device), 2)
+        verdict(f"oscillators, by {result.strategy}, seconds", seconds, at_most=1)
 
 
 if __name__ == "__main__":

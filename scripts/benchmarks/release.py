@@ -22,16 +22,20 @@ def _checkout() -> tempfile.TemporaryDirectory:
     return folder
 
 
+def printed(script: str, *arguments: str, limit: float | None = None) -> str:
+    """What `script ARGUMENTS` prints under the release."""
+    command, environment = [sys.executable, script, *arguments], os.environ | {"PYTHONPATH": _checkout().name}
+    return subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True, timeout=limit).stdout
+
+
 def seconds(script: str, *arguments: str, limit: float) -> str:
     """What `script --seconds ARGUMENTS` prints under the release, or that it took more than `limit` seconds."""
-    command, environment = (
-        [sys.executable, script, "--seconds", *arguments],
-        os.environ | {"PYTHONPATH": _checkout().name},
-    )
     try:
-        done = subprocess.run(
-            command, env=environment, check=True, stdout=subprocess.PIPE, text=True, timeout=limit + 5
-        )
+        return f"{float(printed(script, '--seconds', *arguments, limit=limit + 5)):.3g} s"
     except subprocess.TimeoutExpired:
         return f"over {limit:g} s"
-    return f"{float(done.stdout):.3g} s"
+
+
+def figure(text: str) -> float:
+    """The number in what `seconds` returns."""
+    return float(text.split()[-2])

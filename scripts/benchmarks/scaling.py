@@ -4,6 +4,7 @@ import math
 import subprocess
 import sys
 
+import release
 import torch
 from common import arguments, begin, peak_gigabytes, timed, verdict
 
@@ -13,6 +14,7 @@ import torchddp as ddp
 def solve(states: int, dtype: str, device: str, readings: bool) -> None:
     """Prints the edges, the seconds, the atoms, the steps, and the peak gigabytes before and after."""
     side, baseline = round(math.sqrt(states)), peak_gigabytes()
+    ddp.evaluate(ddp.gallery.grid_world(48), "uniform", device=device).action_returns()  # loads the compiled loops
     mdp = ddp.gallery.grid_world(side)
     seconds, result = timed(lambda: ddp.evaluate(mdp, "uniform", dtype=dtype, device=device))
     figures = [4 * side * side, seconds, result.history[-1].size, result.iterations, baseline, peak_gigabytes()]
@@ -52,9 +54,13 @@ def main() -> None:
         return solve(int(options.child[0]), options.child[1], options.device, readings=True)
     begin(options.device)
     for states in (1_000, 10_000, 100_000):
-        measure(states, "float64", options.device)
+        figures = measure(states, "float64", options.device)
+    verdict("action_returns() over the solve", figures[8] / figures[1], at_most=2)
     if options.million:
-        verdict("a million states, GB", measure(1_000_000, "float64", options.device)[5], at_most=8)
+        ours = measure(1_000_000, "float64", options.device)
+        theirs = [float(word) for word in release.printed(__file__, "--child", "1000000", "float64").split()]
+        verdict(f"the release's time ({theirs[1]:.0f} s) over ours", theirs[1] / ours[1], at_least=4)
+        verdict(f"the release's memory ({theirs[5]:.1f} GB) over ours", theirs[5] / ours[5], at_least=3)
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ def main() -> None:
     for name, gamma, epsilon, horizon in itertools.product(ENVIRONMENTS, (0.9, 0.99), (1.0, 0.1), options.horizons):
         ours = seconds(name, gamma, epsilon, horizon or None, options.device)
         theirs = release.seconds(__file__, name, str(gamma), str(epsilon), str(horizon), limit=300)
-        ratios.append(float(theirs.split()[-2]) / ours)
+        ratios.append(release.figure(theirs) / ours)
         print(
             f"{name}, gamma {gamma}, epsilon {epsilon}, horizon {horizon or None}: {ours:.2f} s; the release {theirs}",
             flush=True,
