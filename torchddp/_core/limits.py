@@ -65,6 +65,10 @@ class Limits:
     exact_certificate: float = 3e7
     certificate_particles: int = 1 << 22
 
+    #: `certify/series.py`: the terms of a series, and the numbers that one pass moves along an edge.
+    series_terms: int = 4096
+    series_work: float = 5e9
+
     #: `analysis/actions.py`: fewer pairs of state and action are each solved, and never mixed from others.
     mixed_pairs: int = 2000
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, ROUNDING, block_size, positive_number, slices
+from .._core.threads import threads_for
 from .._core.warnings import warn
 from ..laws.distribution import cumulative, integrated_quantile, mass_below, quantiles, rows_last
 from ..model import linear
@@ -23,6 +24,8 @@ Interval = tuple[Tensor, Tensor]
 Reader = Callable[[Tensor, Tensor, Gaps, tuple[float, float], Tensor], Interval]
 # Secants of a convex function bound its slope. These many are tried, each shorter than the last by this factor.
 _SECANTS, _RATIO = 72, 2**-0.5
+# Without width=, a series is enough at this share of the spread. Without and with it, so many more may be summed.
+_NARROW, _ROUNDS = 1e-5, (2, 24)
 _NO_MEAN = "the rewards' tails are too heavy for a mean; use quantile_interval() or cdf_interval()"
 
 
@@ -139,6 +142,23 @@ def cdf_band(solved: Solved, rows: Tensor, x: Tensor) -> Interval:
     return _read(solved, certificate(solved, solved.meant_steps), _cdf, rows, x)
 
 
+def _by_series(solved: Solved, kind: str, values: Tensor, width: float) -> tuple[Interval, bool]:
+    """The bounds (R, N) that the transform gives, and whether they are so narrow that no certificate is needed."""
+    rows, inverted = solved.shown, solved.inverted
+    if inverted is None or not values.numel():
+        return (torch.full_like(values, -math.inf), torch.full_like(values, math.inf)), False
+    scale = torch.ones_like(values) if kind == "cdf" else inverted.transform.spread[rows, None]
+    # No interval is narrower than the rounding of its ends.
+    usual = _NARROW * scale + (kind != "cdf") * ROUNDING * inverted.transform.offset[rows, None].abs()
+    wanted = usual if width == math.inf else torch.full_like(usual, width)
+    with threads_for(0), torch.no_grad():
+        low, high = inverted.interval(kind, rows, values, wanted, _ROUNDS[width < math.inf])
+    least, most = (0.0, 1.0) if kind == "cdf" else _support(solved)
+    exact, is_idle = (values >= 0).to(F64) * (kind == "cdf"), solved.idle[rows, None]
+    low, high = (torch.where(is_idle, exact, end.clamp(least, most)) for end in (low, high))
+    return (low, high), bool((high - low <= wanted).all())
+
+
 def interval(solved: Solved, kind: str, value: Tensor, width: float | None, labels: Sequence[Hashable]) -> Interval:
     """Of "cvar", "upper cvar", "quantile" or "cdf" at `value`, refined until it is at most `width` wide."""
     values, restore = rows_last(value.detach().to(F64), solved.shown.shape)
@@ -151,6 +171,7 @@ def interval(solved: Solved, kind: str, value: Tensor, width: float | None, labe
 
     def ends(proof: Certificate) -> Interval:
         low, high = _read(solved, proof, reader, solved.shown, values)
+        low, high = low.maximum(known[0]), high.minimum(known[1])
         if unit and kind == "quantile":
             return on_lattice((low / float(unit) - 1e-6).ceil(), unit), on_lattice(
                 (high / float(unit) + 1e-6).floor(), unit
@@ -162,7 +183,10 @@ def interval(solved: Solved, kind: str, value: Tensor, width: float | None, labe
         return (float((high - low).nan_to_num(0.0, 0.0).max()) / wanted) ** (0.5 if "cvar" in kind else 1)
 
     wanted, steps = math.inf if width is None else positive_number(width, "width"), solved.meant_steps
-    low, high = ends(certificate(solved, steps) if width is None else refined(solved, steps, excess))
+    known, is_enough = _by_series(solved, kind, values, wanted)
+    low, high = (
+        known if is_enough else ends(certificate(solved, steps) if width is None else refined(solved, steps, excess))
+    )
     reason = _NO_MEAN if "cvar" in kind else "the level lies beyond what can be proved; pass width= to refine the proof"
     report(low, high, wanted, labels, reason)
     return restore(low), restore(high)

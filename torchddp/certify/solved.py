@@ -20,6 +20,8 @@ from ..model.policy import policy_edges
 from ..model.scope import Scope
 from ..model.simplify import simplified
 from .certificate import Certificate
+from .inverted import Inverted
+from .transform import Transform
 
 
 class Perturbed(NamedTuple):
@@ -113,6 +115,15 @@ class Solved:
     def endless_edges(self) -> Edges:
         """For the whole return, however many steps were solved."""
         return simplified(self.edges)
+
+    @cached_property
+    def inverted(self) -> Inverted | None:
+        """None unless the true return's transform has a formula, and some reward a density."""
+        steps = self.meant_steps
+        if self.edges.is_discrete or (steps is not None and self.final is not None):
+            return None
+        transform = Transform.of(self.edges, steps)
+        return transform and Inverted(transform)
 
     @cached_property
     def shown(self) -> Tensor:

@@ -20,7 +20,7 @@ def by_loop(edges: Edges, paid: Tensor, law: Tensor, logs: Tensor) -> Tensor:
     goes_on, weights = edges.discount[:, None] > 0, edges.prob.log()[:, None]
     for own in paid.unbind(1):
         terms = torch.where(goes_on, logs[edges.target], 0.0).add_(own[law]).add_(weights)
-        logs = _log_sums(terms, edges.source, edges.rows)
+        logs = log_sums(terms, edges.source, edges.rows)
     return logs
 
 
@@ -28,7 +28,7 @@ def by_tree(edges: Edges, paid: Tensor, law: Tensor, logs: Tensor) -> Tensor:
     """For few states. One more stands for the end."""
     size = edges.rows + 1
     terms = (paid[law] + edges.prob.log()[:, None, None]).flatten(1)
-    steps = _log_sums(terms, edges.source * size + next_states(edges, edges.rows), size**2)
+    steps = log_sums(terms, edges.source * size + next_states(edges, edges.rows), size**2)
     steps[-1] = 0
     steps = steps.view(size, size, *paid.shape[1:])
     while (count := steps.shape[2]) > 1:
@@ -37,7 +37,7 @@ def by_tree(edges: Edges, paid: Tensor, law: Tensor, logs: Tensor) -> Tensor:
     return (steps[:-1, :, 0] + torch.nn.functional.pad(logs, (0, 0, 0, 1))).logsumexp(1)
 
 
-def _log_sums(terms: Tensor, group: Tensor, count: int) -> Tensor:
+def log_sums(terms: Tensor, group: Tensor, count: int) -> Tensor:
     """The log of the sum of exp(`terms`) (E, N) in each of `count` groups."""
     top = terms.new_full((count, terms.shape[1]), -math.inf)
     top.scatter_reduce_(0, group[:, None].expand_as(terms), terms, "amax").clamp_(min=-HUGE)

@@ -1,0 +1,283 @@
+"""The transform M_s(z) = E exp(z G_s) at complex z, with proved errors (lemmas 7 to 10 of docs/proofs.md).
+
+M_s(z) = sum over edges of p E exp(z R) M_s'(gamma z). With a discount or a horizon that is stepped through, and
+otherwise it is a linear system. Errors are measured against M_s(Re z), so they stay relative in a far tail.
+"""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._core.deadline import check_time
+from .._core.limits import LIMITS
+from .._core.tensors import F64, ROUNDING, mix, slices, sorted_sparse, tile_size
+from ..bellman.pairs import by_next_state, next_states
+from ..linalg.complex_systems import ELIMINATED_STATES, solve_each
+from ..model import linear
+from ..model.edges import Edges
+from ..rewards.discrete import Count
+from ..rewards.transforms import has_formula, log_transform
+from .tilted import HUGE, log_sums
+
+# Returns that lie more than this many spreads from 0 are measured from their means.
+_FAR = 100.0
+# A step takes as long as moving this many more numbers along an edge, and a sparse factorisation as so many steps.
+_STEP_WORK, _SOLVE_STEPS = 20_000, 300
+# Factors are raised to exp of the first figure, and values by the second, since denormal numbers are slow.
+_LEAST_LOG, _FLOOR = -70.0, 1e-100
+# Within these powers of ten from 1, what underflows in a linear system is less than its rounding.
+_RANGE = 1e140
+# Tilts lie this far apart in their logarithm, unless they would be more than the second figure.
+_TILT_SPACING, _MOST_TILTS = 0.33, 120
+
+
+class Tilted(NamedTuple):
+    """M_s is within exp(`log`) `radius` of exp(`log`) `values`. These are (S, 1), (S, 1) and (S, K)."""
+
+    log: Tensor
+    radius: Tensor
+    values: Tensor
+
+
+class Transform:
+    """Of the returns less `offset` (S,). `centre` and `spread` (S,) are their computed means and deviations."""
+
+    def __init__(self, edges: Edges, horizon: int | None) -> None:
+        edges = replace(edges, prob=edges.prob / edges.total(torch.ones_like(edges.prob))[edges.source])
+        self.horizon, self.gamma = horizon, edges.gamma
+        self.centre, variance = linear.return_moments(edges, horizon)
+        self.spread, self.offset = variance.sqrt(), torch.zeros_like(variance)
+        if horizon is None and bool(((self.centre.abs() > _FAR * self.spread) & (self.spread > 0)).any()):
+            self.offset, edges = self.centre, _measured_from(edges, self.centre)
+            self.centre, variance = linear.return_moments(edges)
+            self.spread = variance.sqrt()
+        self.edges, self.later = edges, next_states(edges, edges.rows)
+        self.pair, heads = by_next_state(edges, self.later)
+        self.laws, self.target = edges.rewards[heads], self.later[heads]
+        # What lemma 8 charges for a step: a constant, and the sizes that multiply |z| and |z log M|.
+        self.terms = 4 + float(edges.starts.diff().max()) / 16
+        own = self.laws.scale * ~self.laws.flag("fixed")
+        sizes = self.laws.loc.abs() + 4 * (own + (self.laws.mean - self.laws.loc).abs())
+        self.size, self.scale = float(sizes.max() + ROUNDING * self.offset.abs().max()), float(own.max())
+
+    @classmethod
+    def of(cls, edges: Edges, horizon: int | None) -> "Transform | None":
+        """None unless every reward has a formula, or is a table of outcomes."""
+        lacking = [family for family, _ in edges.rewards.groups if not has_formula(family)]
+        if lacking:
+            # Listing cuts a count's tail off.
+            has_counts = any(isinstance(getattr(x, "base", x), Count) for x, _ in edges.rewards.groups)
+            if has_counts or not all(family.discrete for family in lacking) or not edges.is_listable:
+                return None
+            edges = edges.listed
+        is_plain = bool(((edges.discount == 0) | (edges.discount == edges.gamma)).all())
+        return cls(edges, horizon) if is_plain and horizon != 0 else None
+
+    @property
+    def _is_solved(self) -> bool:
+        return self.horizon is None and self.gamma == 1
+
+    def work(self, largest: float, precision: float) -> tuple[float, float]:
+        """In numbers moved along an edge, for |z| up to `largest`: that of any pass, and that of each of its lanes."""
+        rows, lane = self.edges.rows, len(self.edges) + self.edges.rows
+        if self._is_solved:
+            return 0.0, rows**3 + 30 * lane if rows <= ELIMINATED_STATES else _SOLVE_STEPS * lane + 5 * _STEP_WORK
+        steps = self.start(largest, precision)[0]
+        return steps * _STEP_WORK, steps * (lane + 2 * len(self.laws))
+
+    def log_bounds(self, low: float, high: float) -> tuple[Tensor, Tensor] | None:
+        """Ascending tilts l (J,) from about `low` to `high`, and upper bounds (2, S, J) on log M_s(-l) and log M_s(l).
+
+        A bound is inf where none is proved. None if they would take too long.
+        """
+        spacing = max(_TILT_SPACING, math.log(high / low) / _MOST_TILTS)
+        lanes, every, records = 2 + int(math.log(high / low) / spacing), 1, 1
+        if self.horizon is None and (rung := -math.log(max(self.gamma, 1e-300))) > 0 and rung < lanes * spacing:
+            # The steps up to a tilt pass through the lower ones.
+            lanes, every = math.ceil(rung / spacing), max(1, int(spacing / rung))
+            spacing, records = every * rung / lanes, 2 + int(math.log(high / low) / (every * rung))
+        fixed, lane = self.work(high, 0.1)
+        if fixed + 2 * lanes * lane > LIMITS.series_work:
+            return None
+        tilts = high * (-spacing * torch.arange(lanes, dtype=F64, device=self.edges.device)).exp()
+        both = torch.cat([-tilts, tilts])
+        if self._is_solved:
+            log, radius, _ = self._solved(both, both[:0], False)
+        else:
+            log, radius, _ = self._stepped(both, both[:0], False, 0.1, every, records)
+        logs = (log + radius.log1p()).nan_to_num_(math.inf, math.inf).view(-1, records, 2, lanes)
+        lower = self.gamma ** (every * torch.arange(records, dtype=F64, device=tilts.device))
+        return (lower[:, None] * tilts).flatten().flip(0), logs.permute(2, 0, 1, 3).flatten(2).flip(2)
+
+    def at(self, tilt: float, t: Tensor, precision: float) -> Tilted:
+        """At `tilt` + i `t` (K,), with a radius of about `precision` if rounding allows."""
+        tilts = t.new_tensor([tilt])
+        return self._solved(tilts, t, False) if self._is_solved else self._stepped(tilts, t, False, precision)
+
+    def log_envelope(self, tilt: float, t: Tensor) -> Tensor:
+        """Upper bounds (S, K) on log |M_s(`tilt` + i u)| for all u from each of `t` (K,) on (lemma 9)."""
+        tilts = t.new_tensor([tilt])
+        if self._is_solved:
+            log, radius, values = self._solved(tilts, t, True)
+            bounds = values.abs() + radius
+        else:
+            log, radius, values = self._stepped(tilts, t, True, 0.1)
+            bounds = values * (1 + radius) * 1.001
+        return (log + bounds.log()).nan_to_num_(math.inf, math.inf)
+
+    @cached_property
+    def moment_bound(self) -> tuple[float, float, float]:
+        """Lemma 7's kappa, its B(kappa) + B(-kappa) - 2, and its bound on |E G - centre|."""
+        edges, rewards = self.edges, self.edges.rewards
+        move = edges.discount * self.centre[edges.target] - self.centre[edges.source]
+        miss = rewards.mean + move
+        own = torch.maximum(rewards.variance.sqrt(), rewards.scale * ~rewards.flag("fixed"))
+        rounding = ROUNDING * self.terms * (self.size + 2 * float(self.centre.abs().max()))
+        rate = 0.25 / (float((miss.abs() + own).max()) + rounding + 1e-300)
+        for _ in range(40):
+            rates = move.new_tensor([rate, -rate])
+            logs = log_transform(rewards, rates[None, None], 0 * rates[None, None])[0][0] + move[:, None] * rates
+            growth = sum(float(edges.total(column.exp()).max().clamp(min=1)) for column in logs.unbind(1))
+            if (growth := growth * math.exp(rate * rounding) - 2 + 1e-9) < 10:
+                break
+            rate /= 2
+        return rate * (1 - self.gamma), growth, (float(edges.total(miss).abs().max()) + rounding) / (1 - self.gamma)
+
+    def start(self, largest: float, precision: float) -> tuple[int, float]:
+        """The steps for |z| up to `largest`, and the relative error of the first guess there (lemma 7)."""
+        if self.horizon is not None or self.gamma == 0:
+            return self.horizon or 1, 0.0
+        kappa, growth, drift = self.moment_bound
+        if not math.isfinite(growth):
+            return 1, math.inf
+        low = min(kappa * min(1.0, math.sqrt(precision / growth)) * 0.99, precision / drift)
+        steps = max(1, math.ceil(math.log(low / largest) / math.log(self.gamma)))
+        z = largest * self.gamma**steps
+        return steps, z * drift + (z / kappa) ** 2 * growth
+
+    def charge(self, size: Tensor, paid: Tensor) -> Tensor:
+        """Lemma 8's rounding of a step at |z| = `size`, whose rewards have |log M| up to `paid`."""
+        return ROUNDING * (self.terms + size * self.size + paid * (1 + size * self.scale))
+
+    def _stepped(
+        self, tilts: Tensor, t: Tensor, is_envelope: bool, precision: float, every: int = 1, records: int = 1
+    ) -> Tilted:
+        """A step takes a mean under the tilted chances, so no error grows.
+
+        With several `tilts` there is no `t`. Then the logs are also given `every`, 2 `every`, ... steps before the last.
+        """
+        edges, count = self.edges, self.edges.rows
+        sizes = torch.hypot(tilts, t.max()) if len(t) and not is_envelope else tilts.abs()
+        steps, start_error = self.start(float(sizes.max()), precision)
+        steps, kept = max(steps, every * (records - 1) + 1), list[Tensor]()
+        guess = torch.nn.functional.pad(self.centre * (self.horizon is None), (0, 1))[:, None] * self.gamma**steps
+        logs, phase = guess * tilts, guess * t
+        values = torch.ones_like(phase) if is_envelope else torch.complex(phase.cos(), phase.sin())
+        keys, entry = (edges.source * len(self.laws) + self.pair).unique(return_inverse=True)
+        mixing = sorted_sparse(keys, edges.prob.new_zeros(len(keys)), (count, len(self.laws)))
+        out = values[:count] if is_envelope else torch.view_as_real(values[:count]).flatten(1)
+        chances, log_prob = mixing.values(), edges.prob.log()[:, None]
+        rounding = ROUNDING * (1 + sizes * guess.abs().max())
+        discounts = self.gamma ** torch.arange(steps - 1, -1, -1, dtype=F64, device=tilts.device)[:, None, None]
+        for part in slices(steps, len(self.laws) * (len(tilts) + len(t)), tile_size(tilts.device) // 2):
+            check_time()
+            a, b = discounts[part] * tilts, discounts[part] * t
+            paid = log_transform(self.laws, a, 0 * a)[0].clamp_(max=HUGE)
+            factors = _factors(*log_transform(self.laws, a, b, is_envelope), paid, is_envelope) if len(t) else paid
+            seen = logs.new_empty(len(paid), count, len(tilts))
+            for own, factor, record in zip(paid.unbind(), factors.unbind(), seen.unbind()):
+                terms = logs.index_select(0, self.target).add_(own).index_select(0, self.pair).add_(log_prob)
+                logs[:count] = record.copy_(log_sums(terms, edges.source, count))
+                if len(t):
+                    chances.zero_().index_add_(0, entry, terms.sub_(record.index_select(0, edges.source)).exp_()[:, 0])
+                    moved = values.index_select(0, self.target).mul_(factor)
+                    mix(mixing, moved if is_envelope else torch.view_as_real(moved).flatten(1), out).add_(_FLOOR)
+            step = self.charge(discounts[part, 0] * sizes, _largest(paid)) + ROUNDING * _largest(seen)
+            rounding += step.sum(0)
+            wanted = (steps - 1 - every * k for k in range(records - 1, -1, -1))
+            kept += [seen[k - part.start].clone() for k in wanted if part.start <= k < part.stop]
+        logs, radius = torch.cat(kept[::-1], 1), (math.log1p(start_error) + rounding).expm1().repeat(count, records)
+        return Tilted(logs, radius.masked_fill_(logs > HUGE / 2, math.inf), values[:count])
+
+    def _solved(self, tilts: Tensor, t: Tensor, is_envelope: bool) -> Tilted:
+        """Lemma 10: the residual, times a solution that is checked to dominate the inverse."""
+        prob, a = self.edges.prob[:, None], tilts[None, None]
+        paid = log_transform(self.laws, a, 0 * a)[0]
+        weights, rounding = prob * paid[0].exp()[self.pair], self.charge(tilts.abs(), _largest(paid)[0])
+        real = self._fixed_point(weights, None)
+        reach = self._fixed_point(weights, real)
+        slack = reach * (1 - rounding) - self._step(weights, reach, 0.0) * (1 + rounding)
+        is_proved = ((slack >= real / 2) & (reach > 0) & (real > 1 / _RANGE) & (real < _RANGE)).all(0)
+        values, own = real, weights
+        if len(t):
+            modulus, phase = (x[0] for x in log_transform(self.laws, a, t[None, None], is_envelope))
+            own = prob * torch.polar(modulus.exp(), phase)[self.pair]
+            values = self._fixed_point(own, None)
+            rounding = self.charge(tilts.abs() if is_envelope else torch.hypot(tilts, t.max()), _largest(paid)[0])
+        size = values.abs()
+        residual = (self._step(own, values, 1.0) - values).abs() + rounding * (self._step(weights, size, 1.0) + size)
+        share = (residual / real).amax(0)
+        share = share.max() if len(t) else share
+        radius = 2 * share * reach / real + ROUNDING * (1 + real.log().abs())
+        return Tilted(real.log(), radius.masked_fill_(~is_proved, math.inf), (values / real)[:, : len(t)])
+
+    def _step(self, weights: Tensor, values: Tensor, at_the_end: float) -> Tensor:
+        later = torch.cat([values, torch.full_like(values[:1], at_the_end)])[self.later]
+        return torch.zeros_like(values).index_add_(0, self.edges.source, weights * later)
+
+    def _fixed_point(self, weights: Tensor, right: Tensor | None) -> Tensor:
+        """x = `right` + W x. By default `right` is what the edges that end weigh."""
+        edges, zero = self.edges, weights.new_zeros(self.edges.rows, weights.shape[1])
+        right = self._step(weights, zero, 1.0) if right is None else right
+        stays, ends = (self.later == edges.source)[:, None], (self.later == edges.rows)[:, None]
+        diagonal = 1 - zero.index_add(0, edges.source, weights.masked_fill(~stays, 0))
+        moves = weights.masked_fill(stays | ends, 0)
+        parts = slices(weights.shape[1], min(edges.rows, ELIMINATED_STATES) ** 2, 8 * tile_size(edges.device))
+        found = [solve_each(edges.source, edges.target, moves[:, x], diagonal[:, x], right[:, x], False) for x in parts]
+        return torch.cat(found, 1)
+
+
+def _factors(modulus: Tensor, phase: Tensor, paid: Tensor, is_envelope: bool) -> Tensor:
+    """The characteristic functions of the tilted rewards."""
+    modulus = modulus.sub_(paid).clamp_(_LEAST_LOG, 0).exp_()
+    if is_envelope:
+        return modulus
+    phase.nan_to_num_(0.0, 0.0, 0.0)
+    return torch.complex(phase.cos().mul_(modulus), phase.sin_().mul_(modulus))
+
+
+def _largest(logs: Tensor) -> Tensor:
+    """Of the sizes (K, N, J) along N, without those that stand for infinity."""
+    sizes = logs.abs()
+    return sizes.masked_fill_(logs > HUGE / 2, 0.0).amax(1)
+
+
+def _measured_from(edges: Edges, offset: Tensor) -> Edges:
+    """The model whose returns are these less `offset` (S,). Each new reward is rounded as if it were small."""
+    product, lost = _exact_product(edges.discount, offset[edges.target])
+    move, second = _exact_sum(product, -offset[edges.source])
+    loc, third = _exact_sum(move, edges.rewards.loc)
+    return replace(edges, rewards=replace(edges.rewards, loc=loc + (lost + second + third)))
+
+
+def _exact_sum(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The rounded sum and what it lost (Knuth)."""
+    total = x + y
+    part = total - x
+    return total, (x - (total - part)) + (y - part)
+
+
+def _exact_product(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The rounded product and what it lost (Dekker)."""
+
+    def halves(value: Tensor) -> tuple[Tensor, Tensor]:
+        spread = value * (2**27 + 1)
+        high = spread - (spread - value)
+        return high, value - high
+
+    (x_high, x_low), (y_high, y_low), product = halves(x), halves(y), x * y
+    return product, ((x_high * y_high - product) + x_high * y_low + x_low * y_high) + x_low * y_low
