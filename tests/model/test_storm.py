@@ -1,4 +1,5 @@
 import json
+import pickle
 from pathlib import Path
 
 import pytest
@@ -114,3 +115,50 @@ def test_constants_labels_and_the_command(tmp_path, command):
 def test_refusals_name_the_cause(path, options, message):
     with pytest.raises(ValueError, match=message):
         ddp.MDP.from_storm(FILES / path, **options)
+
+
+COUNTER = """dtmc
+module m
+  x : [-130..200] init -130;
+  up : bool init false;
+  [] x<200 -> 0.5 : (x'=x+1) & (up'=true) + 0.5 : (up'=false);
+endmodule
+rewards
+  true : 1;
+endrewards
+"""
+
+
+@pytest.fixture
+def counter(tmp_path):
+    (path := tmp_path / "counter.prism").write_text(COUNTER)
+    return path
+
+
+def test_labels_are_storms_valuations(counter):
+    options = stormpy.BuilderOptions()
+    options.set_build_state_valuations()
+    options.set_build_all_reward_models()
+    model = stormpy.build_model(stormpy.parse_prism_program(counter), options=options)
+    values = {x.name: model.state_valuations.get_values_states(x) for x in model.state_valuations.get_all_variables()}
+    expected = [f"up={'true' if up else 'false'} & x={x}" for up, x in zip(values["up"], values["x"])]
+    mdp = ddp.MDP.from_storm(model)
+    for other in (pickle.loads(pickle.dumps(mdp)), mdp.with_gamma(0.5), mdp):
+        assert type(other.states) is list and other.states == expected
+    lazy = ddp.MDP.from_storm(model, 0.1)
+    assert ddp.evaluate(lazy, start=expected[::-1], horizon=1).states == expected[::-1]
+    lazy.states = list(range(len(expected)))
+    assert ddp.evaluate(lazy, start=5, horizon=1).states == [5]
+
+
+def test_a_solve_from_a_start_spells_no_other_label(counter, tmp_path):
+    mdp = ddp.MDP.from_storm(counter, goal="x=200")
+    result = ddp.evaluate(mdp, ddp.optimal_policy(mdp), start=[mdp.start, "up=true & x=199"])
+    assert result.states == ["up=false & x=-130", "up=true & x=199"]
+    close(result.returns.at("up=true & x=199").mean, 2, rtol=1e-6)
+    for label in ("up=true & x=-130", "x=0 & up=true", "up=1 & x=0", "up=true & x=00", f"up=true & x={10**30}", "", 3):
+        with pytest.raises(ValueError, match=r"no state is called .*; the states are \['up=false & x=-130', "):
+            ddp.evaluate(mdp, start=label)
+    assert "states" not in vars(mdp) and "listed" not in vars(mdp.labels)
+    result.save(tmp_path / "result.npz")
+    assert ddp.load(tmp_path / "result.npz").solved.mdp.states == mdp.states

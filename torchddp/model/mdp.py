@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from .._core.warnings import note
 from ..rewards.convert import law
 from . import adapters, checks, environments, storm
 from .edges import Edges
+from .valuations import Valuations
 
 # Zero transitions that require grad stay as edges, so that they get their gradient, in models up to this many entries.
 _MAX_ENTRIES_WITH_GRAD = 1 << 16
@@ -37,7 +39,6 @@ class MDP:
         max_steps: the steps after which its environment cuts an episode off, if it does. `horizon=` takes it.
     """
 
-    states: list[Hashable]
     actions: list[Hashable]
     terminal: Tensor
     available: Tensor
@@ -186,15 +187,19 @@ class MDP:
         return cls.from_data(storm.read(source, goal, reward, constants), gamma)
 
     def _build(self, data: adapters.EdgeData, gamma: Any, normalize: bool) -> None:
-        self.states, self.actions = list(data.states), list(data.actions)
+        if isinstance(data.states, Valuations):
+            self._valuations = data.states
+        else:
+            self.states = list(data.states)
+        self.actions = list(data.actions)
         self.grid_shape, self.start_distribution, self.max_steps = data.grid_shape, data.start, data.max_steps
-        device, shape = data.prob.device, (len(self.states), len(self.actions))
+        device, shape = data.prob.device, (len(self.labels), len(self.actions))
         self._gamma = checks.check_gamma(gamma).to(device)
         done = torch.zeros_like(data.state, dtype=torch.bool) if data.done is None else data.done
         pair = data.state * shape[1] + data.action
 
         def place(edge: int) -> str:
-            name = f"{self.place(int(pair[edge]))}, next state {self.states[int(data.next_state[edge])]!r}"
+            name = f"{self.place(int(pair[edge]))}, next state {self.labels[int(data.next_state[edge])]!r}"
             return data.origin(edge) + name
 
         def pair_place(index: int) -> str:
@@ -248,7 +253,7 @@ class MDP:
         if bool(is_unpaid.any()):
             edge = first(is_unpaid)
             note(
-                f"state {self.states[int(data.state[edge])]!r} is terminal, so its reward of "
+                f"state {self.labels[int(data.state[edge])]!r} is terminal, so its reward of "
                 f"{float(mean[edge]):g} is never "
                 "paid; put it on the edges into that state, or give the state a done edge that pays it instead of "
                 "listing it as terminal. Set it to 0 to silence this"
@@ -263,13 +268,22 @@ class MDP:
         stray = self.terminal & ~data.terminal & (by_other | ~by_done if data.done is None else by_other)
         if bool(stray.any()):
             raise ValueError(
-                f"state {self.states[first(stray)]!r} has no transitions out of it (its probabilities sum to 0); "
+                f"state {self.labels[first(stray)]!r} has no transitions out of it (its probabilities sum to 0); "
                 "add them, list the state as terminal, or mark the edges into it as done"
             )
 
     def place(self, pair: int) -> str:
         state, action = divmod(pair, len(self.actions))
-        return f"state {self.states[state]!r}, action {self.actions[action]!r}"
+        return f"state {self.labels[state]!r}, action {self.actions[action]!r}"
+
+    @cached_property
+    def states(self) -> list[Hashable]:
+        return self._valuations.listed
+
+    @property
+    def labels(self) -> Sequence[Hashable]:
+        """`states` for the library's own use: reading a few of these does not build them all."""
+        return self.states if "states" in vars(self) else self._valuations
 
     @property
     def gamma(self) -> float:
@@ -286,7 +300,7 @@ class MDP:
 
     @property
     def num_states(self) -> int:
-        return len(self.states)
+        return len(self.labels)
 
     @property
     def num_actions(self) -> int:

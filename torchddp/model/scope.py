@@ -1,6 +1,6 @@
 """The part of a model that a solve covers: what its start states can reach."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from .._core.tensors import brief, to_tensor
 from .._core.warnings import note
 from . import checks, graph
 from .edges import Edges
+from .valuations import Valuations
 
 #: The label of the one row that a start distribution gives.
 DRAWN = "start"
@@ -32,22 +33,22 @@ class Start:
 
         With `is_single`, the caller has no use for a list of states.
         """
-        index = {label: position for position, label in enumerate(labels)}
+        position = _finder(labels)
 
         def find(label: object) -> int:
-            if not isinstance(label := plain(label), Hashable) or label not in index:
+            if not isinstance(label := plain(label), Hashable) or (state := position(label)) is None:
                 raise ValueError(f"start: no state is called {brief(label)}; the states are {brief(list(labels[:20]))}")
-            return index[label]
+            return state
 
         start = start.tolist() if isinstance(start, Tensor | np.ndarray) else start
         if isinstance(start, Mapping):
             return cls._drawn([find(label) for label in start], list(start.values()), labels, device)
-        is_list = isinstance(start, list | range | set) or (isinstance(start, tuple) and start not in index)
+        is_list = isinstance(start, list | range | set) or (isinstance(start, tuple) and position(start) is None)
         given = [plain(item) for item in start] if is_list and isinstance(start, Iterable) else [start]
         if not given:
             raise ValueError("start is empty; name at least one state")
         if is_list and len(given) == len(labels) and any(isinstance(x, float) for x in given):
-            is_labelled_so = any(isinstance(label, float) for label in labels) and all(x in index for x in given)
+            is_labelled_so = any(isinstance(label, float) for label in labels) and None not in map(position, given)
             if not is_labelled_so:
                 return cls._drawn(list(range(len(labels))), given, labels, device)
         if isinstance(start, tuple) and any(isinstance(label, tuple) for label in labels):
@@ -68,6 +69,11 @@ class Start:
 
     def labels(self, labels: Sequence[Hashable]) -> list[Hashable]:
         return [DRAWN] if self.weights is not None else [labels[state] for state in self.states.tolist()]
+
+
+def _finder(labels: Sequence[Hashable]) -> Callable[[Hashable], int | None]:
+    """Gives a label's position, or None."""
+    return labels.find if isinstance(labels, Valuations) else {label: state for state, label in enumerate(labels)}.get
 
 
 def _marked(mask: list[object], states: int, device: torch.device) -> Tensor:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from .._core.extras import require
 from .._core.tensors import brief
 from .adapters import EdgeData, from_arrays
+from .valuations import Valuations, spelled
 
 SUFFIXES = (".prism", ".pm", ".nm", ".sm", ".ma", ".jani", ".drn")
 _REFUSED = {
@@ -112,17 +113,36 @@ def _entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.repeat(np.arange(len(counts)), counts), entries[:, 0].astype(np.int64), entries[:, 1]
 
 
-def _state_labels(model: Any) -> list[Hashable]:
+def _state_labels(model: Any) -> Sequence[Hashable]:
     """Such as 'd=0 & s=3', with the variables in alphabetical order; or the states' numbers."""
     if model.has_state_valuations():
         valuations = model.state_valuations
         variables = sorted(
             (x for x in valuations.get_all_variables() if not x.has_rational_type()), key=lambda x: x.name
         )
-        columns = [[f"{x.name}={str(value).lower()}" for value in valuations.get_values_states(x)] for x in variables]
-        if len(set(labels := [" & ".join(row) for row in zip(*columns)])) == model.nr_states:
-            return list(labels)
-    return list(range(model.nr_states))
+        columns = {x.name: _column(valuations, x, model.nr_states) for x in variables}
+        is_plain = all(column.dtype.kind in "biu" and " & " not in name for name, column in columns.items())
+        if columns and is_plain and (lazy := Valuations(columns)).are_hashed_apart:
+            return lazy
+        if len(set(labels := spelled({name: column.tolist() for name, column in columns.items()}))) == model.nr_states:
+            return labels
+    return range(model.nr_states)
+
+
+def _column(valuations: Any, variable: Any, states: int) -> np.ndarray:
+    """A variable's values (S,), in few bytes."""
+    if variable.has_boolean_type():
+        return _mask(valuations.get_boolean_values(variable), states)
+    values = np.array(valuations.get_values_states(variable))
+    if values.dtype.kind != "i":
+        return np.array(valuations.get_values_states(variable), object)
+    return values.astype(np.min_scalar_type(-max(-int(values.min()), int(values.max()) + 1)))
+
+
+def _mask(bits: Any, size: int) -> np.ndarray:
+    """From one of Storm's bit vectors, a word at a time."""
+    words = [bits.get_as_int(at, min(64, size - at)) << max(0, at + 64 - size) for at in range(0, size, 64)]
+    return np.unpackbits(np.array(words, ">u8").view(np.uint8), count=size).view(bool)
 
 
 def _action_labels(model: Any, state: np.ndarray) -> list[Hashable]:
@@ -152,7 +172,7 @@ def read(source: object, goal: str | None, reward: str | None, constants: str | 
             found = stormpy.model_checking(
                 model, stormpy.developer.Property("goal", target.get_raw_formula().subformula.subformula, set())
             )
-        is_goal[list(found.get_truth_values_vector())] = True
+        is_goal = _mask(found.get_truth_values_vector(), count)
     (choice, later, prob), labels = _entries(model.transition_matrix), _action_labels(model, state)
     paid, structures = _rewards(model, reward, state)[choice], model.reward_models
     structure = structures[reward if reward is not None else next(iter(structures))]
