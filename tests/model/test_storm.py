@@ -1,11 +1,14 @@
+import collections
 import json
 import pickle
+import tempfile
 from pathlib import Path
 
 import pytest
 from helpers import close
 
 import torchddp as ddp
+from torchddp.model import storm
 
 stormpy = pytest.importorskip("stormpy")
 FILES = Path(pytest.importorskip("stormpy.examples.files").testfile_dir)
@@ -162,3 +165,28 @@ def test_a_solve_from_a_start_spells_no_other_label(counter, tmp_path):
     assert "states" not in vars(mdp) and "listed" not in vars(mdp.labels)
     result.save(tmp_path / "result.npz")
     assert ddp.load(tmp_path / "result.npz").solved.mdp.states == mdp.states
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_a_large_model_has_storms_transitions_and_actions(has_room, monkeypatch, tmp_path):
+    options = stormpy.BuilderOptions()
+    options.set_build_all_reward_models()
+    options.set_build_choice_labels()
+    model = stormpy.build_model(stormpy.parse_prism_program(FILES / "mdp/leader4.nm"), options=options)
+    matrix, starts = model.transition_matrix, model.nondeterministic_choice_indices
+    expected = {}
+    for state in range(model.nr_states):
+        seen = collections.Counter()
+        for row in range(starts[state], starts[state + 1]):
+            name = "+".join(sorted(model.choice_labeling.get_labels_of_choice(row)))
+            label = seen[name] if not name else f"{name} #{seen[name] + 1}" if seen[name] else name
+            seen[name] += 1
+            expected |= {(state, label, entry.column): entry.value for entry in matrix.get_row(row)}
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path if has_room else tmp_path / "missing"))
+    if has_room:
+        monkeypatch.delattr(storm, "_entries")
+    mdp = ddp.MDP.from_storm(model, 0.5, reward="rounds")
+    assert mdp.actions == list(dict.fromkeys(label for _, label, _ in expected)) and not list(tmp_path.iterdir())
+    columns = (x.tolist() for x in (mdp.pairs.source, mdp.pairs.target, mdp.pairs.prob))
+    found = {(pair // mdp.num_actions, mdp.actions[pair % mdp.num_actions], to): p for pair, to, p in zip(*columns)}
+    assert found == pytest.approx(expected, rel=1e-15)

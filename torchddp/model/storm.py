@@ -3,6 +3,8 @@
 import contextlib
 import os
 import re
+import tarfile
+import tempfile
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +17,9 @@ from .adapters import EdgeData, from_arrays
 from .valuations import Valuations, spelled
 
 SUFFIXES = (".prism", ".pm", ".nm", ".sm", ".ma", ".jani", ".drn")
+# From this many transitions on, a file is quicker than a loop.
+_EXPORTED_ENTRIES = 2000
+_UMB_ARRAYS = {"choice-to-branches.bin": "<i8", "branch-to-target.bin": "<i8", "branch-to-probability.bin": "<f8"}
 _REFUSED = {
     "CTMC": "a continuous-time Markov chain (CTMC)",
     "CTMDP": "a continuous-time MDP (CTMDP)",
@@ -107,10 +112,34 @@ def _rewards(model: Any, name: str | None, state: np.ndarray) -> np.ndarray:
 
 
 def _entries(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows, columns and values."""
+    """Rows, columns and values, at a microsecond or two each."""
     counts = [len(matrix.get_row(row)) for row in range(matrix.nr_rows)]
     entries = np.array([(entry.column, entry.value) for entry in matrix]).reshape(-1, 2)
     return np.repeat(np.arange(len(counts)), counts), entries[:, 0].astype(np.int64), entries[:, 1]
+
+
+def _transitions(model: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`_entries` of the transition matrix. Storm hands over whole arrays only in a file, of the format UMB."""
+    stormpy, matrix = require("stormpy", "storm"), model.transition_matrix
+    has_transition_rewards = any(structure.has_transition_rewards for structure in model.reward_models.values())
+    if matrix.nr_entries >= _EXPORTED_ENTRIES and not has_transition_rewards:
+        options = stormpy.io.UmbExportOptions()
+        options.compression = stormpy.io.CompressionMode.NO_COMPRESSION
+        options.allow_choice_labeling_as_actions = options.allow_choice_origins_as_actions = False
+        # There may be no room for the file, or Storm may refuse the model.
+        failures = OSError, RuntimeError, KeyError, tarfile.TarError, require("stormpy.exceptions", "storm").StormError
+        with contextlib.suppress(*failures), tempfile.TemporaryDirectory() as folder:
+            stormpy.io.export_to_umb(model, path := Path(folder, "model.umb"), options=options)
+            with tarfile.open(path, "r:") as archive:
+                starts, later, prob = (
+                    np.fromfile(
+                        path, kind, archive.getmember(name).size // 8, offset=archive.getmember(name).offset_data
+                    )
+                    for name, kind in _UMB_ARRAYS.items()
+                )
+            if len(starts) == matrix.nr_rows + 1 and starts[-1] == len(later) == len(prob):
+                return np.repeat(np.arange(matrix.nr_rows), np.diff(starts)), later, prob
+    return _entries(matrix)
 
 
 def _state_labels(model: Any) -> Sequence[Hashable]:
@@ -145,18 +174,29 @@ def _mask(bits: Any, size: int) -> np.ndarray:
     return np.unpackbits(np.array(words, ">u8").view(np.uint8), count=size).view(bool)
 
 
-def _action_labels(model: Any, state: np.ndarray) -> list[Hashable]:
-    """For each choice its name, numbered where a state has it twice; or else its position in its state."""
-    names = [""] * len(state)
-    if model.has_choice_labeling() and model.is_nondeterministic_model:
-        for name in sorted(model.choice_labeling.get_labels()):
-            for choice in model.choice_labeling.get_choices(name):
-                names[choice] = f"{names[choice]}+{name}" if names[choice] else name
-    seen, labels = dict[tuple[int, str], int](), list[Hashable]()
-    for key in zip(state.tolist(), names):
-        count = seen[key] = seen.get(key, -1) + 1
-        labels.append(count if not key[1] else f"{key[1]} #{count + 1}" if count else key[1])
-    return labels
+def _actions(model: Any, state: np.ndarray) -> tuple[list[Hashable], np.ndarray]:
+    """The actions' labels in order of appearance, and the action of each choice, whose state is `state`.
+
+    A label is the choice's name, numbered where a state has it twice; or else its position in its state.
+    """
+    if not model.is_nondeterministic_model:
+        return [0], np.zeros_like(state)
+    names, named = [""], np.zeros_like(state)
+    for name in sorted(model.choice_labeling.get_labels()) if model.has_choice_labeling() else ():
+        has_it = _mask(model.choice_labeling.get_choices(name), len(state))
+        earlier, which = np.unique(named[has_it], return_inverse=True)
+        named[has_it] = len(names) + which
+        names += [f"{names[other]}+{name}" if names[other] else name for other in earlier]
+    key = state * len(names) + named
+    order, repeat = key.argsort(kind="stable"), np.empty_like(state)
+    repeat[order] = np.arange(len(key)) - key[order].searchsorted(key[order])
+    _, heads, kind = np.unique(repeat * len(names) + named, return_index=True, return_inverse=True)
+    actions, action = dict[Hashable, int](), np.empty_like(heads)
+    for head in np.sort(heads):
+        name, count = names[named[head]], int(repeat[head])
+        label = count if not name else f"{name} #{count + 1}" if count else name
+        action[kind[head]] = actions.setdefault(label, len(actions))
+    return list(actions), action[kind]
 
 
 def read(source: object, goal: str | None, reward: str | None, constants: str | Mapping[str, float] | None) -> EdgeData:
@@ -173,15 +213,17 @@ def read(source: object, goal: str | None, reward: str | None, constants: str | 
                 model, stormpy.developer.Property("goal", target.get_raw_formula().subformula.subformula, set())
             )
         is_goal = _mask(found.get_truth_values_vector(), count)
-    (choice, later, prob), labels = _entries(model.transition_matrix), _action_labels(model, state)
+    choice, later, prob = _transitions(model)
     paid, structures = _rewards(model, reward, state)[choice], model.reward_models
     structure = structures[reward if reward is not None else next(iter(structures))]
     if structure.has_transition_rewards:
         extra = {(row, column): value for row, column, value in zip(*_entries(structure.transition_rewards))}
         paid += [extra.get(key, 0.0) for key in zip(choice, later)]
-    actions = {label: index for index, label in enumerate(dict.fromkeys(labels))}
-    action = np.array([actions[label] for label in labels])
+    actions, action = _actions(model, state)
+    states, initial = _state_labels(model), list(model.initial_states)
+    # Storm's memory is free before ours is taken.
+    del model, structures, structure
     data = from_arrays(state[choice], action[choice], later, prob, paid * ~is_goal[state[choice]], None, is_goal)
-    data.states, data.actions, data.origin = _state_labels(model), list(actions), lambda edge: ""
-    data.start = {data.states[first]: 1 / len(model.initial_states) for first in model.initial_states}
+    data.states, data.actions, data.origin = states, actions, lambda edge: ""
+    data.start = {states[first]: 1 / len(initial) for first in initial}
     return data
