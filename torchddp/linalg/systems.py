@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.csgraph
 import scipy.sparse.linalg
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ from ..kernels.krylov import bicgstab
 
 # Up to these sizes a dense, then a sparse, factorisation is quick whatever the pattern. Above, it may fill in.
 _DENSE_STATES, _DIRECT_STATES = 128, 1500
+# So is one of any size whose factors are known to have at most this many entries for each of the matrix.
+_FILL = 16
 _KRYLOV_ROUNDS = 4
 _RESIDUAL, _ROUGH = 1e-13, 1e-5
 # An ordinary solve loses a factor of the expected number of moves in precision. Above this many it is not used.
@@ -61,7 +64,7 @@ class System:
         """`right` is (S,), or (S, N) for a direct solve."""
         if self.size <= _DENSE_STATES and not self._is_stiff:
             return torch.linalg.solve_ex(self._dense, right).result
-        is_iterative = self.size > _DIRECT_STATES and right.dim() == 1 and not self._is_stiff
+        is_iterative = right.dim() == 1 and self._may_fill_in and not self._is_stiff
         x = self._krylov(right, guess) if is_iterative else None
         return self.solve_directly(right) if x is None else x
 
@@ -81,13 +84,40 @@ class System:
         return torch.from_numpy(solver(right.cpu().numpy())).to(right.device)
 
     @cached_property
-    def _is_stiff(self) -> bool:
+    def _may_linger(self) -> bool:
+        """True if no row gains, and some lose next to nothing."""
         if self.is_discounted:
             return False
-        is_leaky, gains = torch.stack([(self.leak * _STIFF >= self.diagonal).all(), (self.leak < 0).any()]).tolist()
-        if is_leaky or gains:
+        return not bool((self.leak * _STIFF >= self.diagonal).all() | (self.leak < 0).any())
+
+    @cached_property
+    def _forward_order(self) -> np.ndarray | None:
+        """The states of a large system, so that edges lead back only within loops, if those are few and small.
+
+        Iteration takes as many steps as the longest path, but in this order a row of the factors has entries only in
+        its own loop and where that loop leads.
+        """
+        if self.size <= _DIRECT_STATES or not self._may_linger:
+            return None
+        moves = self._on_host()
+        loop = scipy.sparse.csgraph.connected_components(moves, connection="strong")[1]
+        source, target = np.repeat(loop, np.diff(moves.indptr)), loop[moves.indices]
+        sizes = np.bincount(loop)
+        entries = sizes @ sizes + sizes[source[source != target]].sum()
+        # SciPy numbers a loop after all those that it leads to, but does not promise to.
+        if entries > _FILL * (moves.nnz + self.size) or (source < target).any():
+            return None
+        return np.argsort(-loop, kind="stable")
+
+    @property
+    def _may_fill_in(self) -> bool:
+        return self.size > _DIRECT_STATES and self._forward_order is None
+
+    @cached_property
+    def _is_stiff(self) -> bool:
+        if not self._may_linger:
             return False
-        moves = self._krylov(self.diagonal, None) if self.size > _DIRECT_STATES else None
+        moves = self._krylov(self.diagonal, None) if self._may_fill_in else None
         if moves is None:
             try:
                 moves = torch.from_numpy(self._factored(self.diagonal.cpu().numpy()))
@@ -106,9 +136,21 @@ class System:
     def _factored(self) -> Solver:
         if self.size <= _DENSE_STATES:
             return functools.partial(np.linalg.solve, self._dense.cpu().numpy())
-        return scipy.sparse.linalg.splu(
-            (scipy.sparse.diags_array(self.diagonal.cpu().numpy()) - self._on_host()).tocsc()
-        ).solve
+        factors, order = self._factors
+        if self._forward_order is None:
+            return factors.solve
+        back = order.argsort()
+        return lambda right: factors.solve(right[order])[back]
+
+    @cached_property
+    def _factors(self) -> tuple[scipy.sparse.linalg.SuperLU, np.ndarray]:
+        """Of the system with its states in the order (S,) that comes with them."""
+        matrix = scipy.sparse.diags_array(self.diagonal.cpu().numpy()) - self._on_host()
+        if (order := self._forward_order) is None:
+            return scipy.sparse.linalg.splu(matrix.tocsc()), np.arange(self.size)
+        # No row's other entries outweigh its diagonal, so it needs no pivots, nor room for dense panels.
+        matrix = matrix.tocsr()[order].tocsc()[:, order]
+        return scipy.sparse.linalg.splu(matrix, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1), order
 
     @cached_property
     def _dense(self) -> Tensor:
