@@ -15,6 +15,8 @@ class Limits:
     #: `levels.py`: the cost of one edge and the totals, both in units.
     level_cost: int = 1 << 14
     levels: int = 1 << 19
+    #: Among fewer edges than this, it bypasses no state.
+    unreduced_edges: float = 2000
     #: `lattice.py`: the outcomes of all laws, the weights moved, and the cells for each outcome that can be reached.
     lattice_outcomes: int = 1 << 24
     lattice_weights: float = 1e12

@@ -83,7 +83,7 @@ class _Auditor:
     """Its checks give the error (R,) as a multiple of the accuracy."""
 
     def __init__(self, job: Job, rows: Tensor, width: int, work: float) -> None:
-        self.accuracy, self.unit = job.accuracy, reward_unit(job.edges)
+        self.accuracy, self.unit = job.accuracy, job.unit or reward_unit(job.edges)
         self.outline = Outline(job.edges, job.horizon, job.initial)
         self.facts = Facts(self.outline, 1e-3 * self.unit, job.gammas)
         rewards = job.edges.rewards

@@ -51,6 +51,8 @@ class Job:
     known: Solution | None = None
     #: How many answers of this strategy the audit has refused.
     effort: int = 0
+    #: The reward that the promise's sideways shift is measured in, if the edges stand for another model's.
+    unit: float | None = None
 
     def restricted(self, states: Tensor, wanted: Tensor) -> "Job":
         """On `states` (ascending indices), of which those in `wanted` (S,) are asked for."""
@@ -141,6 +143,13 @@ class Strategy(Generic[P]):
     def applies(self, job: Job) -> Tensor:
         """The states (S,) that it is worth trying on, judged by the graph and the rewards."""
         raise NotImplementedError
+
+    def reduced(self, job: Job) -> tuple[Job, Tensor] | None:
+        """A job to solve in its place, if there is a smaller one, and that job's states (ascending indices).
+
+        They include the wanted ones, and have the same returns in both.
+        """
+        return None
 
     def solve(self, job: Job, slot: Slot[P]) -> Steps[Answer | None]:
         """None if it has no answer for any state."""

@@ -20,14 +20,17 @@ from ..laws.geometric import Geometric
 from ..linalg.systems import System
 from ..methods.plan import Tick
 from ..model import linear
+from ..model.bypass import bypassed
 from ..model.edges import Edges
 from ..rewards.table import Rewards
 from .base import Answer, Job, Slot, Steps, Strategy
-from .kinds import common_unit, on_lattice, only_listed
+from .kinds import common_unit, on_lattice, only_listed, reward_unit
 
 # Levels are added until this much is left, or until a geometric tail has the exact mean and variance to this share.
 _LEFT, _TAIL_ERROR = 1e-11, 2e-5
 _RELAXATIONS = 32
+# Bypassing makes no edge dearer than this, since the table is as deep as the dearest.
+_DEAREST_BYPASS = 256
 
 
 @dataclass
@@ -45,6 +48,23 @@ class Levels(Strategy[LevelsProgress]):
 
     def applies(self, job: Job) -> Tensor:
         return only_listed(job.edges) if job.horizon is None and job.edges.gamma == 1 else job.nowhere()
+
+    def reduced(self, job: Job) -> tuple[Job, Tensor] | None:
+        """Every level is computed for every state, so those that are not wanted are bypassed where that is cheap."""
+        if len(job.edges) < LIMITS.unreduced_edges or 2 * int(job.wanted.sum()) > job.edges.rows:
+            return None
+        edges = job.edges.listed
+        if (unit := common_unit(edges.rewards.loc)) is None:
+            return None
+        cells = (edges.rewards.loc / float(unit)).round()
+        # Two states and a cost must fit in one key of 64 bits.
+        if float(cells.abs().max()) > LIMITS.level_cost or edges.rows**2 * 4 * LIMITS.level_cost >= 1 << 63:
+            return None
+        short, kept = bypassed(edges, cells, job.wanted, min(_DEAREST_BYPASS, LIMITS.table_entries // (8 * edges.rows)))
+        if 2 * len(kept) > edges.rows:
+            return None
+        short = replace(short, rewards=Rewards.constant(on_lattice(short.rewards.loc, unit)))
+        return Job(short, job.wanted[kept], job.accuracy, unit=reward_unit(job.edges)), kept
 
     def solve(self, job: Job, slot: Slot[LevelsProgress]) -> Steps[Answer | None]:
         edges = job.edges.listed.merged()

@@ -99,9 +99,15 @@ def _attempt(
     job: Job, strategy: Strategy, state: PartsProgress, asked: Tensor, audit: Audit | None, is_last: bool
 ) -> Steps[bool]:
     """Keeps what is good of one answer. True if the audit refused a state, and a finer answer may mend it."""
-    states = state.states = graph.reached_from(job.edges, asked).nonzero()[:, 0]
+    states = graph.reached_from(job.edges, asked).nonzero()[:, 0]
     known = so_far(job, state.parts).solution if is_last and state.parts and bool(job.wanted.all()) else None
     own = replace(job, known=known, effort=state.effort).restricted(states, asked)
+    if smaller := strategy.reduced(own):
+        own, states = smaller[0], states[smaller[1]]
+    # A checkpoint's progress may be on other states, if its solve reduced the job in another way.
+    if state.own.value is not None and state.states is not None and not torch.equal(state.states, states):
+        state.own = Slot()
+    state.states = states
     claimed = yield from strategy.solve(own, state.own)
     if claimed is None:
         return False
