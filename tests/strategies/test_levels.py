@@ -158,3 +158,46 @@ def test_bypassing_on_the_imitated_device(sizes):
         found = ddp.evaluate(coins(), start=0, device="cuda").returns.cdf(200).cpu()
     close(found, st.binom(COINS, 0.3).cdf(200), atol=1e-10)
     assert sizes[0] < 200
+
+
+def free_walk(states, pays):
+    """A free walk on a ring, which pays 1 with the probability `pays` a step, and ends as often as 1 in 200 pays."""
+    prob = (np.roll(np.eye(states), 1, 1) + np.roll(np.eye(states), -1, 1)) * (1 - pays) / 2 + np.eye(
+        states
+    ) * pays * 0.995
+    return model_of(np.c_[prob, np.full(states, pays * 0.005)], np.eye(states, states + 1))
+
+
+@pytest.mark.parametrize("states", [20, 400])
+@pytest.mark.parametrize("costs", [[0, 0, 1], [1, 2, 5], [0, 0, 0, 2, 4]])
+def test_every_states_masses_are_those_of_dense_solves(costs, states, rng, is_compiled):
+    prob, cost = tangle(rng, states, costs)
+    result = ddp.evaluate(model_of(prob, cost))
+    close(result.returns.cdf(np.arange(300)[:, None])[:, :-1], dense_masses(prob, cost, 300).cumsum(0), atol=1e-7)
+    assert result.strategy == "integers"
+
+
+def test_free_edges_without_loops(is_compiled):
+    result = ddp.evaluate(coins())
+    is_binomial(result.returns[0])
+    is_binomial(result.returns[300], COINS - 100)
+    assert result.strategy == "integers"
+
+
+@pytest.mark.parametrize("states", [50, 600])
+@pytest.mark.parametrize("pays", [0.1, 1e-12])
+def test_free_loops_that_are_seldom_left_keep_their_digits(states, pays, is_compiled):
+    result, totals = ddp.evaluate(free_walk(states, pays)), np.array([0, 5, 100, 2000])
+    close(result.returns[7].sf(totals), 0.995 ** (totals + 1), rtol=1e-8)
+    assert result.strategy == "integers"
+
+
+@pytest.mark.parametrize("states", [100, 600])
+def test_free_edges_do_not_wait_for_the_device_at_every_level(states, rng):
+    prob, cost = tangle(rng, states, [0, 0, 7, 11])
+    with imitated_cuda() as imitation:
+        result = ddp.evaluate(model_of(prob, cost), device="cuda")
+        waits = [count for line, count in imitation.waits.items() if "linalg" in str(line) or "kernels" in str(line)]
+        found = result.returns.cdf(np.arange(900)[:, None]).cpu()
+    close(found[:, :-1], dense_masses(prob, cost, 900).cumsum(0), atol=1e-7)
+    assert 0 < sum(waits) < 60 and result.history[-1].size > 300, imitation.waits

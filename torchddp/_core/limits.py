@@ -49,6 +49,8 @@ class Limits:
     plain_edge_rungs: float = 4e7
     plain_piece_waves: float = 2e6
     plain_grid_reads: float = 5e7
+    #: The same for the calls of torch in a pass by levels, whose fixed cost is what a loop saves.
+    plain_level_calls: float = 3e4
     #: The same for a piece of a larger work: the entries of a block of curves or spectra, and a system's states.
     plain_table_entries: float = 4e4
     plain_krylov_states: float = 1500

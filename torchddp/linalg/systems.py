@@ -17,6 +17,8 @@ from torch import Tensor
 
 from .._core.tensors import sparse
 from ..kernels.krylov import bicgstab
+from ..kernels.levels import Factors
+from . import elimination
 
 # Up to these sizes a dense, then a sparse, factorisation is quick whatever the pattern. Above, it may fill in.
 _DENSE_STATES, _DIRECT_STATES = 128, 1500
@@ -79,9 +81,25 @@ class System:
         return self.solve(right, guess) if step is None else torch.add(x, step, alpha=worst)
 
     def solve_directly(self, right: Tensor) -> Tensor:
-        """On the host, by a factorisation that is kept."""
-        solver = self._eliminated if self._is_stiff else self._factored
-        return torch.from_numpy(solver(right.cpu().numpy())).to(right.device)
+        """By a factorisation, which is made on the host and kept."""
+        if self._is_stiff:
+            return self._eliminated(right)
+        return torch.from_numpy(self._factored(right.cpu().numpy())).to(right.device)
+
+    def solve_again(self, right: Tensor) -> Tensor:
+        """For one of many right sides (S,). Only the first waits for the device."""
+        is_factored = right.device.type == "cpu" and self.size > _DENSE_STATES
+        return self.solve_directly(right) if is_factored else self._eliminated(right)
+
+    @cached_property
+    def triangular(self) -> Factors | None:
+        """None if such factors would lose their digits."""
+        if self._is_stiff:
+            return None
+        factors, order = self._factors
+        lower, upper = scipy.sparse.tril(factors.L, -1, "csr"), scipy.sparse.triu(factors.U, 1, "csr")
+        place = order.argsort()
+        return Factors(lower, upper, factors.U.diagonal(), factors.perm_r[place], factors.perm_c[place])
 
     @cached_property
     def _may_linger(self) -> bool:
@@ -157,35 +175,8 @@ class System:
         return self.diagonal.diag().index_put_((self.edges.source, self.edges.target), -self.moves, accumulate=True)
 
     @cached_property
-    def _eliminated(self) -> Solver:
-        """State elimination without a subtraction (Grassmann, Taksar and Heyman), an independent set at a time."""
-        moves, leak, rounds = self._on_host(), self.leak.cpu().numpy(), []
-        shuffle = np.random.default_rng(0)
-        while len(leak):
-            links = (moves + moves.T).tocoo()
-            rank = np.bincount(links.row, minlength=len(leak)) + shuffle.random(len(leak))
-            stays = np.zeros(len(leak), dtype=bool)
-            stays[links.row[rank[links.row] > rank[links.col]]] = True
-            gone, kept = np.flatnonzero(~stays), np.flatnonzero(stays)
-            onward, into = moves[gone][:, kept], moves[kept][:, gone]
-            inverse = scipy.sparse.diags_array(1 / (leak[gone] + onward.sum(1)), format="csr")
-            rounds.append((gone, kept, inverse, onward, into))
-            moves = moves[kept][:, kept] + into @ (inverse @ onward)
-            moves = (scipy.sparse.triu(moves, 1) + scipy.sparse.tril(moves, -1)).tocsr()
-            leak = leak[kept] + into @ (inverse @ leak[gone])
-
-        def solve(right: np.ndarray) -> np.ndarray:
-            own = []
-            for gone, kept, inverse, _, into in rounds:
-                own.append(inverse @ right[gone])
-                right = right[kept] + into @ own[-1]
-            for (gone, kept, inverse, onward, _), part in zip(rounds[::-1], own[::-1]):
-                x = np.empty((len(gone) + len(kept), *right.shape[1:]))
-                x[kept], x[gone] = right, part + inverse @ (onward @ right)
-                right = x
-            return right
-
-        return solve
+    def _eliminated(self) -> Callable[[Tensor], Tensor]:
+        return elimination.solver(self._on_host(), self.leak.cpu().numpy(), self.leak.device)
 
     @cached_property
     def _scaled_moves(self) -> Tensor:

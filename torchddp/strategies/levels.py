@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._core.limits import LIMITS
 from .._core.tensors import F64, ROUNDING, sparse
+from ..kernels.levels import fill
 from ..laws.atoms import Atoms
 from ..laws.base import Solution
 from ..laws.combined import Mixed
@@ -31,6 +32,8 @@ _LEFT, _TAIL_ERROR = 1e-11, 2e-5
 _RELAXATIONS = 32
 # Bypassing makes no edge dearer than this, since the table is as deep as the dearest.
 _DEAREST_BYPASS = 256
+# A level with free edges takes torch as long as this many calls.
+_FREE_CALLS = 4
 
 
 @dataclass
@@ -109,7 +112,7 @@ def _climb(edges: Edges, slot: Slot[LevelsProgress]) -> Steps[tuple[Tensor, Tens
     # One product reads the last `depth` levels, which lie side by side in memory.
     column = (depth - cost[paying]) * states + edges.target[paying]
     onward = sparse(edges.source[paying], column, edges.prob[paying], (states, depth * states))
-    within = System(edges, edges.prob * is_free).solve_directly if bool(is_free.any()) else None
+    free = System(edges, edges.prob * is_free) if bool(is_free.any()) else None
     mean, variance = linear.return_moments(edges)
     if slot.value is None:
         table = edges.prob.new_zeros(depth + last + 1, states)
@@ -135,12 +138,10 @@ def _climb(edges: Edges, slot: Slot[LevelsProgress]) -> Steps[tuple[Tensor, Tens
             return None
         if depth + count + more > len(table):
             table = torch.nn.functional.pad(table, (0, 0, 0, count + more))
+        # The tail may end the pass at any level, so the work so far is the best guess at the work to come.
+        is_compiled = (count + more) * (1 if free is None else _FREE_CALLS) >= LIMITS.plain_level_calls
+        fill(table[count : depth + count + more], onward, free, is_compiled)
         block = table[depth + count : depth + count + more]
-        windows = table.view(-1)[count * states :].unfold(0, depth * states, states)
-        for row, window in zip(block.unbind(), windows[:more].unbind()):
-            row.addmv_(onward, window)
-            if within:
-                row.copy_(within(row))
         level = torch.arange(count, count + more, dtype=F64, device=edges.device)
         sums = state.sums + torch.stack([torch.ones_like(level), level, level * level]) @ block
         state = slot.value = LevelsProgress(table, count + more, sums)
