@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.special
@@ -46,9 +47,9 @@ def decay(log: float) -> float:
     return 1 + rise
 
 
-def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> tuple[float, ...]:
+def _fitted(function: Callable[..., Any], degree: int) -> np.ndarray:
     """The coefficients, the highest first, of the polynomial through `function` at Chebyshev's points in [-1, 1]."""
-    return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))[::-1].tolist())
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))[::-1].copy()
 
 
 def _mills_ratio(u: np.ndarray) -> np.ndarray:
@@ -64,12 +65,22 @@ _MILLS, _ARCTAN = _fitted(_mills_ratio, 17), _fitted(_arctan_ratio, 18)
 
 
 @inline
+def _polynomial(terms: np.ndarray, u: float) -> float:
+    """Even and odd powers apart, so that neither waits for the other. LLVM would not unroll so long a tuple."""
+    square, is_odd = u * u, len(terms) % 2
+    even, odd = terms[0] if is_odd else 0.0, 0.0
+    for k in range(is_odd, len(terms), 2):
+        odd = odd * square + terms[k]
+        even = even * square + terms[k + 1]
+    return even + odd * u
+
+
+@inline
 def normal_tail(z: float) -> tuple[float, float]:
     """P(Z > `z`) and the density there, for `z` >= 0, to 1e-14."""
     near = 3 * _BEND if z > 3 * _BEND else z
-    u, bell, ratio = (_BEND / (_BEND + near) - 0.625) * (1 / 0.375), decay(-near * near / 2), 0.0
-    for term in _MILLS:
-        ratio = ratio * u + term
+    bell = decay(-near * near / 2)
+    ratio = _polynomial(_MILLS, (_BEND / (_BEND + near) - 0.625) * (1 / 0.375))
     return bell * ratio, bell * (1 / math.sqrt(2 * math.pi))
 
 
@@ -78,8 +89,6 @@ def arctan(z: float) -> float:
     """To 1e-14."""
     size = abs(z)
     y = 1 / size if size > 1 else size
-    u, ratio = 2 * y * y - 1, 0.0
-    for term in _ARCTAN:
-        ratio = ratio * u + term
+    ratio = _polynomial(_ARCTAN, 2 * y * y - 1)
     angle = math.pi / 2 - y * ratio if size > 1 else y * ratio
     return -angle if z < 0 else angle
