@@ -52,8 +52,8 @@ def main() -> None:
     if options.compile:
         first, again = (timed(lambda: four_runs(device, kernel="direct", compile=True))[0] for _ in range(2))
         print(f"     and compile=True: {again:.2f} s, after {first - again:.0f} s of compiling")
-    verdict(f"SciPy in blocks of 2^20 terms ({baseline:.1f} s) over ours", baseline / seconds, at_least=75)
-    verdict(f"SciPy in blocks tuned to the cache ({tuned:.1f} s) over ours", tuned / seconds, at_least=75)
+    verdict(f"SciPy in blocks of 2^20 terms ({baseline:.1f} s) over ours", baseline / seconds, at_least=100)
+    verdict(f"SciPy in blocks tuned to the cache ({tuned:.1f} s) over ours", tuned / seconds, at_least=100)
     for family, method, _ in RUNS:
         small, large = (step_seconds(family, method, size, device) for size in (10**4, 10**5))
         verdict(

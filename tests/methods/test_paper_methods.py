@@ -15,7 +15,7 @@ METHODS = [ddp.PPA, ddp.ADP, ddp.QSP, ddp.QDP, ddp.CDP, ddp.Auto]
 @rough
 @pytest.mark.parametrize("family", ["normal", "cauchy"])
 @pytest.mark.parametrize("name", ["ADP", "QSP"])
-def test_to_the_letter(family, name):
+def test_to_the_letter(family, name, is_compiled):
     returns = ddp.evaluate(getattr(gallery, f"{family}_cycle")(), method=getattr(ddp, name)(), iterations=30).returns
     atoms, probs = zip(*scipy_baseline.solve(family, name, 30))
     close(returns.atoms, np.stack(atoms), atol=1e-8, rtol=1e-9)

@@ -51,6 +51,8 @@ class Limits:
     plain_grid_reads: float = 5e7
     #: The same for the calls of torch in a pass by levels, whose fixed cost is what a loop saves.
     plain_level_calls: float = 3e4
+    #: And for edges times particles in all steps of one of the paper's methods.
+    plain_edge_particles: float = 1e5
     #: The same for a piece of a larger work: the entries of a block of curves or spectra, and a system's states.
     plain_table_entries: float = 4e4
     plain_krylov_states: float = 1500

@@ -1,6 +1,7 @@
 """The paper's solve: choose a grid, project, and stop by steps, a guaranteed tolerance or the method's own rule."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -27,6 +28,8 @@ _OVERSHOOT, _MAX_GROWTH = 1.3, 8.0
 _HOPELESS_WORK = 1 << 20
 # A bound that falls by less than this between checks has stalled, which is tolerated this often in a row.
 _PROGRESS, _MAX_STALLS = 0.9, 3
+# The work of a schedule is judged from the sizes of this many steps.
+_SAMPLED_SIZES = 64
 TOO_HEAVY = "the rewards' tails are too heavy for any bound"
 
 
@@ -70,6 +73,8 @@ class Scheduled(Solver):
         #: The lowest bound seen, with its step.
         self.best: tuple[float, int, Solved] | None = None
         self.certificates: dict[int | None, Certificate] = {}
+        #: A step, and `_expected_particles` up to it.
+        self.expected = 0, 0
 
     def check_fits(self) -> None:
         """Refuse a run whose schedule outgrows the memory, unless a time limit or a tolerance may stop it first."""
@@ -101,9 +106,21 @@ class Scheduled(Solver):
         growth = 1.0 if is_over else max(1.0, plan.size(k + 1) / self.particles.size)
         return None if is_over else growth ** (2 if problem.options.kernel == "direct" else 1)
 
+    def _expected_particles(self, k: int) -> float:
+        """Edges times particles in all steps, about. If the last step is not known, in those up to step `k`."""
+        problem = self.problem
+        last = k if problem.time_limit or problem.tol else max(k, self.steps or self.total() or 0)
+        if last != self.expected[0]:
+            stride = -(-last // _SAMPLED_SIZES)
+            sizes = [self.plan.size(step) for step in range(last - stride // 2, 0, -stride)]
+            self.expected = last, len(problem.edges) * stride * sum(sizes)
+        return self.expected[1]
+
     def advance(self) -> Tick:
         problem, before = self.problem, self.particles
-        self.particles = self.plan.advance(BellmanStep(problem.edges, before, problem.options), len(self.history) + 1)
+        k = len(self.history) + 1
+        options = replace(problem.options, is_compiled=self._expected_particles(k) >= LIMITS.plain_edge_particles)
+        self.particles = self.plan.advance(BellmanStep(problem.edges, before, options), k)
         self.previous, self.change = before if problem.is_horizon else None, largest_change(before, self.particles)
         return Tick(self.particles.size, float(self.change.max()), Atoms.of(self.particles))
 

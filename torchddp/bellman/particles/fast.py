@@ -19,7 +19,7 @@ from .direct import Kernel
 # A block is resolved when the norm of its last two coefficients, times the square root of its particles' mass, is
 # below this. The errors of n blocks then add up to at most sqrt(n) times a block's, and a block's is about a
 # hundredth of this. The float32 figure is a few roundings.
-_TOLERANCE = {torch.float64: 1e-11, torch.float32: 4e-6}
+TOLERANCE = {torch.float64: 1e-11, torch.float32: 4e-6}
 #: What error bounds allow for a float64 sum.
 ERROR = 1e-10
 _TILES_A_BATCH = 16
@@ -36,7 +36,7 @@ class Sources:
     def __init__(self, values: Tensor, weights: Tensor, error: float = ERROR) -> None:
         self.tree = Boxes(values)
         masses = self.tree.gather_up(weights)
-        self.allowed = masses.sum(1).abs_().rsqrt_().mul_(_TOLERANCE[values.dtype] * (error / ERROR))
+        self.allowed = masses.sum(1).abs_().rsqrt_().mul_(TOLERANCE[values.dtype] * (error / ERROR))
         # One product with a block gives both its sum and its last coefficients in this direction.
         self.readers = torch.cat([masses[:, None], self.tree.rule.last_coefficients.expand(len(masses), -1, -1)], 1)
 

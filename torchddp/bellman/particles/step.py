@@ -12,11 +12,14 @@ from torch import Tensor
 from ..._core.deadline import check_time
 from ..._core.roots import invert_cdf
 from ..._core.tensors import F64, block_size, interpolate, slices, snapped, to_tensor
+from ...kernels.multipole import compiled_sum
 from ...laws.distribution import ReturnDistribution, cumulative, masses
 from ...model.edges import Edges, Group
+from ...rewards.real_line import Cauchy, Normal
 from ..grid import matrices
+from .boxes import NODES
 from .direct import direct_sum
-from .fast import Sources, fast_sum
+from .fast import TOLERANCE, Sources, fast_sum
 from .shared import pooled_sum, pools
 
 KERNELS = ("auto", "direct", "fast")
@@ -50,6 +53,8 @@ class KernelOptions:
     snaps: bool = False
     #: If given, fast sums may be this far off, and like edges share them. It suits a step that is read only once.
     pooled_error: float | None = None
+    #: The solve is long enough to pay for loading the compiled loop of the fast kernel.
+    is_compiled: bool = False
 
 
 class BellmanStep:
@@ -116,6 +121,12 @@ class BellmanStep:
         if cell is not None:
             kernel, shapes = functools.partial(_cell_kernel, edges.family.cell_cdf), (cell / edges.scale, *shapes)
         size = self.previous.atoms.shape[1] if edges.goes_on else 1
+        if cell is None and self._use_loop(edges, points.shape[1], size):
+            sources, weights = self.sources(edges)
+            is_cauchy = isinstance(edges.family, Cauchy)
+            found = compiled_sum(is_cauchy, points, sources.div_(edges.scale), weights, TOLERANCE[F64])
+            if found is not None:
+                return found
         is_fast = self._use_fast(len(edges), points.shape[1], size, edges.family.cost)
         if is_fast and is_whole and id(edges) in self._trees:
             return fast_sum(kernel, points, self._trees[id(edges)], shapes)
@@ -129,6 +140,12 @@ class BellmanStep:
         if is_whole and len(self._trees) < _KEPT_TREES:
             self._trees[id(edges)] = tree
         return fast_sum(kernel, points, tree, shapes)
+
+    def _use_loop(self, edges: Group, points: int, sources: int) -> bool:
+        """Unlike torch, the loop has no fixed cost, so it pays once the leaves are full."""
+        is_allowed = self._options.is_compiled and self._options.kernel != "direct" and min(points, sources) >= NODES
+        is_known = isinstance(edges.family, Normal | Cauchy)
+        return is_allowed and is_known and self.dtype == F64 and self.device.type == "cpu"
 
     def _use_fast(self, edges: int, points: int, sources: int, cost: float) -> bool:
         if self._options.kernel != "auto":
