@@ -43,9 +43,10 @@ class Limits:
     #: Up to this many, no step is coarse in a horizon that the discount does not fade.
     full_outcomes: float = 1e8
 
-    #: Less work than this stays in torch, since loading the compiled loops would take longer: outcomes to merge, edges
-    #: times rungs, pieces of a density times frequencies, and values read on a grid.
+    #: Less work than this stays in torch, since loading the compiled loops would take longer: outcomes to merge and
+    #: to list, edges times rungs, pieces of a density times frequencies, and values read on a grid.
     plain_outcomes: float = 4e6
+    plain_listed: float = 4e5
     plain_edge_rungs: float = 4e7
     plain_piece_waves: float = 2e6
     plain_grid_reads: float = 5e7
@@ -53,9 +54,9 @@ class Limits:
     plain_level_calls: float = 3e4
     #: And for edges times particles in all steps of one of the paper's methods.
     plain_edge_particles: float = 1e5
-    #: The same for a piece of a larger work: the entries of a block of curves or spectra, and a system's states.
+    #: The same for a piece of a larger work: the entries of a block of curves or spectra, and a model's states.
     plain_table_entries: float = 4e4
-    plain_krylov_states: float = 1500
+    plain_states: float = 1500
 
     #: The audit's dearer facts may take this share of the solve's own work, in edges times steps times lanes, and
     #: this much more.
@@ -69,6 +70,9 @@ class Limits:
     sampler_certificate: float = 1e6
     exact_certificate: float = 3e7
     certificate_particles: int = 1 << 22
+
+    #: `analysis/actions.py`: fewer pairs of state and action are each solved, and never mixed from others.
+    mixed_pairs: int = 2000
 
     #: `control/tree.py`: its edges, those times the outcomes, and its depth.
     tree_edges: int = 1 << 21

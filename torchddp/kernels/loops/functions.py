@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.special
@@ -47,9 +46,10 @@ def decay(log: float) -> float:
     return 1 + rise
 
 
-def _fitted(function: Callable[..., Any], degree: int) -> np.ndarray:
+def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> np.ndarray:
     """The coefficients, the highest first, of the polynomial through `function` at Chebyshev's points in [-1, 1]."""
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))[::-1].copy()
+    points = chebyshev.chebpts1(degree + 1)
+    return chebyshev.cheb2poly(chebyshev.chebfit(points, function(points), degree))[::-1].copy()
 
 
 def _mills_ratio(u: np.ndarray) -> np.ndarray:
