@@ -1,10 +1,14 @@
+import collections
 import json
+import pickle
+import tempfile
 from pathlib import Path
 
 import pytest
 from helpers import close
 
 import torchddp as ddp
+from torchddp.model import storm
 
 stormpy = pytest.importorskip("stormpy")
 FILES = Path(pytest.importorskip("stormpy.examples.files").testfile_dir)
@@ -114,3 +118,75 @@ def test_constants_labels_and_the_command(tmp_path, command):
 def test_refusals_name_the_cause(path, options, message):
     with pytest.raises(ValueError, match=message):
         ddp.MDP.from_storm(FILES / path, **options)
+
+
+COUNTER = """dtmc
+module m
+  x : [-130..200] init -130;
+  up : bool init false;
+  [] x<200 -> 0.5 : (x'=x+1) & (up'=true) + 0.5 : (up'=false);
+endmodule
+rewards
+  true : 1;
+endrewards
+"""
+
+
+@pytest.fixture
+def counter(tmp_path):
+    (path := tmp_path / "counter.prism").write_text(COUNTER)
+    return path
+
+
+def test_labels_are_storms_valuations(counter):
+    options = stormpy.BuilderOptions()
+    options.set_build_state_valuations()
+    options.set_build_all_reward_models()
+    model = stormpy.build_model(stormpy.parse_prism_program(counter), options=options)
+    values = {x.name: model.state_valuations.get_values_states(x) for x in model.state_valuations.get_all_variables()}
+    expected = [f"up={'true' if up else 'false'} & x={x}" for up, x in zip(values["up"], values["x"])]
+    mdp = ddp.MDP.from_storm(model)
+    for other in (pickle.loads(pickle.dumps(mdp)), mdp.with_gamma(0.5), mdp):
+        assert type(other.states) is list and other.states == expected
+    lazy = ddp.MDP.from_storm(model, 0.1)
+    assert ddp.evaluate(lazy, start=expected[::-1], horizon=1).states == expected[::-1]
+    lazy.states = list(range(len(expected)))
+    assert ddp.evaluate(lazy, start=5, horizon=1).states == [5]
+
+
+def test_a_solve_from_a_start_spells_no_other_label(counter, tmp_path):
+    mdp = ddp.MDP.from_storm(counter, goal="x=200")
+    result = ddp.evaluate(mdp, ddp.optimal_policy(mdp), start=[mdp.start, "up=true & x=199"])
+    assert result.states == ["up=false & x=-130", "up=true & x=199"]
+    close(result.returns.at("up=true & x=199").mean, 2, rtol=1e-6)
+    for label in ("up=true & x=-130", "x=0 & up=true", "up=1 & x=0", "up=true & x=00", f"up=true & x={10**30}", "", 3):
+        with pytest.raises(ValueError, match=r"no state is called .*; the states are \['up=false & x=-130', "):
+            ddp.evaluate(mdp, start=label)
+    assert "states" not in vars(mdp) and "listed" not in vars(mdp.labels)
+    result.save(tmp_path / "result.npz")
+    assert ddp.load(tmp_path / "result.npz").solved.mdp.states == mdp.states
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_a_large_model_has_storms_transitions_and_actions(has_room, monkeypatch, tmp_path):
+    options = stormpy.BuilderOptions()
+    options.set_build_all_reward_models()
+    options.set_build_choice_labels()
+    model = stormpy.build_model(stormpy.parse_prism_program(FILES / "mdp/leader4.nm"), options=options)
+    matrix, starts = model.transition_matrix, model.nondeterministic_choice_indices
+    expected = {}
+    for state in range(model.nr_states):
+        seen = collections.Counter()
+        for row in range(starts[state], starts[state + 1]):
+            name = "+".join(sorted(model.choice_labeling.get_labels_of_choice(row)))
+            label = seen[name] if not name else f"{name} #{seen[name] + 1}" if seen[name] else name
+            seen[name] += 1
+            expected |= {(state, label, entry.column): entry.value for entry in matrix.get_row(row)}
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path if has_room else tmp_path / "missing"))
+    if has_room:
+        monkeypatch.delattr(storm, "_entries")
+    mdp = ddp.MDP.from_storm(model, 0.5, reward="rounds")
+    assert mdp.actions == list(dict.fromkeys(label for _, label, _ in expected)) and not list(tmp_path.iterdir())
+    columns = (x.tolist() for x in (mdp.pairs.source, mdp.pairs.target, mdp.pairs.prob))
+    found = {(pair // mdp.num_actions, mdp.actions[pair % mdp.num_actions], to): p for pair, to, p in zip(*columns)}
+    assert found == pytest.approx(expected, rel=1e-15)

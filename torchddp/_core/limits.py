@@ -15,6 +15,8 @@ class Limits:
     #: `levels.py`: the cost of one edge and the totals, both in units.
     level_cost: int = 1 << 14
     levels: int = 1 << 19
+    #: Among fewer edges than this, it bypasses no state.
+    unreduced_edges: float = 2000
     #: `lattice.py`: the outcomes of all laws, the weights moved, and the cells for each outcome that can be reached.
     lattice_outcomes: int = 1 << 24
     lattice_weights: float = 1e12
@@ -48,6 +50,10 @@ class Limits:
     plain_edge_rungs: float = 4e7
     plain_piece_waves: float = 2e6
     plain_grid_reads: float = 5e7
+    #: The same for the calls of torch in a pass by levels, whose fixed cost is what a loop saves.
+    plain_level_calls: float = 3e4
+    #: And for edges times particles in all steps of one of the paper's methods.
+    plain_edge_particles: float = 1e5
     #: The same for a piece of a larger work: the entries of a block of curves or spectra, and a model's states.
     plain_table_entries: float = 4e4
     plain_states: float = 1500

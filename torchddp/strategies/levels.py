@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._core.limits import LIMITS
 from .._core.tensors import F64, ROUNDING, sparse
+from ..kernels.levels import fill
 from ..laws.atoms import Atoms
 from ..laws.base import Solution
 from ..laws.combined import Mixed
@@ -20,14 +21,19 @@ from ..laws.geometric import Geometric
 from ..linalg.systems import System
 from ..methods.plan import Tick
 from ..model import linear
+from ..model.bypass import bypassed
 from ..model.edges import Edges
 from ..rewards.table import Rewards
 from .base import Answer, Job, Slot, Steps, Strategy
-from .kinds import common_unit, on_lattice, only_listed
+from .kinds import common_unit, on_lattice, only_listed, reward_unit
 
 # Levels are added until this much is left, or until a geometric tail has the exact mean and variance to this share.
 _LEFT, _TAIL_ERROR = 1e-11, 2e-5
 _RELAXATIONS = 32
+# Bypassing makes no edge dearer than this, since the table is as deep as the dearest.
+_DEAREST_BYPASS = 256
+# A level with free edges takes torch as long as this many calls.
+_FREE_CALLS = 4
 
 
 @dataclass
@@ -45,6 +51,23 @@ class Levels(Strategy[LevelsProgress]):
 
     def applies(self, job: Job) -> Tensor:
         return only_listed(job.edges) if job.horizon is None and job.edges.gamma == 1 else job.nowhere()
+
+    def reduced(self, job: Job) -> tuple[Job, Tensor] | None:
+        """Every level is computed for every state, so those that are not wanted are bypassed where that is cheap."""
+        if len(job.edges) < LIMITS.unreduced_edges or 2 * int(job.wanted.sum()) > job.edges.rows:
+            return None
+        edges = job.edges.listed
+        if (unit := common_unit(edges.rewards.loc)) is None:
+            return None
+        cells = (edges.rewards.loc / float(unit)).round()
+        # Two states and a cost must fit in one key of 64 bits.
+        if float(cells.abs().max()) > LIMITS.level_cost or edges.rows**2 * 4 * LIMITS.level_cost >= 1 << 63:
+            return None
+        short, kept = bypassed(edges, cells, job.wanted, min(_DEAREST_BYPASS, LIMITS.table_entries // (8 * edges.rows)))
+        if 2 * len(kept) > edges.rows:
+            return None
+        short = replace(short, rewards=Rewards.constant(on_lattice(short.rewards.loc, unit)))
+        return Job(short, job.wanted[kept], job.accuracy, unit=reward_unit(job.edges)), kept
 
     def solve(self, job: Job, slot: Slot[LevelsProgress]) -> Steps[Answer | None]:
         edges = job.edges.listed.merged()
@@ -89,7 +112,7 @@ def _climb(edges: Edges, slot: Slot[LevelsProgress]) -> Steps[tuple[Tensor, Tens
     # One product reads the last `depth` levels, which lie side by side in memory.
     column = (depth - cost[paying]) * states + edges.target[paying]
     onward = sparse(edges.source[paying], column, edges.prob[paying], (states, depth * states))
-    within = System(edges, edges.prob * is_free).solve_directly if bool(is_free.any()) else None
+    free = System(edges, edges.prob * is_free) if bool(is_free.any()) else None
     mean, variance = linear.return_moments(edges)
     if slot.value is None:
         table = edges.prob.new_zeros(depth + last + 1, states)
@@ -115,12 +138,10 @@ def _climb(edges: Edges, slot: Slot[LevelsProgress]) -> Steps[tuple[Tensor, Tens
             return None
         if depth + count + more > len(table):
             table = torch.nn.functional.pad(table, (0, 0, 0, count + more))
+        # The tail may end the pass at any level, so the work so far is the best guess at the work to come.
+        is_compiled = (count + more) * (1 if free is None else _FREE_CALLS) >= LIMITS.plain_level_calls
+        fill(table[count : depth + count + more], onward, free, is_compiled)
         block = table[depth + count : depth + count + more]
-        windows = table.view(-1)[count * states :].unfold(0, depth * states, states)
-        for row, window in zip(block.unbind(), windows[:more].unbind()):
-            row.addmv_(onward, window)
-            if within:
-                row.copy_(within(row))
         level = torch.arange(count, count + more, dtype=F64, device=edges.device)
         sums = state.sums + torch.stack([torch.ones_like(level), level, level * level]) @ block
         state = slot.value = LevelsProgress(table, count + more, sums)
