@@ -1,8 +1,11 @@
 """The library's warnings."""
 
+import contextlib
+import contextvars
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
 from types import FrameType
 
 
@@ -26,3 +29,16 @@ def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+are_tails_quiet = contextvars.ContextVar("are_tails_quiet", default=False)
+
+
+@contextlib.contextmanager
+def far_tails_quietly() -> Iterator[None]:
+    """For work that needs a CDF only to its absolute accuracy."""
+    token = are_tails_quiet.set(True)
+    try:
+        yield
+    finally:
+        are_tails_quiet.reset(token)

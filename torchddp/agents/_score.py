@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import metrics
 from .._core.tensors import F64, to_tensor
-from .._core.warnings import warn
+from .._core.warnings import far_tails_quietly, warn
 from ..laws.distribution import ReturnDistribution, cumulative, masses
 from ..model import graph
 from ..model.mdp import MDP
@@ -62,6 +62,7 @@ class Score:
 
 
 @torch.no_grad()
+@far_tails_quietly()
 def score(
     mdp: MDP,
     *,

@@ -84,7 +84,7 @@ class Smoothed(Distribution):
     def __init__(
         self, solved: Solved, rows: Tensor, labels: Sequence[Hashable] | None = None, is_quiet: bool = False
     ) -> None:
-        """With `is_quiet`, far quantiles are not warned about."""
+        """With `is_quiet`, far tails are not warned about."""
         self._solved, self._rows, self._is_quiet, self.labels = solved, rows.reshape(-1), is_quiet, labels
         self.device, self._dtype = solved.device, solved.reading.dtype
         super().__init__(rows.shape, validate_args=False)
@@ -179,6 +179,8 @@ class Smoothed(Distribution):
     def cdf(self, value: Any) -> Tensor:
         x, restore = rows_last(to_tensor(value, "value", self.device), self.batch_shape)
         values, change = self._cdf(x).masked_fill_(x.isnan(), math.nan), self._cdf_change(x)
+        if not self._is_quiet:
+            self._solved.bounded_reading.check_chances(x.detach(), values, self._rows)
         return restore(values if change is None else values + change)
 
     def icdf(self, value: Any) -> Tensor:

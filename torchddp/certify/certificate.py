@@ -1,4 +1,4 @@
-"""Particles near the truth, with proved bounds on how near. Every guarantee is read from these."""
+"""Particles near the truth, with proved bounds on how near. docs/proofs.md has the lemmas."""
 
 import math
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ def carry(edges: Edges, errors: Tensor, power: float = 1.0) -> Tensor:
 
 
 def amplified(edges: Edges, residual: Tensor, power: float = 1.0) -> Tensor:
-    """The contraction theorem, state by state: a bound on any errors e (S,) with e <= residual + carry(e)."""
+    """Lemma 1: a bound on any errors e (S,) with e <= residual + carry(e)."""
     unbounded = graph.can_reach(edges, ~residual.isfinite())
     residual, weights = residual.masked_fill(unbounded, 0.0), edges.prob * edges.discount**power * (edges.discount > 0)
     errors = linear.solve(edges, weights, residual).clamp_(min=0)
@@ -79,7 +79,7 @@ def of_horizon(edges: Edges, steps: int, final: ReturnDistribution | None, spaci
 
 
 def _forgetting(edges: Edges, particles: ReturnDistribution, step: Gaps) -> tuple[Tensor, Tensor]:
-    """`Gaps.level` and `Gaps.shift` from the truth: n steps add n residuals, and forget both starts."""
+    """`Gaps.level` and `Gaps.shift` from the truth: n steps add n residuals, and forget both starts (lemma 5)."""
     goes_on, gamma, blur = edges.prob * (edges.discount > 0), edges.gamma, float(step.shift.max())
     if gamma == 1:
         count: float = linear.steps_to_fade(edges, 1.0, _FORGOTTEN, LIMITS.steps)
@@ -102,14 +102,14 @@ def _forgetting(edges: Edges, particles: ReturnDistribution, step: Gaps) -> tupl
 
 
 def _sharpened(edges: Edges, particles: ReturnDistribution, gaps: Gaps, step: Gaps, later_band: Tensor) -> Gaps:
-    """Turn the stop-loss bounds into the others. `later_band` (S,) is above + below of what `step` starts from."""
+    """The distances of lemma 6. `later_band` (S,) is above + below of what `step` starts from."""
     # A reward with a bounded density, and one peak, turns a gap between transforms into one between CDFs.
     terms = edges.rewards.peak * edges.discount * later_band[edges.target]
     smooth = edges.total(torch.where(edges.discount > 0, terms, 0.0)).nan_to_num_(math.inf, math.inf)
     width, outside = by_rows(_bulks, particles.atoms, particles.probs).unbind(1)
     band = (gaps.above + gaps.below)[:, None]
     inside = torch.minimum(step.wasserstein[:, None] + smooth[:, None] * width, 2 * (width * band).sqrt() + band)
-    second_order = (inside + outside + 3 * band).nan_to_num_(math.inf, math.inf).amin(1)
+    second_order = (inside + outside + 2 * band).nan_to_num_(math.inf, math.inf).amin(1)
     wasserstein, kolmogorov = torch.minimum(gaps.wasserstein, second_order), step.kolmogorov + smooth
     through_step = step.cramer + (smooth * (wasserstein + step.wasserstein)).sqrt().nan_to_num_(math.inf, math.inf)
     cramer = torch.minimum(torch.minimum(gaps.cramer, through_step), wasserstein.sqrt())

@@ -11,7 +11,6 @@ from .._core.threads import threads_for
 from .._core.warnings import warn
 from ..laws.distribution import cumulative, integrated_quantile, mass_below, quantiles, rows_last
 from ..model import linear
-from ..model.outline import Outline
 from ..strategies.kinds import common_unit, on_lattice
 from .certificate import Certificate, amplified, carry
 from .reference import certificate, refined
@@ -22,7 +21,7 @@ from .stop_loss import kernel_error, particle_stop_loss
 Interval = tuple[Tensor, Tensor]
 #: From sorted particles (B, M), their gaps (B, 1), the true returns' support and values (B, N): the ends (B, N).
 Reader = Callable[[Tensor, Tensor, Gaps, tuple[float, float], Tensor], Interval]
-# Secants of a convex function bound its slope. These many are tried, each shorter than the last by this factor.
+# Secants of a convex function bound its slope (lemma 4). So many are tried, each this much shorter than the last.
 _SECANTS, _RATIO = 72, 2**-0.5
 # Without width=, a series is enough at this share of the spread. Without and with it, so many more may be summed.
 _NARROW, _ROUNDS = 1e-5, (2, 24)
@@ -51,6 +50,7 @@ def mean_interval(solved: Solved) -> Interval:
 
 
 def _cvar(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, float], alpha: Tensor) -> Interval:
+    """Lemmas 3 and 5."""
     centre, level = quantiles(atoms, probs, alpha[:, :1]), gaps.level
     atoms, (lowest, highest) = atoms - centre, (end - centre for end in support)
 
@@ -120,10 +120,7 @@ def _cdf(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, float],
 
 
 def _support(solved: Solved) -> tuple[float, float]:
-    if solved.final is not None and solved.meant_steps is not None:
-        return -math.inf, math.inf
-    low, high = Outline(solved.edges, solved.meant_steps).support
-    low, high = (min(low, 0.0), max(high, 0.0)) if solved.meant_steps == 0 else (low, high)
+    low, high = solved.support()
     return low - 1e-9 * abs(low), high + 1e-9 * abs(high)
 
 

@@ -81,6 +81,7 @@ def _block(step: BellmanStep, current: ReturnDistribution, law_error: Tensor, al
     tails = torch.full_like(atoms[:, :2] if atoms.shape[1] > 1 else atoms.expand(-1, 2), math.inf)
     if bool(has_mean.any()):
         gap, drift, tails, missed = _stop_loss_gaps(step, atoms, probs, allowed)
+        # Lemma 2: a reward's transform, the constant that it is counted from, and its mean may each be off.
         missed = (missed + 3 * law_error + rounding).masked_fill_(~has_mean, math.inf)
         # The step's transform is convex: above its tangents at both atoms, and below their chord.
         peak = (over * gap[:, :-1] + under * gap[:, 1:] + under * over * widths) / (under + over)

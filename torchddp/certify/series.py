@@ -20,12 +20,12 @@ Interval = tuple[Tensor, Tensor]
 # Lemma 11's h, as a share of the period.
 BLUR = 1e-14
 # The terms may be this many times larger than at the best tilt, if that shortens the period.
-_ROOM = 30.0
+_ROOM = 5.0
 # Numbers of terms are tried in steps of this factor.
 _RATIO = 1.4
 # A series that cuts off more than this share of its first term is not worth summing.
 _USEFUL = 1e-3
-_BISECTIONS, _NEWTON_STEPS, _WIDENINGS = 12, 4, 5
+_BISECTIONS, _NEWTON_STEPS, _WIDENINGS = 7, 4, 5
 
 
 class Chernoff(NamedTuple):

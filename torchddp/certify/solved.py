@@ -1,6 +1,7 @@
 """A solution together with the problem that it solves: what every analysis starts from."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ..model import graph
 from ..model.edges import Edges
 from ..model.linear import Moments
 from ..model.mdp import MDP
+from ..model.outline import Outline
 from ..model.policy import policy_edges
 from ..model.scope import Scope
 from ..model.simplify import simplified
@@ -139,6 +141,17 @@ class Solved:
             return None
         return self.steps if self.edges.gamma == 1 and bool(graph.never_ends(self.edges).any()) else None
 
+    @property
+    def bounded_reading(self) -> Reading:
+        return self.reading if self.mdp is None else replace(self.reading, support=self.support)
+
+    def support(self) -> tuple[float, float]:
+        """An interval that holds every true return."""
+        if self.final is not None and self.meant_steps is not None:
+            return -math.inf, math.inf
+        low, high = Outline(self.edges, self.meant_steps).support
+        return (min(low, 0.0), max(high, 0.0)) if self.meant_steps == 0 else (low, high)
+
     def returns(self, rows: Tensor | None = None) -> ReturnDistribution:
         """Of `rows`, or of all; without gradients."""
         solution = self.solution if self.listed is None else self.listed
@@ -146,5 +159,5 @@ class Solved:
         if is_plain and self.reading.resolved is None:
             return (solution if rows is None else solution[rows]).particles(self.reading.spacing)
         return Returns(
-            solution, torch.arange(len(solution), device=self.device) if rows is None else rows, self.reading
+            solution, torch.arange(len(solution), device=self.device) if rows is None else rows, self.bounded_reading
         )

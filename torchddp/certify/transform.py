@@ -30,7 +30,7 @@ _STEP_WORK, _SOLVE_STEPS = 20_000, 300
 # Factors are raised to exp of the first figure, and values by the second, since denormal numbers are slow.
 _LEAST_LOG, _FLOOR = -70.0, 1e-100
 # Within these powers of ten from 1, what underflows in a linear system is less than its rounding.
-_RANGE = 1e140
+_RANGE, _LOG_RANGE = 1e140, 300.0
 # Tilts lie this far apart in their logarithm, unless they would be more than the second figure.
 _TILT_SPACING, _MOST_TILTS = 0.33, 120
 
@@ -178,9 +178,14 @@ class Transform:
         logs, phase = guess * tilts, guess * t
         values = torch.ones_like(phase) if is_envelope else torch.complex(phase.cos(), phase.sin())
         keys, entry = (edges.source * len(self.laws) + self.pair).unique(return_inverse=True)
-        mixing = sorted_sparse(keys, edges.prob.new_zeros(len(keys)), (count, len(self.laws)))
+        mixing = sorted_sparse(
+            keys, edges.prob.new_zeros(len(keys)).index_add_(0, entry, edges.prob), (count, len(self.laws))
+        )
         out = values[:count] if is_envelope else torch.view_as_real(values[:count]).flatten(1)
         chances, log_prob = mixing.values(), edges.prob.log()[:, None]
+        # A step is quicker if all states share one scale. Raising what underflows leaves an upper bound.
+        apart = float(sizes.max() * (self.centre.max() - self.centre.min() + self.centre.abs().max() * edges.has_ends))
+        shares_scale = not len(t) and len(tilts) <= 4 and apart < _LOG_RANGE / 2
         rounding = ROUNDING * (1 + sizes * guess.abs().max())
         discounts = self.gamma ** torch.arange(steps - 1, -1, -1, dtype=F64, device=tilts.device)[:, None, None]
         for part in slices(steps, len(self.laws) * (len(tilts) + len(t)), tile_size(tilts.device) // 2):
@@ -188,9 +193,14 @@ class Transform:
             a, b = discounts[part] * tilts, discounts[part] * t
             paid = log_transform(self.laws, a, 0 * a)[0].clamp_(max=HUGE)
             factors = _factors(*log_transform(self.laws, a, b, is_envelope), paid, is_envelope) if len(t) else paid
-            seen = logs.new_empty(len(paid), count, len(tilts))
+            seen = logs.new_zeros(len(paid), count, len(tilts))
             for own, factor, record in zip(paid.unbind(), factors.unbind(), seen.unbind()):
-                terms = logs.index_select(0, self.target).add_(own).index_select(0, self.pair).add_(log_prob)
+                terms = logs.index_select(0, self.target).add_(own)
+                if shares_scale:
+                    top = torch.stack([column.max() for column in terms.unbind(1)])
+                    logs[:count] = mix(mixing, terms.sub_(top).clamp_(min=-_LOG_RANGE).exp_(), record).log_().add_(top)
+                    continue
+                terms = terms.index_select(0, self.pair).add_(log_prob)
                 logs[:count] = record.copy_(log_sums(terms, edges.source, count))
                 if len(t):
                     chances.zero_().index_add_(0, entry, terms.sub_(record.index_select(0, edges.source)).exp_()[:, 0])

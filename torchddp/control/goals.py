@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import ROUNDING
+from .._core.warnings import far_tails_quietly
 from ..laws.distribution import ReturnDistribution
 from ..risk import CVaR, Quantile, Threshold
 
@@ -40,6 +41,7 @@ def best_budget(goal: Goal, budgets: Tensor, losses: Tensor, is_exact: bool) -> 
     return 1 - float(torch.lerp(losses[index - 1], losses[index], share)), goal.x
 
 
+@far_tails_quietly()
 def score(goal: Goal, returns: ReturnDistribution) -> float:
     if isinstance(goal, Threshold):
         return float(

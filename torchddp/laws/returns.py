@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .._core.memory import check_memory
-from .._core.tensors import F64
+from .._core.tensors import F64, to_tensor
 from .._core.threads import threads_for
-from .._core.warnings import warn
+from .._core.warnings import are_tails_quiet, warn
 from .base import Solution, all_particles, read
 from .distribution import ReturnDistribution, rows_last
 from .spacing import Spacing
@@ -26,6 +26,8 @@ class Reading:
     spacing: Spacing
     dtype: torch.dtype = F64
     resolved: Tensor | None = None
+    #: Gives an interval that holds every return.
+    support: Callable[[], tuple[float, float]] | None = None
 
     def rounded(self, x: Tensor) -> Tensor:
         """The greatest number that is the same as `x` in this dtype, so that cdf(0.7) counts an atom at 0.7."""
@@ -45,6 +47,21 @@ class Reading:
                     f"a level of {float(tail[is_far].min()):.2g} from the end is farther out than the "
                     f"{float(resolved.expand_as(tail)[is_far].max()):.2g} that the solve resolved, so the answer is "
                     "rough; quantile_interval() gives bounds that hold there"
+                )
+
+    def check_chances(self, x: Tensor, chances: Tensor, rows: Tensor) -> None:
+        """`chances` (R, N) are one tail at `x` of the states `rows` (R,). Asking for a whole law is no such question."""
+        if self.resolved is None or not chances.numel() or are_tails_quiet.get():
+            return
+        resolved = self.resolved[rows, None]
+        is_far = (chances < 0.9 * resolved) & ~(chances >= 0.5).any(1, keepdim=True) & x.isfinite()
+        if bool(is_far.any()):
+            low, high = self.support() if self.support else (-math.inf, math.inf)
+            if bool((is_far := is_far & (x > low) & (x < high)).any()):
+                warn(
+                    f"the chance beyond {float(x[is_far][0]):g} is below the "
+                    f"{float(resolved.expand_as(x)[is_far].max()):.2g} that the solve resolved, so the answer is rough; "
+                    "cdf_interval(x, width=) gives bounds that hold there"
                 )
 
 
@@ -128,6 +145,19 @@ class Returns(ListedOnDemand):
             self._reading.check(value.clamp(max=0.5), self._rows.reshape(-1))
         out = self._apply(lambda part, x: getattr(part, name)(x), value)
         return restore(torch.where(value.isnan(), math.nan, out))
+
+    def cdf(self, value: Any) -> Tensor:
+        return self._chances("cdf", value)
+
+    def sf(self, value: Any) -> Tensor:
+        return self._chances("sf", value)
+
+    def _chances(self, name: str, value: object) -> Tensor:
+        x = to_tensor(value, "value", self.device)
+        found = self._read(name, x)
+        points, chances = (rows_last(y.detach().expand_as(found), self.batch_shape)[0] for y in (x, found))
+        self._reading.check_chances(points, chances, self._rows.reshape(-1))
+        return found.to(self.dtype)
 
     def sample(self, sample_shape: Any = (), *, generator: torch.Generator | None = None) -> Tensor:
         quiet = Returns(self._solution, self._rows, replace(self._reading, resolved=None))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
+from .._core.warnings import far_tails_quietly
 from ..laws.distribution import ReturnDistribution, cumulative
 from ..rewards.convert import law
 from ..rewards.law import Law
@@ -62,7 +63,8 @@ class Analytic:
         return self.icdf(self.levels())
 
     def cdf(self, x: Tensor) -> Tensor:
-        return self.source.cdf(x.T).T.to(self.device, F64)
+        with far_tails_quietly():
+            return self.source.cdf(x.T).T.to(self.device, F64)
 
     def icdf(self, u: Tensor) -> Tensor:
         return self.source.icdf(u.T).T.to(self.device, F64)

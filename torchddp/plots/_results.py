@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import metrics
 from .._core.tensors import F64, to_tensor
+from .._core.warnings import far_tails_quietly
 from ..agents import Score
 from ..analysis.smoothed import Smoothed
 from ..certify.intervals import cdf_band
@@ -57,6 +58,7 @@ def _x_axis(ax: Any, returns: ReturnDistribution, logarithmic: bool) -> Tensor:
 
 
 @torch.no_grad()
+@far_tails_quietly()
 def _curves(result: Result, states: Sequence[Any] | None, ax: Any, is_density: bool, band: bool = False) -> Any:
     figure, ax = figure_and_axes(ax)
     chosen = _chosen(result, states)
@@ -169,6 +171,7 @@ def heatmap(result: Result, statistic: Any = "mean", *, shape: tuple[int, int] |
     return figure
 
 
+@far_tails_quietly()
 def agent(score: Score, pairs: Sequence[tuple[int, int]] | None = None) -> Any:
     """Learned against true CDFs for `pairs` of state and action indices; by default up to six."""
     if pairs is None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._core.precision import full_precision
 from .._core.tensors import CPU, F64, brief, positive_number, resolve_device, to_tensor
+from .._core.warnings import far_tails_quietly
 from ..analysis import density_estimate
 from ..analysis.actions import action_returns
 from ..analysis.smoothed import Smoothed
@@ -154,7 +155,8 @@ class Result:
     def density(self, value: object, width: object = None) -> Tensor:
         """The paper's estimate (F(x + width) - F(x - width)) / (2 width) from `.returns`."""
         x, half = to_tensor(value, "value", self.solved.device), density_estimate.half_width(self.solved, width)
-        gap = self.returns.cdf(x + half) - self.returns.cdf(x - half)
+        with far_tails_quietly():
+            gap = self.returns.cdf(x + half) - self.returns.cdf(x - half)
         return gap / (2 * half).to(gap.dtype)
 
     def density_error_bound(self, width: object = None) -> float:
