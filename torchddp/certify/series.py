@@ -1,4 +1,4 @@
-"""A tail of the returns as a Fourier series of the tilted law, with a proved error (lemmas 11 and 12 of docs/proofs.md).
+"""A tail as a Fourier series of the tilted law, with a proved error (lemmas 11 and 12 of docs/proofs.md).
 
 For Y = sign (G - offset), a tilt l > 0 and z_k = l + 2 pi i k / L, the sum over k of M(z_k) exp(-z_k y) / (L z_k) is
 P(Y > y), but for copies from y + L, y - L, ... With z_k^2 it is E(Y - y)+. The choice of l, of L and of the number of
@@ -7,7 +7,7 @@ terms decides only how wide the bounds are.
 
 import math
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -103,7 +103,7 @@ class Series:
 
     def __getitem__(self, rows: Tensor) -> Self:
         own = {field.name: getattr(self, field.name) for field in fields(self)}
-        parts = {
+        parts: dict[str, Any] = {
             name: x.rows(rows) if isinstance(x, Chernoff) else x[rows]
             for name, x in own.items()
             if not isinstance(x, float)
@@ -209,7 +209,7 @@ def first_enough(rest: Tensor, size: Tensor | float, goal: float) -> int | None:
 
 
 def log_rests(envelope: Tensor, t: Tensor, blur: float) -> Tensor:
-    """The logs (S, K, 2) of lemma 11's bounds on the terms beyond each of `t` (K,), from their log `envelope` (S, K)."""
+    """The logs (S, K, 2) of lemma 11's bounds on the terms beyond each `t` (K,), from their log `envelope` (S, K)."""
     first = torch.cat([t.log().diff(), 1 + (2 / (blur * t[-1:])).log().clamp(min=0)])
     second = torch.cat([-t.reciprocal().diff(), 1 / t[-1:]])
     terms = envelope[:, :, None] + (torch.stack([first, second], 1) / math.pi).log()

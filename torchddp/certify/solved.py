@@ -125,7 +125,7 @@ class Solved:
         if self.edges.is_discrete or (steps is not None and self.final is not None):
             return None
         transform = Transform.of(self.edges, steps)
-        return transform and Inverted(transform)
+        return None if transform is None else Inverted(transform)
 
     @cached_property
     def shown(self) -> Tensor:

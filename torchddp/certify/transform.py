@@ -168,7 +168,7 @@ class Transform:
     ) -> Tilted:
         """A step takes a mean under the tilted chances, so no error grows.
 
-        With several `tilts` there is no `t`. Then the logs are also given `every`, 2 `every`, ... steps before the last.
+        With several `tilts` there is no `t`. Then the logs `every`, 2 `every`, ... steps before the last follow.
         """
         edges, count = self.edges, self.edges.rows
         sizes = torch.hypot(tilts, t.max()) if len(t) and not is_envelope else tilts.abs()

@@ -66,9 +66,8 @@ def untilted(transform: Transform, chernoff: dict[int, Chernoff], rows: Tensor, 
     """For each sign, the series of all states, which aims at `goal` for `rows`. Empty where it would not pay."""
     if transform.horizon is not None or not _LEAST_GAMMA <= transform.gamma < 1:
         return {}
-    period = float(
-        sum(side.rows(rows).quantile(rows.new_full((1, 1), goal, dtype=F64)) for side in chernoff.values()).max()
-    )
+    below, above = (side.rows(rows).quantile(rows.new_full((1, 1), goal, dtype=F64)) for side in chernoff.values())
+    period = float((below + above).max())
     if not 0 < period < math.inf:
         return {}
     transfer, rung = Transfer(transform.edges, 1.0), -math.log(transform.gamma)

@@ -50,7 +50,7 @@ class Reading:
                 )
 
     def check_chances(self, x: Tensor, chances: Tensor, rows: Tensor) -> None:
-        """`chances` (R, N) are one tail at `x` of the states `rows` (R,). Asking for a whole law is no such question."""
+        """`chances` (R, N) are one tail at `x` of the states `rows` (R,). Points past the median make it a picture."""
         if self.resolved is None or not chances.numel() or are_tails_quiet.get():
             return
         resolved = self.resolved[rows, None]
@@ -60,8 +60,8 @@ class Reading:
             if bool((is_far := is_far & (x > low) & (x < high)).any()):
                 warn(
                     f"the chance beyond {float(x[is_far][0]):g} is below the "
-                    f"{float(resolved.expand_as(x)[is_far].max()):.2g} that the solve resolved, so the answer is rough; "
-                    "cdf_interval(x, width=) gives bounds that hold there"
+                    f"{float(resolved.expand_as(x)[is_far].max()):.2g} that the solve resolved, so the answer is "
+                    "rough; cdf_interval(x, width=) gives bounds that hold there"
                 )
 
 
