@@ -1,6 +1,10 @@
 """How narrow the guaranteed intervals and bounds are, and what they cost beside the last release's `error_bound`."""
 
+from functools import partial
+
+import direct
 import release
+import scipy.stats as st
 from common import arguments, begin, timed, verdict
 
 import torchddp as ddp
@@ -9,6 +13,30 @@ from torchddp import gallery, metrics
 
 def widest(interval: tuple, scale: object = 1.0) -> float:
     return float(((interval[1] - interval[0]).cpu() / scale).max())
+
+
+def intervals(device: str) -> None:
+    """At the level 0.05, in each state's interquartile ranges."""
+
+    def measure(name: str, mdp: ddp.MDP, width: float, ratio: float | None = None, horizon: int | None = None) -> None:
+        solve = partial(ddp.evaluate, mdp, "uniform", horizon=horizon, device=device)
+        seconds, result = timed(solve, 2)
+        spread = (result.returns.icdf(0.75) - result.returns.icdf(0.25)).cpu()
+        proof, interval = timed(partial(result.quantile_interval, 0.05))
+        verdict(f"{name}, a quantile after {proof:.2f} s", widest(interval, spread), at_most=width)
+        if "cauchy" not in name:
+            verdict(f"{name}, a CVaR", widest(result.cvar_interval(0.05), spread), at_most=width)
+        if ratio:
+            verdict(f"{name}, solve and proof over the solve", 1 + proof / seconds, at_most=ratio)
+
+    for family in ("norm", "gamma", "cauchy"):
+        for gamma in (0.95, 0.99):
+            measure(f"48x48 {family}, gamma {gamma}", direct.grid(48, gamma, family), 1e-5, 4)
+    for mean in (1, 1e9):
+        measure(f"Normal({mean:g}, 1), gamma 0.999", ddp.MDP([[[1.0]]], st.norm(mean), 0.999), 1e-4)
+    measure("grid_world(20), gamma 0.999", gallery.grid_world(20, gamma=0.999), 1e-4)
+    measure("Uniform, 500 steps", ddp.MDP([[[1.0]]], st.uniform(), 1.0), 1e-4, horizon=500)
+    measure("insurance, gamma 0.999", gallery.insurance(0.999), 1e-4)
 
 
 def main() -> None:
@@ -20,17 +48,7 @@ def main() -> None:
         return print(timed(ddp.evaluate(gallery.grid_world(48, distinct=True), "uniform").error_bound)[0])
     begin(device)
     print(f"     the release's error_bound on the grid: {release.seconds(__file__, limit=100)}")
-    for gamma, distinct in ((0.95, True), (0.95, False), (0.99, True)):
-        mdp = gallery.grid_world(48, gamma=gamma, distinct=distinct)
-        result, sd = ddp.evaluate(mdp, "uniform", device=device), ddp.moments(mdp, "uniform").variance.sqrt()
-        seconds, interval = timed(lambda: result.cvar_interval(0.05))  # noqa: B023
-        laws = "a law a cell" if distinct else "three laws"
-        print(f"     48x48, {laws}, gamma {gamma}: the proof takes {seconds:.1f} s")
-        verdict("cvar_interval(0.05), in standard deviations", widest(interval, sd), at_most=0.02)
-        verdict(
-            "quantile_interval(0.05), in standard deviations", widest(result.quantile_interval(0.05), sd), at_most=0.1
-        )
-        verdict("mean_interval()", widest(result.mean_interval()), at_most=1e-6)
+    intervals(device)
     for gamma in (0.7, 0.95, 0.99):
         truth, ratios = gallery.cycle_returns("normal", gamma), []
         for method in (
