@@ -45,7 +45,7 @@ def missing_atoms(job: Job, solution: Solution, work: float = 0.0, is_partial: b
     rows, row = state.unique_consecutive(return_inverse=True)
     column = found.places()
     table = value.new_zeros(len(rows), int(column.max()) + 1).index_put_((row, column), value)
-    margin, own = (_CHAIN * table.abs() + edges.rewards.loc.abs().max()) * ROUNDING, solution[rows]
+    margin, own = (_CHAIN * table.abs() + edges.rewards.loc.abs().max()) * ROUNDING + 1e-300, solution[rows]
     held = (own.cdf(table + margin) - own.cdf(table - margin))[row, column]
     return missing.scatter_reduce_(0, state, weight - held, "amax")
 
