@@ -3,6 +3,8 @@
 import numpy as np
 import oracle
 import pytest
+import scipy.stats as st
+import torch
 from helpers import close
 from imitation import imitated_cuda
 
@@ -57,3 +59,15 @@ def test_mixtures_that_no_table_suits_are_solved(solved_rows, rng):
         assert len(solved_rows) == 2
         assert_right(returns, rows, 7.0, np.r_[1e-6, np.linspace(0.05, 0.95, 19), 1 - 1e-6])
         close(returns.mean.mean(1), result.returns.mean, atol=1e-9)
+
+
+def test_a_law_without_a_mean_leaves_the_other_means_alone(solved_rows, rng):
+    state, action, turn = np.indices((8, 4, 2)).reshape(3, -1)
+    later, paid = state // 4 * 4 + (state + action + turn) % 4, rng.normal(size=8)
+    claims = ddp.law(st.pareto(np.where(later < 4, 0.9, 1.2)))
+    mdp = ddp.MDP.from_edges(state, action, later, np.full(64, 0.5), torch.from_numpy(paid[later]) - claims, 0.9)
+    # Under the uniform policy every next state of a half is as likely.
+    value = (paid[4:].mean() - 6) / 0.1
+    true = (paid[later] - 6 + 0.9 * value).reshape(8, 4, 2).mean(2)
+    close(ddp.evaluate(mdp, "uniform").action_returns().mean[4:], true[4:], atol=1e-8)
+    assert solved_rows[0] == 8
