@@ -145,3 +145,16 @@ def test_exp_of_a_count_says_which_moment_it_lacks():
     result, true = ddp.evaluate(mdp), 2 * 0.65 / (1 - 0.35 * np.e)
     close(result.returns.mean, true, rtol=1e-6)
     close(np.ravel(result.mean_interval()), true, rtol=1e-9)
+
+
+def test_a_law_of_ones_own_with_gaps():
+    heights = np.array([5, 0, 0, 3, 1, 0, 2]) / 11
+    histogram = st.rv_histogram((heights, np.arange(8.0)), density=False)
+
+    class Own:
+        cdf, icdf = (staticmethod(lambda x, f=f: f(np.asarray(x))) for f in (histogram.cdf, histogram.ppf))
+
+    # A draw is a whole number plus a uniform.
+    whole, x = np.polynomial.polynomial.polypow(heights, 6), np.linspace(0, 42, 200)
+    true = st.irwinhall(6).cdf(x[:, None] - np.arange(len(whole))) @ whole
+    close(ddp.evaluate(ddp.MDP([[[1.0]]], Own(), 1.0), horizon=6).returns[0].cdf(x), true, atol=1e-3)

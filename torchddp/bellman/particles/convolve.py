@@ -40,6 +40,7 @@ class Convolution:
         self.centre = torch.where(rewards.mean.isfinite()[:, None], rewards.mean[:, None].clamp(low, high), self.median)
         # A law of the user's own may have atoms, which a shift would move off their values.
         self.may_nudge = rewards.flag("continuous") | rewards.flag("discrete")
+        self.has_own_law = any(not family.continuous and not family.discrete for family, _ in rewards.groups)
 
     def _quantiles(self, part: slice, levels: Tensor) -> Tensor:
         place = _TABLE.cell(levels)
@@ -50,7 +51,8 @@ class Convolution:
 
     def __call__(self, later: ReturnDistribution, spacing: Spacing, refines: bool) -> tuple[ReturnDistribution, Tensor]:
         """The particles (E, N), and for each edge the most cells of `spacing` that one of them stands for."""
-        edges = self.edges
+        # Neither a nudge nor the audit would mend the lumps that gaps in such a law leave.
+        edges, refines = self.edges, refines or self.has_own_law
 
         def block(part: slice) -> tuple[ReturnDistribution, Tensor]:
             some = edges if part.stop - part.start == len(edges) else edges.select(self._rows(part))
