@@ -32,7 +32,7 @@ from .kinds import heavy_atoms, only_listed
 _FIRST_SIZE, _GROWTH = 512, 4
 # A bell has less than the floor beyond this many standard deviations.
 _USED_SPREADS = 7.0
-# On fewer edges, particles are as quick, and never have to give up.
+# On fewer edges, particles are as quick, and never have to give up. With many rewards, on a quarter as many.
 _LEAST_EDGES = 4096
 # The first grid runs until this share of the start is left, and each finer one until this share of the coarser.
 _FIRST_FADE, _LATER_FADE = 1e-3, 0.1
@@ -61,13 +61,14 @@ class EvenGrid(Strategy[GridProgress]):
 
     def applies(self, job: Job) -> Tensor:
         listed = only_listed(job.edges) & job.wanted
-        if (
-            job.edges.rewards.listed_size < _LEAST_EDGES
-            or not bool(listed.any())
-            or (job.horizon is not None and job.initial is not None)
-        ):
+        size = job.edges.rewards.listed_size
+        if size < _LEAST_EDGES / 4 or not bool(listed.any()) or (job.horizon is not None and job.initial is not None):
             return job.nowhere()
-        return listed & ~heavy_atoms(job.edges.listed, job.accuracy / 2, job.horizon, 256)[0]
+        are_many = len(job.edges.listed.rewards.loc.unique()) > _FEW_REWARDS
+        if size < _LEAST_EDGES and not are_many:
+            return job.nowhere()
+        # Of many rewards, few sequences have the same total. The solve looks for heavy outcomes all the same.
+        return listed & ~heavy_atoms(job.edges.listed, job.accuracy / 2, job.horizon, 256, are_many)[0]
 
     def solve(self, job: Job, slot: Slot[GridProgress]) -> Steps[Answer | None]:
         edges = job.edges.listed.merged()

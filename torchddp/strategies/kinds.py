@@ -114,9 +114,15 @@ def likeliest_sequence(edges: Edges, steps: int) -> float:
     return float(weight.max())
 
 
-def heavy_atoms(edges: Edges, mass: float, horizon: int | None, limit: int) -> tuple[Tensor, int]:
-    """The states (S,) where one sequence of fixed rewards may have `mass`, and the longest such sequence."""
-    ending, heaviest = (_heaviest(_fixed(edges, goes_on), edges.gamma < 1) for goes_on in (False, True))
+def heavy_atoms(
+    edges: Edges, mass: float, horizon: int | None, limit: int, is_ordered: bool = False
+) -> tuple[Tensor, int]:
+    """The states (S,) where one sequence of fixed rewards may have `mass`, and the longest such sequence.
+
+    Without a discount all sequences of one length count as one, unless it `is_ordered`.
+    """
+    is_ordered = is_ordered or edges.gamma < 1
+    ending, heaviest = (_heaviest(_fixed(edges, goes_on), is_ordered) for goes_on in (False, True))
     weight, length = ending(edges.prob.new_ones(edges.rows)), 0
     found = torch.zeros_like(weight, dtype=torch.bool)
     while length < limit and bool((weight >= mass).any()):
