@@ -18,7 +18,7 @@ def test_steps_and_history():
 
 
 @rough
-def test_a_time_limit_returns_the_last_whole_step():
+def test_a_time_limit_returns_the_last_whole_step(is_compiled):
     stopped = ddp.evaluate(gallery.normal_cycle(), method=ddp.ADP(), time_limit=0.2)
     again = ddp.evaluate(gallery.normal_cycle(), method=ddp.ADP(), iterations=stopped.iterations)
     assert stopped.iterations > 0 and torch.equal(stopped.returns.probs, again.returns.probs)
