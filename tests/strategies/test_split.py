@@ -63,3 +63,22 @@ def test_layers_above_a_loop_take_one_step_each(is_compiled):
     x = np.linspace(0, 2, 777)
     close(returns[:10].cdf(x[:, None]), np.tile(x[:, None] / 2, 10), atol=1e-3)
     close(returns[10].cdf(0.3 + x / 2), x / 2, atol=1e-3)
+
+
+def test_an_atom_at_0_beside_rewards_that_start_there():
+    rows = [
+        (0, 0, 0, share * (0.01 if ends else 0.99), law, ends)
+        for share, law in ((0.9, 0.0), (0.1, st.uniform()))
+        for ends in (False, True)
+    ]
+    result, x = ddp.evaluate(ddp.MDP.from_table(rows, 1.0)), np.linspace(0, 70, 141)
+    # A uniform comes before the end with this chance, so their number is geometric once there is one.
+    first = 0.1 / (1 - 0.891)
+    assert result.converged
+    close(result.returns[0].cdf(x), 1 - first + first * uniforms(x, 1 - 0.99 * first), atol=1e-3)
+
+
+@pytest.mark.parametrize(("horizon", "error"), [(None, 0.01), (60, 0.1)])
+def test_the_density_of_the_short_episodes(horizon, error):
+    smoothed, x = ddp.evaluate(until_an_end(st.uniform(), 0.02), horizon=horizon).smoothed, np.linspace(0.1, 0.9, 33)
+    close(smoothed[0].log_prob(x).exp(), 0.02 * np.exp(0.98 * x), rtol=error)

@@ -20,6 +20,8 @@ class Mixed(Solution):
     atoms: Atoms
     rest: Solution
     share: Tensor
+    #: (R, 1), if the atoms stand for a density: the most that they need be spread by.
+    blur: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.share)
@@ -33,7 +35,9 @@ class Mixed(Solution):
         return self.atoms.width + self.rest.width
 
     def __getitem__(self, rows: Tensor | slice) -> "Mixed":
-        return Mixed(self.atoms[rows], self.rest[rows], self.share[rows])
+        return Mixed(
+            self.atoms[rows], self.rest[rows], self.share[rows], None if self.blur is None else self.blur[rows]
+        )
 
     def cdf(self, x: Tensor) -> Tensor:
         return torch.lerp(self.atoms.cdf(x), self.rest.cdf(x), self.share)
@@ -42,7 +46,8 @@ class Mixed(Solution):
         return torch.lerp(self.atoms.sf(x), self.rest.sf(x), self.share)
 
     def density(self, x: Tensor, blur: Tensor) -> Tensor:
-        return torch.lerp(self.atoms.density(x, blur), self.rest.density(x, blur), self.share)
+        own = blur if self.blur is None else torch.minimum(blur, self.blur)
+        return torch.lerp(self.atoms.density(x, own), self.rest.density(x, blur), self.share)
 
     def _split(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         """The quantiles, and how far each level reaches into `rest`."""

@@ -23,6 +23,8 @@ from .parts import PartsProgress, solve_in_parts
 
 # K. A density that jumps has a characteristic function like 1 / t, and a sum of K + 1 of them its power.
 _SHORT = 8
+# The short episodes' particles look continuous over this share of their bulk.
+_BLUR = 0.02
 
 
 @dataclass
@@ -69,10 +71,16 @@ class Split(Strategy[SplitProgress]):
         states = is_solved.nonzero()[:, 0]
         found = all_particles(short.solution[short_rows[states]], Spacing.enough_for(own.accuracy))
         weight = (long_share / (long_share + share))[states, None]
-        mixed = Mixed(Atoms(found.atoms, found.probs), long.solution[rows[states]].compacted(), weight)
+        atoms = Atoms(found.atoms, found.probs)
+        width = atoms.quantiles(weight.new_tensor([0.1, 0.9]).repeat(len(states), 1)).diff(dim=1)
+        blur = (_BLUR * width).masked_fill_(width <= 0, torch.inf)
+        mixed = Mixed(atoms, long.solution[rows[states]].compacted(), weight, blur)
         place = torch.searchsorted(states, job.states()).clamp_(max=len(states) - 1)
         error = torch.maximum(long.error[rows], short.error[short_rows] * share).masked_fill_(~is_solved, torch.inf)
-        return Answer(Stitched((mixed,), place * 0, place), error, FARTHEST_LEVEL, work=short.work)
+        solution = Stitched((mixed,), place * 0, place)
+        # An exact step reads the short episodes' density best. It needs the laws of all next states.
+        is_whole = job.horizon is None and bool((is_solved | job.edges.idle).all())
+        return Answer(solution, error, FARTHEST_LEVEL, solution if is_whole else None, work=short.work)
 
 
 def _given(job: Job, wanted: Tensor, is_short: bool) -> tuple[Job, Tensor, Tensor]:

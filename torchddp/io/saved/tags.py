@@ -45,7 +45,7 @@ _TAGS = (
     Tag("Particles", Atoms, "atoms probs"),
     Tag("Curve", Curve, "knots centre levels slopes ends"),
     Tag("Geometric", Geometric, "first rate sign numerator denominator listed"),
-    Tag("Mixed", Mixed, "atoms rest share"),
+    Tag("Mixed", Mixed, "atoms rest share blur"),
     Tag("Stitched", Stitched, "parts part row"),
     Tag("Spacing", Spacing, "accuracy size tails"),
     Tag("Tails", Tails, "share floor"),
