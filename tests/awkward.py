@@ -11,6 +11,7 @@ import scipy.stats as st
 import torch
 
 import torchddp as ddp
+from torchddp._core.warnings import far_tails_quietly
 
 ACCURACY = 1e-3
 # name: (the SciPy law, a sampler of it)
@@ -200,6 +201,12 @@ def any_way(seed, model):
     return options | ({"iterations": int(rng.integers(25))} if model.horizon is None and size else {})
 
 
+def either_side(returns, value, near):
+    """The CDF just below and above `value`. Only their difference is wanted, however far out they lie."""
+    with far_tails_quietly():
+        return returns.cdf(np.array([value - near, value + near]))
+
+
 def broken_promises(result, model, state, true):
     """What is wrong with `state` of a converged result: the five points of docs/accuracy.md."""
     returns, unit, faults = result.returns[state], model.unit(state), []
@@ -218,9 +225,7 @@ def broken_promises(result, model, state, true):
         # The truth is a sum of doubles too, so large rewards that cancel leave their rounding in it.
         near = 1e-12 * (abs(value) + unit) + 1e-16 * max(abs(row[4]) for row in model.reach(state)) + 1e-300
         weight = np.ptp(true.cdf(value + np.array([-near, near])))
-        if abs(
-            (found := float(returns.cdf(value + near) - returns.cdf(value - near))) - weight
-        ) > ACCURACY / 2 + true.noise(weight):
+        if abs((found := float(either_side(returns, value, near).diff())) - weight) > ACCURACY / 2 + true.noise(weight):
             faults.append(f"the atom at {value:.12g} has {found:.5g}, not {weight:.5g}")
     tail = np.minimum(levels, 1 - levels)
     miss = (np.maximum(low - levels, levels - high) - true.noise(levels)) / tail
