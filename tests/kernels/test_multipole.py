@@ -31,6 +31,13 @@ def test_both_versions_give_the_sum_that_scipy_gives(family, truth, kind, rng):
         close(fast.fast_sum(family.cdf_, x, fast.Sources(z, weights), ()), expected, atol=fast.ERROR / 10)
 
 
+@pytest.mark.parametrize("truth", [st.norm, st.cauchy], ids=["normal", "cauchy"])
+def test_values_of_very_different_sizes(truth, rng):
+    x, z = np.sort(np.exp(20 * rng.normal(size=(2, 40, 300))) * rng.choice([-1e-3, 1e-3], (2, 40, 300)))
+    found = compiled_sum(truth is st.cauchy, d(x), d(z), d(z * 0 + 1 / 300), fast.TOLERANCE[d(x).dtype])
+    close(found, truth.cdf(x[:, :, None] - z[:, None]).mean(2), atol=fast.ERROR)
+
+
 @rough
 @pytest.mark.parametrize(
     ("options", "expected"),

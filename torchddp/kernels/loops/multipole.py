@@ -28,6 +28,8 @@ _LAST = np.linalg.inv(np.cos(_ANGLES[:, None] * np.arange(_NODES)))[-2:].copy()
 _TINY = 1e-150
 # Beyond this, the Normal CDF rounds to 0 or 1.
 _FLAT = 8.5
+# Far more than the share of its size by which a node may be off.
+_ROUNDING = 1e-12
 # Each split of a pair leaves at most 3 others waiting, and no tree is 64 deep.
 _WAITING = 4 * 64
 
@@ -152,7 +154,10 @@ def _pairs(is_cauchy: bool, near: Tree, far: Tree, masses: ndarray, tolerance: f
             x[i] = a_offsets[a, i] + (a_centre[a] - origin)
             z[i] = b_offsets[b, i] + (b_centre[b] - origin)
             mass += masses[b, i]
-        if not is_cauchy and (x[0] - z[-1] > _FLAT or x[-1] - z[0] < -_FLAT):
+        # Rounding may hide the kernel's whole step at the near end of a very wide box.
+        blur = _ROUNDING * max(abs(x[0]), abs(x[-1]), abs(z[0]), abs(z[-1]))
+        is_unsure = blur > 1 and max(x[0] - z[-1], z[0] - x[-1]) < _FLAT + blur
+        if not is_cauchy and not is_unsure and (x[0] - z[-1] > _FLAT or x[-1] - z[0] < -_FLAT):
             for i in range(_NODES):
                 found[a, i] += mass * (x[0] > z[0])
             continue
@@ -160,8 +165,8 @@ def _pairs(is_cauchy: bool, near: Tree, far: Tree, masses: ndarray, tolerance: f
             for i in range(_NODES):
                 block[j * _NODES + i] = x[i] - z[j]
         _cdf(is_cauchy, block)
-        split_a = a_is_inner and _roughness(block, 1, _NODES) * abs(mass) > tolerance**2
-        split_b = b_is_inner and _roughness(block, _NODES, 1) * abs(mass) > tolerance**2
+        split_a = a_is_inner and (is_unsure or _roughness(block, 1, _NODES) * abs(mass) > tolerance**2)
+        split_b = b_is_inner and (is_unsure or _roughness(block, _NODES, 1) * abs(mass) > tolerance**2)
         if not (split_a or split_b):
             for i in range(_NODES):
                 total = 0.0
