@@ -312,3 +312,12 @@ def test_gradients_change_no_reading():
     for read in (lambda x: x.variance, lambda x: x.icdf(1e-4), lambda x: x.cdf(9.0), lambda x: x.cvar(0.01)):
         assert torch.equal(read(plain.returns), read(tracked.returns))
         assert torch.equal(read(plain.action_returns()), read(tracked.action_returns()))
+
+
+@pytest.mark.filterwarnings("ignore::torchddp.AccuracyWarning")
+@pytest.mark.parametrize("level", [0.1, 0.3, 0.9])
+def test_a_quantile_of_few_steps_in_float32(level):
+    sd = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    mdp = ddp.MDP([[[1.0]]], torch.distributions.Normal(1.0, sd), 0.7)
+    quantile = ddp.evaluate(mdp, method=ddp.ADP(50), iterations=8, dtype="float32").returns.quantile(level)
+    close(torch.autograd.grad(quantile.sum(), sd)[0], st.norm.ppf(level) / 0.51**0.5, atol=0.03)

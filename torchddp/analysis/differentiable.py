@@ -144,6 +144,7 @@ class Differentiable(ListedOnDemand):
         reader = Reader(
             lambda x: read(solution, lambda part, x: part.cdf(x), x, rows=rows),
             lambda levels: read(solution, lambda part, x: part.quantiles(x), levels, rows=rows),
+            self.dtype,
         )
         if name in ("cdf", "sf"):
             change = cdf_change(edges, later, x, reader) * (1 if name == "cdf" else -1)

@@ -36,6 +36,8 @@ class Reader(NamedTuple):
 
     cdf: Callable[[Tensor], Tensor]
     quantiles: Callable[[Tensor], Tensor]
+    #: What they tell outcomes apart in.
+    dtype: torch.dtype
     is_smoothed: bool = False
 
 
@@ -90,7 +92,7 @@ def is_in_atom(edges: Edges, later: Perturbed, reader: Reader, levels: Tensor) -
 
 
 def _blocks(edges: Edges, later: Perturbed, reader: Reader, levels: Tensor) -> Iterator[tuple[slice, _Around]]:
-    whole = _window(reader, levels, _SAME[later.particles.dtype])
+    whole = _window(reader, levels, max(_SAME[later.particles.dtype], _SAME[reader.dtype]))
     drawn = int((~edges.rewards.flag("fixed")).sum())
     count = max(_NODES[0], min(_NODES[1], _BUDGET // max(1, drawn)))
     cost = later.particles.size + 5 * levels.shape[1] * (count if drawn else 1)

@@ -190,7 +190,7 @@ class Smoothed(Distribution):
             low, high = Outline(self._solved.edges, self._solved.steps).unbounded[:, self._rows, None]
             x = torch.where(is_end & torch.where(levels == 0, low, high), (levels.to(x.dtype) - 0.5) * math.inf, x)
         if (tracked := self._solved.tracked) and torch.is_grad_enabled() and x.numel():
-            reader = Reader(self._cdf, self._quantiles, is_smoothed=True)
+            reader = Reader(self._cdf, self._quantiles, self._dtype, is_smoothed=True)
             x = x + quantile_change(tracked.edges.select(self._rows), tracked.later, reader, levels).to(x.dtype)
         return restore(x)
 
