@@ -162,7 +162,7 @@ def test_a_solve_from_a_start_spells_no_other_label(counter, tmp_path):
     for label in ("up=true & x=-130", "x=0 & up=true", "up=1 & x=0", "up=true & x=00", f"up=true & x={10**30}", "", 3):
         with pytest.raises(ValueError, match=r"no state is called .*; the states are \['up=false & x=-130', "):
             ddp.evaluate(mdp, start=label)
-    assert "states" not in vars(mdp) and "listed" not in vars(mdp.labels)
+    assert "states" not in vars(mdp) and "listed" not in vars(mdp.lazy_states)
     result.save(tmp_path / "result.npz")
     assert ddp.load(tmp_path / "result.npz").solved.mdp.states == mdp.states
 
@@ -190,3 +190,12 @@ def test_a_large_model_has_storms_transitions_and_actions(has_room, monkeypatch,
     columns = (x.tolist() for x in (mdp.pairs.source, mdp.pairs.target, mdp.pairs.prob))
     found = {(pair // mdp.num_actions, mdp.actions[pair % mdp.num_actions], to): p for pair, to, p in zip(*columns)}
     assert found == pytest.approx(expected, rel=1e-15)
+
+
+def test_a_copy_sees_a_renamed_state(tmp_path):
+    path = tmp_path / "two.prism"
+    path.write_text("dtmc module m s:[0..2]; [] s<2 -> (s'=s+1); [] s=2 -> true; endmodule rewards s<2: 1; endrewards")
+    mdp = ddp.MDP.from_storm(path, goal="s=2")
+    other, mdp.labels = mdp.with_gamma(0.5), "the user's own"
+    mdp.states[0] = "home"
+    assert ddp.evaluate(other, start="home").returns.mean == 1.5

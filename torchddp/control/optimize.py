@@ -145,10 +145,10 @@ def make_submodel(
     mdp: MDP, goal: Objective, start: object, horizon: int | None, sign: float, device: torch.device
 ) -> SubModel:
     if start is None:
-        start = mdp.start_distribution or (mdp.labels[0] if mdp.num_states == 1 else None)
+        start = mdp.start_distribution or (mdp.lazy_states[0] if mdp.num_states == 1 else None)
         if start is None:
             raise ValueError("the best policy depends on where it starts; give start=, a state's label")
-    first, choices = Start.checked(start, mdp.labels, device, is_single=True), Choices.of(mdp, sign)
+    first, choices = Start.checked(start, mdp.lazy_states, device, is_single=True), Choices.of(mdp, sign)
     if first.weights is None and len(first.states) > 1:
         raise ValueError("start is a list; give one state, or a distribution as {label: probability}")
     choices = Choices(choices.edges.to(device), choices.allowed.to(device), choices.action.to(device), choices.name)
@@ -214,7 +214,7 @@ def _labelled(mdp: MDP, submodel: SubModel, rules: Rules, sign: float) -> Policy
         mdp.terminal.to(state.device)[submodel.kept[state]], -1
     )
     own = Rules(rules.states, rules.starts.to(CPU), rules.floor.to(CPU), action.to(CPU), rules.target)
-    return Policy([mdp.labels[state] for state in submodel.kept.tolist()], list(mdp.actions), mdp.gamma, sign, own)
+    return Policy([mdp.lazy_states[state] for state in submodel.kept.tolist()], list(mdp.actions), mdp.gamma, sign, own)
 
 
 @full_precision()

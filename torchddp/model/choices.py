@@ -50,7 +50,9 @@ class Choices:
         slots = torch.arange(width, device=mdp.device)
         action = (~mdp.available).byte().argsort(dim=1, stable=True)[:, :width]
         edges = edges.with_stops((mdp.terminal[:, None] & (slots == 0)).flatten())
-        return cls(edges, slots < counts.clamp(min=1)[:, None], action, lambda state: f"state {mdp.labels[state]!r}")
+        return cls(
+            edges, slots < counts.clamp(min=1)[:, None], action, lambda state: f"state {mdp.lazy_states[state]!r}"
+        )
 
     @property
     def width(self) -> int:

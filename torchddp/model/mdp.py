@@ -193,13 +193,13 @@ class MDP:
             self.states = list(data.states)
         self.actions = list(data.actions)
         self.grid_shape, self.start_distribution, self.max_steps = data.grid_shape, data.start, data.max_steps
-        device, shape = data.prob.device, (len(self.labels), len(self.actions))
+        device, shape = data.prob.device, (len(self.lazy_states), len(self.actions))
         self._gamma = checks.check_gamma(gamma).to(device)
         done = torch.zeros_like(data.state, dtype=torch.bool) if data.done is None else data.done
         pair = data.state * shape[1] + data.action
 
         def place(edge: int) -> str:
-            name = f"{self.place(int(pair[edge]))}, next state {self.labels[int(data.next_state[edge])]!r}"
+            name = f"{self.place(int(pair[edge]))}, next state {self.lazy_states[int(data.next_state[edge])]!r}"
             return data.origin(edge) + name
 
         def pair_place(index: int) -> str:
@@ -253,7 +253,7 @@ class MDP:
         if bool(is_unpaid.any()):
             edge = first(is_unpaid)
             note(
-                f"state {self.labels[int(data.state[edge])]!r} is terminal, so its reward of "
+                f"state {self.lazy_states[int(data.state[edge])]!r} is terminal, so its reward of "
                 f"{float(mean[edge]):g} is never "
                 "paid; put it on the edges into that state, or give the state a done edge that pays it instead of "
                 "listing it as terminal. Set it to 0 to silence this"
@@ -268,22 +268,23 @@ class MDP:
         stray = self.terminal & ~data.terminal & (by_other | ~by_done if data.done is None else by_other)
         if bool(stray.any()):
             raise ValueError(
-                f"state {self.labels[first(stray)]!r} has no transitions out of it (its probabilities sum to 0); "
+                f"state {self.lazy_states[first(stray)]!r} has no transitions out of it (its probabilities sum to 0); "
                 "add them, list the state as terminal, or mark the edges into it as done"
             )
 
     def place(self, pair: int) -> str:
         state, action = divmod(pair, len(self.actions))
-        return f"state {self.labels[state]!r}, action {self.actions[action]!r}"
+        return f"state {self.lazy_states[state]!r}, action {self.actions[action]!r}"
 
     @cached_property
     def states(self) -> list[Hashable]:
         return self._valuations.listed
 
     @property
-    def labels(self) -> Sequence[Hashable]:
+    def lazy_states(self) -> Sequence[Hashable]:
         """`states` for the library's own use: reading a few of these does not build them all."""
-        return self.states if "states" in vars(self) else self._valuations
+        # A copy of the model may have built the list, which they share.
+        return self.states if "states" in vars(self) or "listed" in vars(self._valuations) else self._valuations
 
     @property
     def gamma(self) -> float:
@@ -300,7 +301,7 @@ class MDP:
 
     @property
     def num_states(self) -> int:
-        return len(self.labels)
+        return len(self.lazy_states)
 
     @property
     def num_actions(self) -> int:

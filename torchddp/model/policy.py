@@ -34,7 +34,7 @@ def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
         if bool(bad.any()):
             state = first(bad)
             raise ValueError(
-                f"policy, state {mdp.labels[state]!r}: action {table[state]:g} is out of range; "
+                f"policy, state {mdp.lazy_states[state]!r}: action {table[state]:g} is out of range; "
                 f"a list takes positions from 0 to {mdp.num_actions - 1}, and {{state: action}} takes labels"
             )
         table = (table[:, None] == torch.arange(mdp.num_actions, device=mdp.device)).to(F64)
@@ -46,7 +46,7 @@ def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
     table = table.masked_fill(~live[:, None], 0.0)
     table = checks.check_probabilities(table, lambda pair: f"policy, {mdp.place(pair)}")
     sums = table.sum(1)
-    checks.check_sums(sums, live, lambda state: f"policy, state {mdp.labels[state]!r}")
+    checks.check_sums(sums, live, lambda state: f"policy, state {mdp.lazy_states[state]!r}")
     if bool((missing := (table > 0) & ~available).any()):
         raise ValueError(
             f"policy, {mdp.place(first(missing))}: the model has no transitions for this action (its probabilities "
@@ -110,7 +110,7 @@ def check_ends(mdp: MDP, edges: Edges, origin: Tensor | None = None) -> None:
     if edges.gamma == 1 and bool((stuck := graph.never_ends(edges)).any()):
         state = first(stuck) if origin is None else int(origin[first(stuck)])
         raise ValueError(
-            f"gamma is 1, but from state {mdp.labels[state]!r} this policy never ends; "
+            f"gamma is 1, but from state {mdp.lazy_states[state]!r} this policy never ends; "
             "lower gamma, change the policy, or give a finite horizon with horizon="
         )
 

@@ -122,7 +122,7 @@ class Task:
         edges = policy_edges(mdp, table, checked=True, has_final=initial is not None and steps is not None).to(device)
         given = _initial(initial, mdp.num_states, device, settings.dtype)
         if start is not None:
-            scope = Scope.of(edges, Start.checked(start, mdp.labels, device))
+            scope = Scope.of(edges, Start.checked(start, mdp.lazy_states, device))
             edges, given = scope.applied(edges), given and given[scope.origin]
             if steps == 0 and given is not None and scope.start.weights is not None:
                 raise ValueError(
@@ -142,8 +142,8 @@ class Task:
 
     def label(self, row: int) -> Hashable:
         if self.scope is None:
-            return self.mdp.labels[row]
-        return self.mdp.labels[int(self.scope.kept[row])] if row < len(self.scope.kept) else DRAWN
+            return self.mdp.lazy_states[row]
+        return self.mdp.lazy_states[int(self.scope.kept[row])] if row < len(self.scope.kept) else DRAWN
 
 
 def _initial(initial: object, states: int, device: torch.device, dtype: torch.dtype) -> ReturnDistribution | None:

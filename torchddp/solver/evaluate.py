@@ -151,7 +151,7 @@ def make_result(task: Task, settings: Settings, outcome: Outcome, history: list[
         history,
         outcome.strategy,
         {**settings.describe(), "device": str(outcome.solved.device)},
-        mdp.states if scope is None else scope.start.labels(mdp.labels),
+        mdp.states if scope is None else scope.start.labels(mdp.lazy_states),
         mdp.actions,
         mdp.gamma,
         mdp.grid_shape if scope is None else None,
