@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, block_size, slices
+from .._core.threads import side_by_side
 from ..kernels.condense import widened
 from .distribution import ReturnDistribution
 from .spacing import Spacing
@@ -99,10 +100,13 @@ def read(solution: Solution, function: Callable[..., Tensor], *tensors: Tensor, 
     """`function(part, *tensors)` for blocks of `rows` (all by default), so that temporaries stay small."""
     count = len(solution) if rows is None else len(rows)
     cost = solution.width + 8 * max([0, *(tensor.shape[1] for tensor in tensors)])
-    parts = [
-        function(solution[part if rows is None else rows[part]], *(tensor[part] for tensor in tensors))
-        for part in (slices(count, cost, block_size(solution.device)) if count else [slice(0, 0)])
-    ]
+
+    def block(part: slice) -> Tensor:
+        return function(solution[part if rows is None else rows[part]], *(tensor[part] for tensor in tensors))
+
+    blocks = list(slices(count, cost, block_size(solution.device))) if count else [slice(0, 0)]
+    is_tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    parts = list(map(block, blocks)) if is_tracked else side_by_side(block, blocks, solution.device)
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
