@@ -271,7 +271,7 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
     edges = model.edges
     # States that no loop leads to take one step each, after the others have settled.
     is_layered = job.horizon is None and job.size is None
-    layers = graph.layers_above_loops(edges, 2 * outline.steps_to_fade(_EXACT)) if is_layered else []
+    layers = graph.layers_above_loops(edges, 2 * Outline(edges).steps_to_fade(_EXACT)) if is_layered else []
     above = torch.cat([model.row[:0], *layers])
     inner = torch.ones_like(edges.idle).index_fill_(0, above, False).nonzero()[:, 0]
     core = edges.restricted(inner)
@@ -281,7 +281,8 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
     step, schedule = GeneralStep(core, job.options), _Schedule.of(job, core, outline, unit)
     needed = schedule.finest(job.accuracy, depth)
     a_cell = 2 * step.work * max(1.0, schedule.expected_steps(job.accuracy)) + 2 * (len(edges) - len(core))
-    step.expect(a_cell * needed.size + _STEP_WORK * (schedule.warm + schedule.least))
+    outcomes = a_cell * needed.size + _STEP_WORK * (schedule.warm + schedule.least)
+    step.expect(math.inf if job.edges.rows >= LIMITS.plain_states else outcomes)
     affordable = min(
         LIMITS.sorted_outcomes / a_cell,
         total_memory(edges.device) / (32 * _COPIES * edges.rows),

@@ -76,8 +76,10 @@ class GeneralStep:
         self._ends: tuple[Spacing, Tensor, Tensor] | None = None
 
     def expect(self, outcomes: float) -> None:
-        """If so many `outcomes` are to come in all steps that it pays, they are merged by the compiled loop."""
+        """If so many `outcomes` are to come in all steps that it pays, the compiled loops take them."""
         self.is_compiled = outcomes >= LIMITS.plain_outcomes
+        if self.is_compiled and (convolution := self.onward.convolution):
+            convolution.options = replace(convolution.options, is_compiled=True)
 
     def _condensed(
         self, part: _Part, pool: ReturnDistribution, rule: Rule, prob: Tensor | None = None, more: Lists | None = None
