@@ -281,3 +281,22 @@ def test_lemma_14_is_tight_at_low_frequencies():
     values, radius = untilted._interpolated(transform, transfer, t, (1, 2), 4, fourth, 1e-13)
     share = (values - (-t * t * variance / 2).exp()).abs() / radius
     assert (share <= 1).all() and share[0, 1] > 0.9
+
+
+@rough
+def test_a_table_whose_tail_was_cut_is_not_taken_for_the_law():
+    count, k = st.logser(0.9), np.arange(1, 2000)
+    mdp = ddp.MDP.from_table([(0, 0, 1, 1.0, -ddp.law(count), False), (1, 0, 1, 1.0, st.norm(), True)], 1.0)
+    for x in (-224.0, -393.0):
+        holds(ddp.evaluate(mdp, start=[0]).cdf_interval(x), count.pmf(k) @ st.norm.cdf(x + k))
+
+
+def test_no_levels_and_a_very_high_discount():
+    result = ddp.evaluate(loop(st.norm(1), 0.9999))
+    assert (
+        result.quantile_interval(torch.zeros(0, 1))[0].shape
+        == result.cvar_interval(torch.zeros(0, 1))[1].shape
+        == (0, 1)
+    )
+    holds(result.quantile_interval(0.05), normal(1, 0.9999).ppf(0.05))
+    assert not result.solved.inverted.halves

@@ -25,6 +25,8 @@ Reader = Callable[[Tensor, Tensor, Gaps, tuple[float, float], Tensor], Interval]
 _SECANTS, _RATIO = 72, 2**-0.5
 # Without width=, a series is enough at this share of the spread. Without and with it, so many more may be summed.
 _NARROW, _ROUNDS = 1e-5, (2, 24)
+# Without width=, no series is summed for a return that remembers more steps, and only one from a tenth of that on.
+_LONG_MEMORY = 2500
 _NO_MEAN = "the rewards' tails are too heavy for a mean; use quantile_interval() or cdf_interval()"
 
 
@@ -142,14 +144,17 @@ def cdf_band(solved: Solved, rows: Tensor, x: Tensor) -> Interval:
 def _by_series(solved: Solved, kind: str, values: Tensor, width: float) -> tuple[Interval, bool]:
     """The bounds (R, N) that the transform gives, and whether they are so narrow that no certificate is needed."""
     rows, inverted = solved.shown, solved.inverted
-    if inverted is None or not values.numel():
+    memory = 0.0 if inverted is None else inverted.transform.memory * (width == math.inf)
+    if inverted is None or memory > _LONG_MEMORY:
         return (torch.full_like(values, -math.inf), torch.full_like(values, math.inf)), False
     scale = torch.ones_like(values) if kind == "cdf" else inverted.transform.spread[rows, None]
     # No interval is narrower than the rounding of its ends.
     usual = _NARROW * scale + (kind != "cdf") * ROUNDING * inverted.transform.offset[rows, None].abs()
     wanted = usual if width == math.inf else torch.full_like(usual, width)
     with threads_for(0), torch.no_grad():
-        low, high = inverted.interval(kind, rows, values, wanted, _ROUNDS[width < math.inf])
+        low, high = inverted.interval(
+            kind, rows, values, wanted, _ROUNDS[width < math.inf] * (memory < _LONG_MEMORY / 10)
+        )
     least, most = (0.0, 1.0) if kind == "cdf" else _support(solved)
     exact, is_idle = (values >= 0).to(F64) * (kind == "cdf"), solved.idle[rows, None]
     low, high = (torch.where(is_idle, exact, end.clamp(least, most)) for end in (low, high))
@@ -159,6 +164,8 @@ def _by_series(solved: Solved, kind: str, values: Tensor, width: float) -> tuple
 def interval(solved: Solved, kind: str, value: Tensor, width: float | None, labels: Sequence[Hashable]) -> Interval:
     """Of "cvar", "upper cvar", "quantile" or "cdf" at `value`, refined until it is at most `width` wide."""
     values, restore = rows_last(value.detach().to(F64), solved.shown.shape)
+    if not values.numel():
+        return restore(values), restore(values)
     reader = {"cvar": _cvar, "upper cvar": _upper_cvar, "quantile": _quantile, "cdf": _cdf}[kind]
     edges, unit = solved.edges, None
     if edges.gamma == 1 and edges.is_discrete and edges.is_listable and solved.final is None:

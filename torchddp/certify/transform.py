@@ -25,6 +25,7 @@ from .tilted import HUGE, log_sums
 
 # Returns that lie more than this many spreads from 0 are measured from their means.
 _FAR = 100.0
+_CUT_TABLE = 1e-9
 # A step takes as long as moving this many more numbers along an edge, and a sparse factorisation as so many steps.
 _STEP_WORK, _SOLVE_STEPS = 20_000, 300
 # Factors are raised to exp of the first figure, and values by the second, since denormal numbers are slow.
@@ -73,13 +74,21 @@ class Transform:
             has_counts = any(isinstance(getattr(x, "base", x), Count) for x, _ in edges.rewards.groups)
             if has_counts or not all(family.discrete for family in lacking) or not edges.is_listable:
                 return None
-            edges = edges.listed
+            # So does the reader of a SciPy count that has no family, which leaves a table with very light outcomes.
+            edges, (_, weights, _) = edges.listed, edges.rewards.listed()
+            if float(weights.min()) < _CUT_TABLE:
+                return None
         is_plain = bool(((edges.discount == 0) | (edges.discount == edges.gamma)).all())
         return cls(edges, horizon) if is_plain and horizon != 0 else None
 
     @property
     def _is_solved(self) -> bool:
         return self.horizon is None and self.gamma == 1
+
+    @property
+    def memory(self) -> float:
+        """A pass takes about ten times as many steps."""
+        return 0.0 if self._is_solved else self.horizon / 10 if self.horizon else 1 / (1 - self.gamma)
 
     def work(self, largest: float, precision: float) -> tuple[float, float]:
         """In numbers moved along an edge, for |z| up to `largest`: that of any pass, and that of each of its lanes."""
