@@ -34,6 +34,7 @@ def test_a_rare_outcome(name, dtype, logit):
 
 
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.filterwarnings("ignore:the chance beyond 50 is below")
 def test_a_rare_outcome_in_a_return_and_its_gradient(name):
     (make, point, factor), logit = LAWS[name], torch.tensor(20.0, requires_grad=True)
     chance = ddp.evaluate(loop(make(logit), 0.0)).smoothed.cdf(point)
