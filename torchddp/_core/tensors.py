@@ -127,6 +127,13 @@ def as_slice(index: Tensor) -> Tensor | slice:
     return slice(int(index[0]), int(index[-1]) + 1)
 
 
+def grouped(ids: Tensor) -> Iterator[tuple[int, Tensor]]:
+    """Each distinct one of `ids` (N,), ascending, with the ascending positions that have it."""
+    ordered, order = ids.sort(stable=True)
+    used, counts = ordered.unique_consecutive(return_counts=True)
+    return zip(used.tolist(), order.split(counts.tolist()))
+
+
 def first(mask: Tensor) -> int:
     """The flat index of the first true entry."""
     return int(mask.reshape(-1).nonzero()[0])

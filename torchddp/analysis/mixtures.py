@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.deadline import check_time
-from .._core.tensors import slices, tile_size
+from .._core.tensors import grouped, slices, tile_size
 from .._core.threads import side_by_side
 from ..bellman.spectrum.inversion import FLOOR
 from ..kernels import curves, spectra
@@ -49,11 +49,9 @@ def mixtures(
         if isinstance(part, Curve):
             places[here] = torch.cat([part.centre, part.mean()], 1)
     open_rows = is_open.nonzero()[:, 0]
-    owner, order = laws.part[edges.target[edges.starts[open_rows]]].sort(stable=True)
-    used, counts = owner.unique_consecutive(return_counts=True)
     blocks = [
-        (laws.parts[index], group[part])
-        for index, group in zip(used.tolist(), open_rows[order].split(counts.tolist()))
+        (laws.parts[index], open_rows[group[part]])
+        for index, group in grouped(laws.part[edges.target[edges.starts[open_rows]]])
         for part in slices(len(group), laws.parts[index].width, 2 * tile_size(laws.device))
     ]
     mixed = partial(_mixed, laws, places, edges, powers, _TABLE_SHARE * accuracy)
@@ -78,9 +76,7 @@ def _mixed(
     shift = centre[own.source] - centres
     knots = _extended(like.knots, float(shift.abs().max()))
     table = knots.new_zeros(2, len(rows), len(knots))
-    owner, order = laws.part[own.target].sort(stable=True)
-    used, counts = owner.unique_consecutive(return_counts=True)
-    for index, edge in zip(used.tolist(), order.split(counts.tolist())):
+    for index, edge in grouped(laws.part[own.target]):
         part = laws.parts[index]
         assert isinstance(part, Curve)
         curves.add_moved(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64, as_slice
+from .._core.tensors import F64, as_slice, grouped
 from .atoms import Atoms
 from .base import Solution, cell_means, padded
 from .distribution import ReturnDistribution, cumulative
@@ -132,9 +132,7 @@ class Stitched(Solution):
         return Stitched(self.parts, self.part[rows], self.row[rows])
 
     def pieces(self, copies: bool = False) -> Iterator[tuple[Tensor, Solution]]:
-        ordered, order = self.part.sort(stable=True)
-        used, counts = ordered.unique_consecutive(return_counts=True)
-        for index, here in zip(used.tolist(), order.split(counts.tolist())):
+        for index, here in grouped(self.part):
             yield here, self.parts[index][self.row[here] if copies else as_slice(self.row[here])]
 
     def compacted(self) -> Solution:
