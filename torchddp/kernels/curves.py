@@ -32,6 +32,31 @@ class Cubics(NamedTuple):
         cubic = (first + last).sub_(rise, alpha=2)
         return left, width, start, first, rise - first - cubic, cubic
 
+    def around(self, x: Tensor) -> "Place":
+        """At `x` (R, K). Beyond the knots, that is the nearest end of a piece."""
+        index = torch.searchsorted(self.knots, x.contiguous()).sub_(1).clamp_(0, len(self.knots) - 2)
+        left, width, *cubic = self.pieces(index)
+        return Place(((x - left) / width).clamp_(0, 1), width, *cubic)
+
+
+class Place(NamedTuple):
+    """The share `t` of the way through a piece of this `width`, whose cubic is a + b t + c t^2 + d t^3."""
+
+    t: Tensor
+    width: Tensor
+    a: Tensor
+    b: Tensor
+    c: Tensor
+    d: Tensor
+
+    def level(self) -> Tensor:
+        t, _, a, b, c, d = self
+        return a + t * (b + t * (c + t * d))
+
+    def slope(self) -> Tensor:
+        t, width, _, b, c, d = self
+        return (b + t * (2 * c + 3 * t * d)) / width
+
 
 def _loop(name: str, levels: Tensor) -> compiled.Loop | None:
     is_large = levels.numel() >= LIMITS.plain_table_entries and not levels.requires_grad
@@ -137,9 +162,5 @@ def add_moved(
     if loop := _loop("add_moved", out):
         loop(out.numpy(), *map(compiled.array, (x, knots, levels, slopes, rows, shift, weight, place)))
         return
-    x = x + shift[:, None]
-    index = torch.searchsorted(knots, x).sub_(1).clamp_(0, len(knots) - 2)
-    left, width, a, b, c, d = Cubics(knots, levels[rows], slopes[rows], ends).pieces(index)
-    t = ((x - left) / width).clamp_(0, 1)
-    found = torch.stack([a + t * (b + t * (c + t * d)), (b + t * (2 * c + 3 * t * d)) / width])
-    out.index_add_(1, place, found.mul_(weight[:, None]))
+    there = Cubics(knots, levels[rows], slopes[rows], ends).around(x + shift[:, None])
+    out.index_add_(1, place, torch.stack([there.level(), there.slope()]).mul_(weight[:, None]))

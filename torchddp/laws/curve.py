@@ -87,9 +87,9 @@ class Curve(Solution):
         outward, is_heavy = missing.new_tensor([-1.0, 1.0]), missing.new_tensor([p < _HEAVY for p in powers])
         # A lone heavy end may also come back, as far as the table's last level.
         back = missing.new_tensor([1 / max(p, 1.0) if max(powers) >= _HEAVY else 0.0 for p in powers])
-        back = back * (self.ends * outward).clamp(min=0) * self._end_masses()
+        back = back * (self.ends * outward).clamp(min=0) * self.cubics.end_masses()
         moved = torch.maximum(missing * outward, -back) * outward * is_heavy
-        ends = self.ends + moved / self._end_masses()
+        ends = self.ends + moved / self.cubics.end_masses()
         found = curves.tilted(self.cubics._replace(ends=ends), missing - moved.sum(1, keepdim=True), _MAX_TILT)
         return replace(self, levels=found.levels, slopes=found.slopes, ends=ends)
 
@@ -114,23 +114,13 @@ class Curve(Solution):
     def cubics(self) -> Cubics:
         return Cubics(self.knots, self.levels, self.slopes, self.ends)
 
-    def _end_masses(self) -> Tensor:
-        return self.cubics.end_masses()
-
-    def _at(self, offset: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]:
-        index = torch.searchsorted(self.knots, offset.contiguous()).sub_(1).clamp_(0, len(self.knots) - 2)
-        left, width, *cubic = self.cubics.pieces(index)
-        return ((offset - left) / width).clamp_(0, 1), width, *cubic  # type: ignore[return-value]
-
     def cdf(self, x: Tensor) -> Tensor:
         offset = x - self.centre
-        t, _, a, b, c, d = self._at(offset)
-        inside = a + t * (b + t * (c + t * d))
+        inside = self.cubics.around(offset).level()
         return inside.masked_fill_(offset < self.ends[:, :1], 0.0).masked_fill_(offset >= self.ends[:, 1:], 1.0)
 
     def density(self, x: Tensor, blur: Tensor) -> Tensor:
-        t, width, _, b, c, d = self._at(x - self.centre)
-        return ((b + t * (2 * c + 3 * t * d)) / width).clamp_(min=0)
+        return self.cubics.around(x - self.centre).slope().clamp_(min=0)
 
     def quantiles(self, levels: Tensor) -> Tensor:
         return curves.quantiles(self.cubics, levels.to(self.levels.dtype), _NEWTON_STEPS, False)[0] + self.centre
@@ -163,7 +153,7 @@ class Curve(Solution):
             check_time()
             own = slice(part.start, part.stop + 1)
             inside += _piece_waves(self.knots[own], self.levels[:, own], self.slopes[:, own], t)
-        ends = (wave(self.ends[:, :, None] * t) * self._end_masses()[:, :, None]).sum(1)
+        ends = (wave(self.ends[:, :, None] * t) * self.cubics.end_masses()[:, :, None]).sum(1)
         return (torch.view_as_complex(inside.unflatten(1, (-1, 2))) + ends) * wave(self.centre * t)
 
     def cells(self, levels: Tensor) -> tuple[Tensor, Tensor]:
