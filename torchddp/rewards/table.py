@@ -116,15 +116,22 @@ class Rewards:
 
     def log_cf(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The log modulus and the phase (K, E, J) of the characteristic functions, at `t` (K, E, J) or (K, 1, J)."""
+        if not len(self):
+            return t[:, :0], t[:, :0]
         parts = []
         for family, index in self.groups:
             own, loc = t if t.shape[1] == 1 else t[:, index], self.loc[index, None]
             shape = [column[:, None] for column in self.shape_columns(family, index)]
             modulus, phase = family.log_cf(own * self.scale[index, None], *shape)
             parts.append((index, modulus, own * loc if phase is None else phase.addcmul_(own, loc)))
+        return self.of_groups(parts)
+
+    def of_groups(self, parts: Sequence[tuple[Tensor | slice, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        """The log modulus and the phase (K, E, J) of all laws, from the positions and those two of each group."""
         if len(parts) == 1:
             return parts[0][1:]
-        out = t.new_empty(2, len(t), len(self), t.shape[2])
+        like = parts[0][1]
+        out = like.new_empty(2, len(like), len(self), like.shape[2])
         for index, modulus, phase in parts:
             out[0][:, index], out[1][:, index] = modulus, phase
         return out[0], out[1]

@@ -123,9 +123,4 @@ def log_transform(rewards: Rewards, a: Tensor, b: Tensor, is_envelope: bool = Fa
             modulus, phase = _FORMULAS[type(family)](*given)
             phase = torch.addcmul(loc * b, phase, loc.new_tensor(sign))
         parts.append((index, modulus.add_(loc * a).nan_to_num_(math.inf, math.inf), phase))
-    if len(parts) == 1:
-        return parts[0][1:]
-    out = a.new_empty(2, len(parts[0][1]), len(rewards), parts[0][1].shape[2])
-    for index, modulus, phase in parts:
-        out[0][:, index], out[1][:, index] = modulus, phase
-    return out[0], out[1]
+    return rewards.of_groups(parts)
