@@ -15,10 +15,10 @@ from ..strategies.kinds import common_unit, on_lattice
 from .certificate import Certificate, amplified, carry
 from .reference import certificate, refined
 from .residual import Gaps
+from .series import Interval
 from .solved import Solved
 from .stop_loss import kernel_error, particle_stop_loss
 
-Interval = tuple[Tensor, Tensor]
 #: From sorted particles (B, M), their gaps (B, 1), the true returns' support and values (B, N): the ends (B, N).
 Reader = Callable[[Tensor, Tensor, Gaps, tuple[float, float], Tensor], Interval]
 # Secants of a convex function bound its slope (lemma 4). So many are tried, each this much shorter than the last.

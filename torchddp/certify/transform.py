@@ -16,6 +16,8 @@ from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, ROUNDING, mix, slices, sorted_sparse, tile_size
 from ..bellman.pairs import by_next_state, next_states
+from ..kernels.ladder import LEAST_LOG
+from ..laws.base import wave
 from ..linalg.complex_systems import ELIMINATED_STATES, solve_each
 from ..model import linear
 from ..model.edges import Edges
@@ -28,8 +30,8 @@ _FAR = 100.0
 _CUT_TABLE = 1e-9
 # A step takes as long as moving this many more numbers along an edge, and a sparse factorisation as so many steps.
 _STEP_WORK, _SOLVE_STEPS = 20_000, 300
-# Factors are raised to exp of the first figure, and values by the second, since denormal numbers are slow.
-_LEAST_LOG, _FLOOR = -70.0, 1e-100
+# Values are raised by this, since denormal numbers are slow.
+_FLOOR = 1e-100
 # Within these powers of ten from 1, what underflows in a linear system is less than its rounding.
 _RANGE, _LOG_RANGE = 1e140, 300.0
 # Tilts lie this far apart in their logarithm, unless they would be more than the second figure.
@@ -168,7 +170,7 @@ class Transform:
         z = largest * self.gamma**steps
         return steps, z * drift + (z / kappa) ** 2 * growth
 
-    def charge(self, size: Tensor, paid: Tensor) -> Tensor:
+    def _charge(self, size: Tensor, paid: Tensor) -> Tensor:
         """Lemma 8's rounding of a step at |z| = `size`, whose rewards have |log M| up to `paid`."""
         return ROUNDING * (self.terms + size * self.size + paid * (1 + size * self.scale))
 
@@ -185,7 +187,7 @@ class Transform:
         steps, kept = max(steps, every * (records - 1) + 1), list[Tensor]()
         guess = torch.nn.functional.pad(self.centre * (self.horizon is None), (0, 1))[:, None] * self.gamma**steps
         logs, phase = guess * tilts, guess * t
-        values = torch.ones_like(phase) if is_envelope else torch.complex(phase.cos(), phase.sin())
+        values = torch.ones_like(phase) if is_envelope else wave(phase)
         keys, entry = (edges.source * len(self.laws) + self.pair).unique(return_inverse=True)
         mixing = sorted_sparse(
             keys, edges.prob.new_zeros(len(keys)).index_add_(0, entry, edges.prob), (count, len(self.laws))
@@ -215,7 +217,7 @@ class Transform:
                     chances.zero_().index_add_(0, entry, terms.sub_(record.index_select(0, edges.source)).exp_()[:, 0])
                     moved = values.index_select(0, self.target).mul_(factor)
                     mix(mixing, moved if is_envelope else torch.view_as_real(moved).flatten(1), out).add_(_FLOOR)
-            step = self.charge(discounts[part, 0] * sizes, _largest(paid)) + ROUNDING * _largest(seen)
+            step = self._charge(discounts[part, 0] * sizes, _largest(paid)) + ROUNDING * _largest(seen)
             rounding += step.sum(0)
             wanted = (steps - 1 - every * k for k in range(records - 1, -1, -1))
             kept += [seen[k - part.start].clone() for k in wanted if part.start <= k < part.stop]
@@ -226,7 +228,7 @@ class Transform:
         """Lemma 10: the residual, times a solution that is checked to dominate the inverse."""
         prob, a = self.edges.prob[:, None], tilts[None, None]
         paid = log_transform(self.laws, a, 0 * a)[0]
-        weights, rounding = prob * paid[0].exp()[self.pair], self.charge(tilts.abs(), _largest(paid)[0])
+        weights, rounding = prob * paid[0].exp()[self.pair], self._charge(tilts.abs(), _largest(paid)[0])
         real = self._fixed_point(weights, None)
         reach = self._fixed_point(weights, real)
         slack = reach * (1 - rounding) - self._step(weights, reach, 0.0) * (1 + rounding)
@@ -236,7 +238,7 @@ class Transform:
             modulus, phase = (x[0] for x in log_transform(self.laws, a, t[None, None], is_envelope))
             own = prob * torch.polar(modulus.exp(), phase)[self.pair]
             values = self._fixed_point(own, None)
-            rounding = self.charge(tilts.abs() if is_envelope else torch.hypot(tilts, t.max()), _largest(paid)[0])
+            rounding = self._charge(tilts.abs() if is_envelope else torch.hypot(tilts, t.max()), _largest(paid)[0])
         size = values.abs()
         residual = (self._step(own, values, 1.0) - values).abs() + rounding * (self._step(weights, size, 1.0) + size)
         share = (residual / real).amax(0)
@@ -262,7 +264,7 @@ class Transform:
 
 def _factors(modulus: Tensor, phase: Tensor, paid: Tensor, is_envelope: bool) -> Tensor:
     """The characteristic functions of the tilted rewards."""
-    modulus = modulus.sub_(paid).clamp_(_LEAST_LOG, 0).exp_()
+    modulus = modulus.sub_(paid).clamp_(LEAST_LOG, 0).exp_()
     if is_envelope:
         return modulus
     phase.nan_to_num_(0.0, 0.0, 0.0)

@@ -16,7 +16,7 @@ from ..analysis import density_estimate
 from ..analysis.actions import action_returns
 from ..analysis.smoothed import Smoothed
 from ..certify import distances, intervals
-from ..certify.intervals import Interval
+from ..certify.series import Interval
 from ..certify.solved import Solved
 from ..io.saved import results as files
 from ..laws.distribution import ReturnDistribution, as_levels

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from ...kernels import merge
 from ...model.edges import Edges
+from ..pairs import next_states
 
 
 class Listing(NamedTuple):
@@ -53,7 +54,7 @@ class Listing(NamedTuple):
     def after(self, edges: Edges, is_compiled: bool) -> "Listing":
         """The outcomes of one of the `edges`, followed by one of these unless it ends."""
         heads = pad(_starts(self.state, edges.rows), (0, 1), value=len(self.state) + 1)
-        target = edges.target.masked_fill(edges.discount == 0, edges.rows)
+        target = next_states(edges, edges.rows)
         later = pad(self.value, (0, 1)), pad(self.weight, (0, 1), value=1.0)
         runs = merge.Runs(edges.starts, target, edges.rewards.loc, edges.discount)
         return Listing(*merge.flat(runs, edges.prob, heads, later, is_compiled))
