@@ -332,8 +332,8 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
     moved = run.moved
     now = step.tidied(now)
     if layers:
-        atoms, probs = (x.new_zeros(edges.rows, x.shape[1]) for x in _lists(_with_rows(now, frozen, fixed)))
-        atoms[inner], probs[inner] = _lists(_with_rows(now, frozen, fixed))
+        settled = _lists(_with_rows(now, frozen, fixed))
+        atoms, probs = (x.new_zeros(edges.rows, x.shape[1]).index_copy_(0, inner, x) for x in settled)
         lump, moved = lump.new_zeros(edges.rows).index_copy_(0, inner, lump), moved.max().expand(edges.rows)
         for rows in layers:
             check_time()
