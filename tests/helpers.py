@@ -22,6 +22,11 @@ def loop(reward, gamma):
     return ddp.MDP([[[1.0]]], reward, gamma)
 
 
+def until_an_end(reward, end):
+    """One state that pays `reward` until it ends, with the chance `end` a step."""
+    return ddp.MDP.from_table([(0, 0, 0, 1 - end, reward), (0, 0, 0, end, reward, True)], 1.0)
+
+
 def cycle(rewards, gamma, states=3):
     return ddp.MDP(torch.eye(states).roll(1, 1)[:, None], rewards, gamma)
 

@@ -10,7 +10,7 @@ import pytest
 import scipy.linalg
 import scipy.stats as st
 import torch
-from helpers import close, d, loop, rough
+from helpers import close, d, loop, rough, until_an_end
 from imitation import imitated_cuda
 
 import torchddp as ddp
@@ -41,10 +41,6 @@ def holds(interval, truth, width=math.inf):
 
 def transform_of(mdp, horizon=None):
     return Transform.of(policy_edges(mdp, None).merged(), horizon)
-
-
-def until_an_end(law, end, gamma=1.0):
-    return ddp.MDP.from_table([(0, 0, 0, 1 - end, law), (0, 0, 0, end, law, True)], gamma)
 
 
 def normal(mean, gamma, horizon=None):

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.stats as st
-from helpers import close
+from helpers import close, until_an_end
 
 import torchddp as ddp
 
@@ -15,10 +15,6 @@ LEVELS = np.r_[1e-6, 1e-4, np.linspace(0.002, 0.998, 499), 1 - 1e-4, 1 - 1e-6]
 def assert_promise(found):
     """`found` is the true CDF at the quantiles at `LEVELS`."""
     assert (np.abs(found - LEVELS) <= np.minimum(1e-3, 0.1 * np.minimum(LEVELS, 1 - LEVELS))).all()
-
-
-def until_an_end(law, end):
-    return ddp.MDP.from_table([(0, 0, 0, 1 - end, law), (0, 0, 0, end, law, True)], 1.0)
 
 
 def uniforms(x, end, horizon=None):
