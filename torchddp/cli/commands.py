@@ -7,92 +7,40 @@ import zipfile
 from argparse import Namespace
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
 
 from tqdm.auto import tqdm
 
 from .._core.extras import require
-from .._core.files import atomic_writer, write_text
+from .._core.files import write_text
 from .._core.tensors import CPU, resolve_device, whole_number
 from ..certify.distances import tolerance_metric
-from ..control.optimize import optimize
-from ..experiments import optima, selfcheck
-from ..experiments.build import Opener, model_of, settings_of, start_of, task_of
+from ..experiments import selfcheck
+from ..experiments.build import settings_of, task_of
 from ..experiments.cluster import solve_on_cluster
-from ..experiments.config import Config, read_toml, validated, with_value
+from ..experiments.config import Config, read_toml
 from ..experiments.demo import demo
 from ..experiments.folder import Folder
 from ..experiments.sweep import Sweep, canonical, solve_chunk
 from ..io import report
-from ..io.tables import MAX_TABLE_BYTES, read_bytes, write_table
-from ..model import storm
+from ..io.tables import write_table
 from ..solver.advice import cut_off
 from ..solver.evaluate import solve
 from ..solver.result import Result, load
-from .parser import CONFIG_KEYS
+from .files import PICTURES, check_output, config_of, note, save_figure, with_flags
+from .optimize import run_optimize
 
 _CHECKPOINT_SECONDS, _LISTED = 60.0, 50
-_PICTURES = (".png", ".svg", ".pdf")
-
-
-def _note(message: str) -> None:
-    print(f"note: {message}", file=sys.stderr)
-
-
-def _with_flags(raw: dict[str, Any], options: Namespace) -> dict[str, Any]:
-    for flag, key in CONFIG_KEYS.items():
-        if getattr(options, flag, None) is not None:
-            raw = with_value(raw, key, getattr(options, flag))
-    return raw
-
-
-def _check_output(path: Path, suffixes: Collection[str], *inputs: Path | None) -> None:
-    """Before the work, so that none is lost."""
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"--out {path}: the name must end in one of {', '.join(suffixes)}")
-    if path.is_dir() or any(other and other.resolve() == path.resolve() for other in inputs):
-        raise ValueError(f"--out {path} is a folder, or an input of this run; choose another name")
-    path.parent.mkdir(parents=True, exist_ok=True)
-
-
-def _config(options: Namespace, suffixes: Collection[str]) -> tuple[Config, Opener]:
-    source: Path = options.source
-    is_config, policy, method = (
-        source.suffix.lower() == ".toml",
-        getattr(options, "policy", None),
-        getattr(options, "method", None),
-    )
-    folder, kind = source.parent if is_config else Path(), "storm" if source.suffix.lower() in storm.SUFFIXES else "csv"
-    if not is_config:
-        source.stat()
-    raw = read_toml(source, _note) if is_config else {"model": {kind: str(source)}}
-    if raw.pop("sweep", None) is not None:
-        _note("[sweep] is left out; `torchddp sweep` runs it")
-    if policy is not None:
-        kept = {key: value for key, value in raw.get("policy", {}).items() if key == "minimize"}
-        is_kind = policy in ("uniform", "optimal")
-        raw["policy"] = kept | (
-            {"kind": policy} if is_kind else {"file": str(Path(policy).absolute()) if is_config else policy}
-        )
-    if method is not None and isinstance(raw.get("method"), dict):
-        is_same = str(raw["method"].get("name", "auto")).lower() == method
-        raw["method"] = {key: value for key, value in raw["method"].items() if is_same or key in ("size", "theta")}
-    config = validated(_with_flags(raw, options), str(source))
-    if options.out is not None:
-        files = (folder / name for name in (config.model.csv, config.model.storm, config.policy.file) if name)
-        _check_output(options.out, suffixes, source, getattr(options, "checkpoint", None), *files)
-    return config, lambda name: read_bytes(folder / name, MAX_TABLE_BYTES)
 
 
 def _solved(options: Namespace, suffixes: Collection[str]) -> tuple[Config, Result, list[str]]:
-    config, opener = _config(options, suffixes)
+    config, opener = config_of(options, suffixes)
     if config.policy.minimize and config.policy.kind != "optimal":
-        _note("minimize only chooses the policy, so it does nothing without --policy optimal")
+        note("minimize only chooses the policy, so it does nothing without --policy optimal")
     settings = settings_of(config)
-    task = task_of(config, settings, opener, _note)
+    task = task_of(config, settings, opener, note)
     result, warnings = solve(task, settings, sys.stderr.isatty(), options.checkpoint, _CHECKPOINT_SECONDS)
     if remark := cut_off(task, settings):
-        _note(remark)
+        note(remark)
     for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
     return config, result, warnings
@@ -128,61 +76,22 @@ def run(options: Namespace) -> int:
     return 0
 
 
-def run_optimize(options: Namespace) -> int:
-    objective, (config, opener) = optima.parse_objective(options.objective), _config(options, (".csv", ".npz"))
-    if options.plot is not None:
-        require("matplotlib", "plot").use("Agg")
-        _check_output(options.plot, _PICTURES, options.source)
-    mdp = model_of(config, opener, _note)
-    start, horizon, minimize = start_of(config, mdp), config.stop.horizon, config.policy.minimize
-    best = optimize(
-        mdp,
-        objective,
-        start=start,
-        horizon=horizon,
-        tol=options.tol,
-        minimize=minimize,
-        device=config.compute.device,
-        dtype=config.compute.dtype,
-        progress=sys.stderr.isatty(),
-    )
-    try:
-        if options.out is not None and options.out.suffix.lower() == ".npz":
-            best.policy.save(options.out)
-        elif options.out is not None:
-            optima.write_policy(options.out, best.policy)
-    finally:
-        figures = optima.figures(best)
-        print(json.dumps(optima.as_json(figures), indent=1) if options.json else optima.as_text(figures))
-    if options.plot is not None:
-        from .. import plots
-
-        _save_figure(plots.best_cvar(mdp, start=start, horizon=horizon, minimize=minimize), options.plot)
-    return 0
-
-
 def run_selfcheck(options: Namespace) -> int:
     text, is_right = selfcheck.selfcheck(options.device, options.dtype)
     print(text)
     return 0 if is_right else 1
 
 
-def _save_figure(figure: Any, path: Path) -> None:
-    with atomic_writer(path) as file:
-        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
-    require("matplotlib.pyplot", "plot").close(figure)
-
-
 def run_sweep(options: Namespace) -> int:
     if options.out is None and not options.dry_run:
         raise ValueError("say where the results go, with --out DIR")
-    sweep = Sweep(_with_flags(read_toml(options.source, _note), options), options.source)
+    sweep = Sweep(with_flags(read_toml(options.source, note), options), options.source)
     folder = None if options.out is None else Folder(options.out, sweep)
     if options.dry_run or folder is None:
         return _list_runs(sweep, folder if folder and folder.check() else None)
     workers, device = options.workers, sweep.first.compute.device
     if workers is not None and whole_number(workers, "--workers") and importlib.util.find_spec("distributed") is None:
-        _note("Dask is not installed (pip install '.[dask]' in the checkout), so the sweep runs in this process")
+        note("Dask is not installed (pip install '.[dask]' in the checkout), so the sweep runs in this process")
         workers = None
     if options.scheduler is None:
         resolve_device(device, CPU)
@@ -230,7 +139,7 @@ def run_plot(options: Namespace) -> int:
     from .. import plots
 
     source: Path = options.source
-    _check_output(options.out, _PICTURES, source)
+    check_output(options.out, PICTURES, source)
     if source.is_dir() or (source.name == "results.csv" or options.kind == "sweep"):
         if options.kind not in (None, "sweep", "heatmap") or len(options.states or ()) > 1:
             raise ValueError("a sweep is drawn for one state, with --kind sweep or --kind heatmap")
@@ -243,7 +152,7 @@ def run_plot(options: Namespace) -> int:
         is_saved = source.suffix.lower() == ".npz" or (
             zipfile.is_zipfile(source) and "header.npy" in zipfile.ZipFile(source).namelist()
         )
-        result = load(source, options.device) if is_saved else _solved(options, _PICTURES)[1]
+        result = load(source, options.device) if is_saved else _solved(options, PICTURES)[1]
         if options.kind == "heatmap":
             figure = plots.heatmap(result, options.stat, shape=options.shape and tuple(options.shape))
         elif options.kind == "convergence":
@@ -252,7 +161,7 @@ def run_plot(options: Namespace) -> int:
             figure = plots.density(result, options.states)
         else:
             figure = plots.cdf(result, options.states, band=options.band)
-    _save_figure(figure, options.out)
+    save_figure(figure, options.out)
     print(options.out)
     return 0
 

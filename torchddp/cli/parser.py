@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from .._version import __version__
+from .optimize_flags import optimize_flags
 
 #: Each flag that stands for a key of a config, and overrides it.
 CONFIG_KEYS = {
@@ -120,21 +121,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     best = command("optimize", "find the policy with the best risk")
     best.add_argument("source", type=Path, metavar="CONFIG.toml|MODEL")
-    best.add_argument(
-        "--objective",
-        required=True,
-        metavar="NAME[:VALUE]",
-        help="mean, cvar:0.05, evar:0.05, quantile:0.05, threshold:10 or entropic:0.5",
-    )
+    optimize_flags(best)
     _model_flags(best)
-    best.add_argument("--tol", type=float, help="the gap between value and bound to reach")
-    best.add_argument("--json", action="store_true", help="print JSON instead of a table")
-    best.add_argument(
-        "--out", type=Path, metavar="FILE", help="write the policy as a table (.csv), or for load_policy (.npz)"
-    )
-    best.add_argument(
-        "--plot", type=Path, metavar="FILE", help="draw the best CVaR against the level: .png, .svg or .pdf"
-    )
     _compute_flags(best)
 
     _compute_flags(

@@ -4,10 +4,9 @@ import inspect
 import tempfile
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 from .. import gallery, sizes
-from ..io.model_files import Source, build_model, by_text, find_label, model_table, read_policy
+from ..io.model_files import Source, build_model, by_text, find_label, model_table
 from ..io.reward_text import suggestion
 from ..io.tables import Notify, Table
 from ..methods.adp import ADP
@@ -19,14 +18,12 @@ from ..methods.qdp import QDP
 from ..methods.qsp import QSP
 from ..model import environments
 from ..model.mdp import MDP
-from ..model.policy import epsilon_greedy, optimal_policy
 from ..solver.arguments import Settings, Task
-from .config import Config, Edge, UnknownKey
+from .config import Config, Edge, Opener, UnknownKey
+from .policies import policy_of
 
 METHODS: dict[str, Callable[..., Method]] = {"auto": Auto, "ppa": PPA, "adp": ADP, "qsp": QSP, "qdp": QDP, "cdp": CDP}
 _PROBLEMS = [name for name in gallery.__all__ if name != "cycle_returns"]
-#: Gives the bytes of a file that a config names.
-Opener = Callable[[str], bytes]
 
 
 class _InlineTable(Table):
@@ -77,31 +74,6 @@ def model_of(config: Config, opener: Opener, notify: Notify) -> MDP:
         table = _InlineTable("model.edges", ",", columns, range(len(edges)))
     decimal = model.decimal if model.csv is not None else "."
     return build_model(table, model.gamma, decimal, model.terminal, config.parameters, model.normalize, notify)
-
-
-def policy_of(config: Config, mdp: MDP, opener: Opener, notify: Notify) -> Any:
-    section = config.policy
-    policy: Any = section.kind
-    if section.kind == "optimal":
-        policy = optimal_policy(mdp, minimize=section.minimize)
-    elif section.file is not None:
-        source = Source(section.file, opener(section.file), config.model.encoding, section.sheet, section.columns)
-        policy = read_policy(source, mdp, config.model.decimal, notify)
-    elif section.table is not None:
-        states, actions = by_text(mdp.states), by_text(mdp.actions)
-        policy = {
-            find_label(state, states, "state"): {
-                find_label(action, actions, "action"): prob
-                for action, prob in (choice.items() if isinstance(choice, Mapping) else [(choice, 1.0)])
-            }
-            for state, choice in section.table.items()
-        }
-    elif policy is None and bool((mdp.available.sum(1) > 1).any()):
-        raise ValueError(
-            f"the model has {mdp.num_actions} actions, so it needs a policy; pass --policy uniform, optimal or a file "
-            "(in a config: [policy])"
-        )
-    return epsilon_greedy(mdp, policy, section.epsilon) if section.epsilon else policy
 
 
 def settings_of(config: Config, device: str | None = None) -> Settings:

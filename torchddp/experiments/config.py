@@ -2,6 +2,7 @@
 
 import tomllib
 import typing
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -30,6 +31,8 @@ _MODEL_KEYS = {
     **dict.fromkeys(("goal", "reward", "constants"), ("storm",)),
 }
 
+#: Gives the bytes of a file that a config names.
+Opener = Callable[[str], bytes]
 Label = int | str
 Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]

@@ -1,4 +1,4 @@
-"""Models and policies from tables of text."""
+"""Models from tables of text."""
 
 import difflib
 import re
@@ -20,7 +20,7 @@ T = TypeVar("T")
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?", re.ASCII)
 
 
-def _parsed(table: Table, column: str, parse: Callable[[str], T]) -> list[T]:
+def parsed(table: Table, column: str, parse: Callable[[str], T]) -> list[T]:
     """Each distinct cell is parsed once."""
     cells, values = table.columns[column], {}
     for cell in dict.fromkeys(cells):
@@ -39,13 +39,13 @@ def _text(cell: str) -> str:
 
 def _labels(table: Table, *columns: str) -> list[list[Any]]:
     """Whole numbers if every label is one, else text."""
-    texts = [_parsed(table, column, _text) for column in columns]
+    texts = [parsed(table, column, _text) for column in columns]
     matches = {text: _WHOLE.fullmatch(text) for text in set(chain(*texts))}
     numbers = {text: int(match[1]) for text, match in matches.items() if match}
     return [[numbers[text] for text in column] for column in texts] if len(numbers) == len(matches) else texts
 
 
-def _decimal(table: Table, given: str | None, *columns: str) -> str | None:
+def decimal_of(table: Table, given: str | None, *columns: str) -> str | None:
     """The file's decimal mark: as given, as its unambiguous numbers show, or as usual for its delimiter."""
     if given:
         return given
@@ -162,7 +162,7 @@ def build_model(
     normalize: bool,
     notify: Notify,
 ) -> MDP:
-    decimal, laws, count = _decimal(table, decimal, "probability", "reward"), LawCollector(), len(table.lines)
+    decimal, laws, count = decimal_of(table, decimal, "probability", "reward"), LawCollector(), len(table.lines)
 
     def probability(cell: str) -> float:
         terms = parse_reward(cell, decimal, names) if any(name in cell for name in names) else None
@@ -172,9 +172,9 @@ def build_model(
 
     state, next_state = _labels(table, "state", "next_state")
     action = _labels(table, "action")[0] if "action" in table.columns else [0] * count
-    prob = to_tensor(_parsed(table, "probability", probability), "probability")
-    member = _parsed(table, "reward", lambda cell: laws.add(parse_reward(cell, decimal, names)))
-    done = _parsed(table, "done", parse_flag) if "done" in table.columns else [False] * count
+    prob = to_tensor(parsed(table, "probability", probability), "probability")
+    member = parsed(table, "reward", lambda cell: laws.add(parse_reward(cell, decimal, names)))
+    done = parsed(table, "done", parse_flag) if "done" in table.columns else [False] * count
     known = by_text(dict.fromkeys(chain(state, next_state))) if terminal else {}
     ends = [find_label(label, known, "state") for label in terminal]
     data = adapters.from_labels(
@@ -196,20 +196,3 @@ def build_model(
     if twice:
         notify(twice)
     return mdp
-
-
-def read_policy(source: Source, mdp: MDP, decimal: str | None, notify: Notify) -> dict[Any, dict[Any, float]]:
-    """Columns state, action and, for a random policy, probability."""
-    table = source.table(("state", "action"), ("probability",), notify, unwanted="next_state")
-    states, actions = by_text(mdp.states), by_text(mdp.actions)
-    decimal, probs = _decimal(table, decimal, "probability"), [1.0] * len(table.lines)
-    if "probability" in table.columns:
-        probs = _parsed(table, "probability", lambda cell: parse_number(cell, decimal))
-    state = _parsed(table, "state", lambda cell: find_label(cell, states, "state"))
-    action = _parsed(table, "action", lambda cell: find_label(cell, actions, "action"))
-    policy: dict[Any, dict[Any, float]] = {}
-    for row, (here, choice, prob) in enumerate(zip(state, action, probs)):
-        if choice in policy.setdefault(here, {}):
-            raise ValueError(f"{table.place(row)}: state {here!r}, action {choice!r} is listed twice; remove one")
-        policy[here][choice] = prob
-    return policy
