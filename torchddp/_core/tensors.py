@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .text import brief as brief
+
 CPU = torch.device("cpu")
 F64 = torch.float64
 #: A sum of a few hundred float64 terms is off by at most about this share of their size.
@@ -87,12 +89,6 @@ def _holds_tensor(value: Any) -> bool:
     if not isinstance(value, list | tuple):
         return isinstance(value, Tensor)
     return any(_holds_tensor(item) for item in value if not isinstance(item, float | int))
-
-
-def brief(value: Any) -> str:
-    """`repr`, cut to fit in a message."""
-    text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
 
 
 def whole_number(value: Any, name: str, minimum: int = 1) -> int:

@@ -6,8 +6,8 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
 
 from .. import gallery, sizes
+from .._core.text import suggestion
 from ..io.model_files import Source, build_model, by_text, find_label, model_table
-from ..io.reward_text import suggestion
 from ..io.tables import Notify, Table
 from ..methods.adp import ADP
 from ..methods.auto import Auto

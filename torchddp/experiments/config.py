@@ -9,8 +9,7 @@ from typing import Annotated, Any, Literal
 import pydantic
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from .._core.tensors import brief
-from ..io.reward_text import suggestion
+from .._core.text import brief, suggestion
 from ..io.tables import Notify, decode, read_bytes
 
 MAX_CONFIG_BYTES, MAX_CONFIG_NESTING = 16 << 20, 20

@@ -5,11 +5,11 @@ import re
 from pathlib import Path
 
 from .. import risk
+from .._core.text import suggestion
 from ..control.optimize import Optimum
 from ..control.policy import Policy
 from ..io.numbers import parse_number
 from ..io.report import aligned
-from ..io.reward_text import suggestion
 from ..io.tables import write_table
 
 _OBJECTIVES = {name.lower(): getattr(risk, name) for name in risk.__all__}

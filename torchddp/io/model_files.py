@@ -9,10 +9,11 @@ from itertools import chain
 from typing import Any, TypeVar
 
 from .._core.tensors import brief, to_tensor
+from .._core.text import suggestion
 from ..model import adapters
 from ..model.mdp import MDP
 from .numbers import decimal_marks, parse_number
-from .reward_text import LawCollector, parse_reward, suggestion
+from .reward_text import LawCollector, parse_reward
 from .tables import WORKBOOK_MARKS, Notify, Table, decode, parse_flag, read_table
 from .workbooks import sheets
 

@@ -1,6 +1,5 @@
 """Rewards written as text, such as `2 - gamma(shape=2, rate=0.5)`. The text is parsed, never executed."""
 
-import difflib
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._core.tensors import brief, to_tensor
+from .._core.tensors import to_tensor
+from .._core.text import brief, suggestion
 from ..model.adapters import LawList
 from ..rewards.discrete import CONSTANT
 from ..rewards.family import Family, reflect
@@ -116,11 +116,6 @@ def _affine(terms: list[Term], factor: float, shift: float) -> list[Term]:
         )
         for term in terms
     ]
-
-
-def suggestion(word: str, known: Sequence[str]) -> str:
-    close = difflib.get_close_matches(word.lower(), known, 1)
-    return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known)}"
 
 
 class _Parser:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._core.files import atomic_writer
-from .._core.tensors import brief
+from .._core.text import brief
 
 MAX_TABLE_BYTES = 1 << 30
 WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._core.tensors import brief
+from .._core.text import suggestion
 from ..io.model_files import by_text, find_label
-from ..io.reward_text import suggestion
 from ._figures import figure_and_axes, plain, subplots
 
 # Characters that fit across a legend.
