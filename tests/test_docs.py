@@ -7,7 +7,7 @@ from helpers import ROOT
 
 from torchddp.cli.parser import build_parser
 from torchddp.experiments.config import Config, _section
-from torchddp.rewards.named import NAMED
+from torchddp.rewards.parameters import PARAMETERS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -67,5 +67,5 @@ def test_the_reference_has_every_key_and_law():
     for name in Config.model_fields:
         for key in getattr(_section(Config, name), "model_fields", ()):
             assert f"`{name}.{key}`" in text
-    for name, named in NAMED.items():
-        assert f"`{name}({', '.join(named.parameters)})`" in text
+    for name, parameters in PARAMETERS.items():
+        assert f"`{name}({', '.join(parameters)})`" in text

@@ -1,8 +1,7 @@
-"""Rewards written as text, such as `2 - gamma(shape=2, rate=0.5)`. The text is parsed, never executed."""
+"""From the trees of `reward_syntax.py` to the columns of reward laws."""
 
 import math
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,42 +9,13 @@ import numpy as np
 import torch
 
 from .._core.tensors import to_tensor
-from .._core.text import brief, suggestion
 from ..model.adapters import LawList
 from ..rewards.discrete import CONSTANT
 from ..rewards.family import Family, reflect
 from ..rewards.law import Law
 from ..rewards.named import NAMED
 from ..rewards.table import Rewards
-from .numbers import parse_number, tidy
-
-MAX_LENGTH, MAX_NESTING = 100_000, 20
-
-_SYNONYMS = {
-    "gaussian": "normal", "norm": "normal", "t": "studentt", "student": "studentt", "inversegamma": "invgamma",
-    "generalizedpareto": "genpareto", "expon": "exponential", "nbinom": "negativebinomial", "finite": "mixture",
-}  # fmt: skip
-_SAME: Callable[[float], float] = float
-# Other names for a parameter, each with the conversion to it.
-_OTHER_NAMES: dict[str, dict[str, tuple[str, Callable[[float], float]]]] = {
-    "normal": {
-        **dict.fromkeys(("loc", "mu"), ("mean", _SAME)),
-        **dict.fromkeys(("scale", "sigma", "std"), ("sd", _SAME)),
-        **dict.fromkeys(("var", "variance"), ("sd", lambda x: math.copysign(abs(x) ** 0.5, x))),
-    },
-    "gamma": {"concentration": ("shape", _SAME), "scale": ("rate", lambda x: x and 1 / x)},
-    "exponential": dict.fromkeys(("scale", "mean"), ("rate", lambda x: x and 1 / x)),
-    "lognormal": {"loc": ("mu", _SAME)},
-    "weibull": {"concentration": ("shape", _SAME)},
-    "genpareto": {"concentration": ("shape", _SAME)},
-    "pareto": {"shape": ("alpha", _SAME)},
-    "poisson": {"mean": ("rate", _SAME)},
-}
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_TOKEN = re.compile(rf"\s*({_NUMBER}|[A-Za-z_]\w*|\S)", re.ASCII)
-_SIMPLE_CALL = re.compile(rf"([a-z]+)\((-?{_NUMBER}(?:, ?-?{_NUMBER})*)\)", re.ASCII)
-_HAS_NAME = re.compile(r"(?<![\d.,])[A-Za-z_]")
-_INNER_COMMA = re.compile(r"(?<=\d),(?=\d)")
+from .reward_syntax import Affine, Call, Clipped, Mixture, Value, parse_law
 
 
 class Term(NamedTuple):
@@ -58,49 +28,37 @@ class Term(NamedTuple):
     shapes: tuple[float, ...] = ()
 
 
-Value = float | list[Term]
+def parse_reward(text: str, decimal: str | None = ".", names: Mapping[str, float] | None = None) -> list[Term]:
+    return terms_of(parse_law(text, decimal, names))
+
+
+def terms_of(value: Value) -> list[Term]:
+    terms = _terms(value)
+    if not all(math.isfinite(term.loc) and 0 < term.scale < math.inf for term in terms):
+        raise ValueError("the numbers are out of range")
+    return terms
 
 
 def _terms(value: Value) -> list[Term]:
-    return value if isinstance(value, list) else [Term(1.0, CONSTANT, value)]
+    if isinstance(value, Call):
+        named = NAMED[value.name]
+        loc, scale, *shapes = named.standardise(*value.values)
+        return [Term(1.0, named.family, loc, scale, tuple(shapes))]
+    if isinstance(value, Affine):
+        return _affine(_terms(value.law), value.factor, value.shift)
+    if isinstance(value, Mixture):
+        return [term._replace(weight=term.weight * weight) for weight, x in value.entries for term in _terms(x)]
+    if isinstance(value, Clipped):
+        return [
+            Term(float(part.weight), part.family, float(part.loc), float(part.scale), tuple(map(float, part.shapes)))
+            for part in as_law(_terms(value.law)).clip(value.low, value.high).parts
+        ]
+    return [Term(1.0, CONSTANT, value)]
 
 
-def parse_reward(text: str, decimal: str | None = ".", names: Mapping[str, float] | None = None) -> list[Term]:
-    """`decimal` is the file's decimal mark, None if unknown. `names` are numbers that the text may refer to."""
-    if len(text) > MAX_LENGTH:
-        raise ValueError(f"the reward is {len(text)} characters long; the limit is {MAX_LENGTH}")
-    text = tidy(text)
-    if not _HAS_NAME.search(text):  # arithmetic on bare numbers would read a date as one
-        return _terms(parse_number(text, decimal))
-    if decimal == "." and (call := _SIMPLE_CALL.fullmatch(text)) and call[1] in NAMED:
-        values = [float(value) for value in call[2].split(",")]
-        if len(values) == len(NAMED[call[1]].parameters):
-            return _family(call[1], values)
-    readings = [_INNER_COMMA.sub(".", text).replace(";", ",")] if ";" in text else [text]
-    if ";" not in text and decimal != "." and "." not in text and _INNER_COMMA.search(text):
-        readings.append(_INNER_COMMA.sub(".", text))
-    found, failure = [], None
-    for reading in readings:
-        try:
-            found.append(_Parser(reading, names or {}).whole())
-        except ValueError as error:
-            failure = failure or error
-    if len(found) > 1:
-        raise ValueError(f"in {brief(text)} a comma may be a decimal mark or a separator; separate arguments with ;")
-    if not found:
-        raise ValueError(f"in {brief(text)}: {failure}")
-    return found[0]
-
-
-def _family(name: str, values: Sequence[float]) -> list[Term]:
-    named = NAMED[name]
-    for (parameter, (words, test)), value in zip(named.parameters.items(), values):
-        if not test(value):
-            raise ValueError(f"{name}'s {parameter} is {value:g}; it must be {words}")
-    if name == "uniform" and values[0] >= values[1]:
-        raise ValueError("uniform's low must be below its high")
-    loc, scale, *shapes = named.standardise(*values)
-    return [Term(1.0, named.family, loc, scale, tuple(shapes))]
+def as_law(terms: list[Term]) -> Law:
+    parts = [Law.of_family(term.family, term.loc, term.scale, *term.shapes).parts[0] for term in terms]
+    return Law([replace(part, weight=to_tensor(term.weight, "a weight")) for part, term in zip(parts, terms)])
 
 
 def _affine(terms: list[Term], factor: float, shift: float) -> list[Term]:
@@ -116,160 +74,6 @@ def _affine(terms: list[Term], factor: float, shift: float) -> list[Term]:
         )
         for term in terms
     ]
-
-
-class _Parser:
-    """Recursive descent over sums of products of numbers, names, calls and brackets."""
-
-    def __init__(self, text: str, names: Mapping[str, float]) -> None:
-        self.tokens, self.position, self.depth, self.names = [*_TOKEN.findall(text), "", ""], 0, 0, names
-
-    def take(self, *wanted: str) -> str | None:
-        token = self.tokens[self.position]
-        if token not in wanted:
-            return None
-        self.position += 1
-        return token
-
-    def expect(self, wanted: str) -> None:
-        if self.take(wanted) is None:
-            found = repr(self.tokens[self.position]) if self.tokens[self.position] else "the end"
-            raise ValueError(f"expected {repr(wanted) if wanted else 'the end'}, but found {found}")
-
-    def whole(self) -> list[Term]:
-        terms = _terms(self.sum())
-        self.expect("")
-        if not all(math.isfinite(term.loc) and 0 < term.scale < math.inf for term in terms):
-            raise ValueError("the numbers are out of range")
-        return terms
-
-    def sum(self) -> Value:
-        self.depth += 1
-        if self.depth > MAX_NESTING:
-            raise ValueError(f"brackets nest more than {MAX_NESTING} deep")
-        value = self.product()
-        while sign := self.take("+", "-"):
-            other, factor = self.product(), 1.0 if sign == "+" else -1.0
-            if isinstance(other, list):
-                if isinstance(value, list):
-                    raise ValueError("two laws cannot be added; to choose between them use mixture(p: law, q: law)")
-                value = _affine(other, factor, value)
-            else:
-                value = _affine(value, 1.0, factor * other) if isinstance(value, list) else value + factor * other
-        self.depth -= 1
-        return value
-
-    def product(self) -> Value:
-        value = self.signed()
-        while operator := self.take("*", "/"):
-            other = self.signed()
-            if isinstance(other, list):
-                if isinstance(value, list) or operator == "/":
-                    raise ValueError("a law can only be multiplied or divided by a number")
-                value = _affine(other, value, 0.0)
-            elif operator == "/" and other == 0:
-                raise ValueError("it divides by 0")
-            elif isinstance(value, list):
-                value = _affine(value, other if operator == "*" else 1 / other, 0.0)
-            else:
-                value = value * other if operator == "*" else value / other
-        return value
-
-    def signed(self) -> Value:
-        factor = 1.0
-        while sign := self.take("+", "-"):
-            factor *= -1 if sign == "-" else 1
-        value = self.atom()
-        return _affine(value, factor, 0.0) if isinstance(value, list) else factor * value
-
-    def atom(self) -> Value:
-        if self.take("("):
-            value = self.sum()
-            self.expect(")")
-            return value
-        token = self.tokens[self.position]
-        if not re.fullmatch(rf"{_NUMBER}|[A-Za-z_]\w*", token, re.ASCII):
-            raise ValueError(f"expected a number or a law, but found {repr(token) if token else 'the end'}")
-        self.position += 1
-        if token[0] in "0123456789.":
-            return float(token) / (100 if self.take("%") else 1)
-        if self.take("("):
-            return self.call(token)
-        if token not in self.names:
-            hint = suggestion(token, list(self.names)) if self.names else "write a number, or a law like normal(0, 1)"
-            raise ValueError(f"{token!r} is not a number or a known parameter; {hint}")
-        return float(self.names[token])
-
-    def number(self) -> float:
-        value = self.sum()
-        if isinstance(value, list):
-            raise ValueError("a parameter must be a number, not a law")
-        return value
-
-    def call(self, written: str) -> list[Term]:
-        name = written.lower().replace("_", "")
-        name = _SYNONYMS.get(name, name)
-        if name in ("mixture", "empirical"):
-            return self.mixture(weighted=name == "mixture")
-        if name in ("clip", "min", "max"):
-            return self.clipped(name)
-        if name not in NAMED:
-            raise ValueError(f"unknown law {written!r}; {suggestion(name, [*NAMED, 'mixture', 'empirical', 'clip'])}")
-        wanted, others = list(NAMED[name].parameters), _OTHER_NAMES.get(name, {})
-        usage, given = f"write {name}({', '.join(wanted)})", dict[str, float]()
-        while self.tokens[self.position] != ")" and (not given or self.take(",")):
-            key, convert = wanted[len(given)] if len(given) < len(wanted) else "", _SAME
-            if self.tokens[self.position + 1] == "=":
-                key = self.tokens[self.position].lower()
-                if key not in wanted and key not in others:
-                    raise ValueError(f"{name} has no parameter {key!r}; {usage}")
-                key, convert = others.get(key, (key, _SAME))
-                self.position += 2
-            if not key or key in given:
-                raise ValueError(f"{name} takes {len(wanted)} parameters, each once; {usage}")
-            given[key] = convert(self.number())
-        self.expect(")")
-        if len(given) < len(wanted):
-            raise ValueError(f"{name} needs its {next(key for key in wanted if key not in given)}; {usage}")
-        return _family(name, [given[key] for key in wanted])
-
-    def clipped(self, name: str) -> list[Term]:
-        """clip(law, low, high), with either limit optional by name; or min and max of a law and a number."""
-        value, limits = self.sum(), dict[str, Value]()
-        while self.take(","):
-            key = "high" if name == "min" or (name == "clip" and limits) else "low"
-            if self.tokens[self.position + 1] == "=":
-                key, self.position = self.tokens[self.position].lower(), self.position + 2
-            limits[key if key not in limits else ""] = self.sum()
-        self.expect(")")
-        if name != "clip" and len(limits) == 1 and not isinstance(value, list):
-            ((key, other),) = limits.items()
-            value, limits = other, {key: value}
-        if not limits or not set(limits) <= {"low", "high"} or any(isinstance(x, list) for x in limits.values()):
-            raise ValueError(
-                "write clip(law, low, high), clip(law, high=9), min(law, 9) or max(law, 0), with numbers as limits"
-            )
-        parts = [
-            replace(Law.of_family(t.family, t.loc, t.scale, *t.shapes).parts[0], weight=to_tensor(t.weight, "a weight"))
-            for t in _terms(value)
-        ]
-        return [
-            Term(float(part.weight), part.family, float(part.loc), float(part.scale), tuple(map(float, part.shapes)))
-            for part in Law(parts).clip(**limits).parts
-        ]
-
-    def mixture(self, weighted: bool) -> list[Term]:
-        entries: list[tuple[float, Value]] = []
-        while not entries or self.take(","):
-            weight = self.number() if weighted else 1.0
-            if weighted and not self.take(":"):
-                raise ValueError("write mixture(probability: law, probability: law, ...)")
-            entries.append((0.0 if -1e-12 < weight < 0 else weight, self.sum()))
-        self.expect(")")
-        total = sum(weight for weight, _ in entries)
-        if weighted and (min(weight for weight, _ in entries) < 0 or not abs(total - 1) <= 1e-5):
-            raise ValueError(f"the mixture's probabilities sum to {total:g}; make them non-negative and sum to 1")
-        return [t._replace(weight=t.weight * weight / total) for weight, x in entries if weight for t in _terms(x)]
 
 
 class LawCollector:

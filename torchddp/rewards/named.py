@@ -13,17 +13,9 @@ from . import discrete, half_line, real_line
 from .external import SciPyFamily
 from .family import Family, Reflected
 from .law import Law
+from .parameters import PARAMETERS
 from .transformed import MAPS, Transformed
 from .window import Window
-
-# What a parameter may be: the words for a message, and a test that works on floats and on tensors.
-Rule = tuple[str, Callable[[Any], Any]]
-REAL: Rule = ("a finite number", lambda x: abs(x) < float("inf"))
-POSITIVE: Rule = ("above 0", lambda x: (x > 0) & (x < float("inf")))
-NON_NEGATIVE: Rule = ("0 or more", lambda x: (x >= 0) & (x < float("inf")))
-WHOLE: Rule = ("a whole number, 0 or more", lambda x: (x >= 0) & (x % 1 == 0))
-CHANCE: Rule = ("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
-POSITIVE_CHANCE: Rule = ("above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
 
 
 def _exp(x: Any) -> Any:
@@ -32,57 +24,40 @@ def _exp(x: Any) -> Any:
 
 @dataclass(frozen=True)
 class Named:
-    """`standardise` turns the parameters, floats or tensors, into (loc, scale, *shapes) of `family`."""
+    """`standardise` turns the `PARAMETERS`, floats or tensors, into (loc, scale, *shapes) of `family`."""
 
     family: Family
-    parameters: dict[str, Rule]
     standardise: Callable[..., tuple[Any, ...]]
 
 
-def _located(family: Family) -> Named:
-    return Named(family, {"loc": REAL, "scale": POSITIVE}, lambda loc, scale: (loc, scale))
-
-
-def _shaped(family: Family) -> Named:
-    return Named(family, {"shape": POSITIVE, "scale": POSITIVE}, lambda shape, scale: (0.0, scale, shape))
+def _located(loc: Any, scale: Any) -> tuple[Any, ...]:
+    return loc, scale
 
 
 NAMED = {
-    "normal": Named(real_line.NORMAL, {"mean": REAL, "sd": POSITIVE}, lambda mean, sd: (mean, sd)),
-    "cauchy": _located(real_line.CAUCHY),
-    "laplace": _located(real_line.LAPLACE),
-    "logistic": _located(real_line.LOGISTIC),
-    "gumbel": _located(real_line.GUMBEL),
-    "studentt": Named(
-        real_line.STUDENT_T, {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}, lambda df, loc, scale: (loc, scale, df)
-    ),
-    "uniform": Named(half_line.UNIFORM, {"low": REAL, "high": REAL}, lambda low, high: (low, high - low)),
-    "exponential": Named(half_line.EXPONENTIAL, {"rate": POSITIVE}, lambda rate: (0.0, 1 / rate)),
-    "gamma": Named(half_line.GAMMA, {"shape": POSITIVE, "rate": POSITIVE}, lambda shape, rate: (0.0, 1 / rate, shape)),
-    "chi2": Named(half_line.GAMMA, {"df": POSITIVE}, lambda df: (0.0, 2.0, df / 2)),
-    "invgamma": _shaped(half_line.INVERSE_GAMMA),
-    "lognormal": Named(half_line.LOG_NORMAL, {"mu": REAL, "sigma": POSITIVE}, lambda mu, sigma: (0.0, _exp(mu), sigma)),
-    "weibull": Named(half_line.WEIBULL, {"scale": POSITIVE, "shape": POSITIVE}, lambda scale, k: (0.0, scale, k)),
-    "pareto": Named(
-        half_line.GENERALIZED_PARETO,
-        {"scale": POSITIVE, "alpha": POSITIVE},
-        lambda scale, alpha: (scale, scale / alpha, 1 / alpha),
-    ),
-    "genpareto": Named(
-        half_line.GENERALIZED_PARETO,
-        {"loc": REAL, "scale": POSITIVE, "shape": REAL},
-        lambda loc, scale, shape: (loc, scale, shape),
-    ),
-    "halfnormal": Named(half_line.HALF_NORMAL, {"scale": POSITIVE}, lambda scale: (0.0, scale)),
-    "halfcauchy": Named(half_line.HALF_CAUCHY, {"scale": POSITIVE}, lambda scale: (0.0, scale)),
-    "beta": Named(half_line.BETA, {"a": POSITIVE, "b": POSITIVE}, lambda a, b: (0.0, 1.0, a, b)),
-    "bernoulli": Named(discrete.BINOMIAL, {"p": CHANCE}, lambda p: (0.0, 1.0, 1.0, p)),
-    "binomial": Named(discrete.BINOMIAL, {"n": WHOLE, "p": CHANCE}, lambda n, p: (0.0, 1.0, n, p)),
-    "poisson": Named(discrete.POISSON, {"rate": NON_NEGATIVE}, lambda rate: (0.0, 1.0, rate)),
-    "geometric": Named(discrete.NEGATIVE_BINOMIAL, {"p": POSITIVE_CHANCE}, lambda p: (0.0, 1.0, 1.0, p)),
-    "negativebinomial": Named(
-        discrete.NEGATIVE_BINOMIAL, {"n": POSITIVE, "p": POSITIVE_CHANCE}, lambda n, p: (0.0, 1.0, n, p)
-    ),
+    "normal": Named(real_line.NORMAL, _located),
+    "cauchy": Named(real_line.CAUCHY, _located),
+    "laplace": Named(real_line.LAPLACE, _located),
+    "logistic": Named(real_line.LOGISTIC, _located),
+    "gumbel": Named(real_line.GUMBEL, _located),
+    "studentt": Named(real_line.STUDENT_T, lambda df, loc, scale: (loc, scale, df)),
+    "uniform": Named(half_line.UNIFORM, lambda low, high: (low, high - low)),
+    "exponential": Named(half_line.EXPONENTIAL, lambda rate: (0.0, 1 / rate)),
+    "gamma": Named(half_line.GAMMA, lambda shape, rate: (0.0, 1 / rate, shape)),
+    "chi2": Named(half_line.GAMMA, lambda df: (0.0, 2.0, df / 2)),
+    "invgamma": Named(half_line.INVERSE_GAMMA, lambda shape, scale: (0.0, scale, shape)),
+    "lognormal": Named(half_line.LOG_NORMAL, lambda mu, sigma: (0.0, _exp(mu), sigma)),
+    "weibull": Named(half_line.WEIBULL, lambda scale, k: (0.0, scale, k)),
+    "pareto": Named(half_line.GENERALIZED_PARETO, lambda scale, alpha: (scale, scale / alpha, 1 / alpha)),
+    "genpareto": Named(half_line.GENERALIZED_PARETO, lambda loc, scale, shape: (loc, scale, shape)),
+    "halfnormal": Named(half_line.HALF_NORMAL, lambda scale: (0.0, scale)),
+    "halfcauchy": Named(half_line.HALF_CAUCHY, lambda scale: (0.0, scale)),
+    "beta": Named(half_line.BETA, lambda a, b: (0.0, 1.0, a, b)),
+    "bernoulli": Named(discrete.BINOMIAL, lambda p: (0.0, 1.0, 1.0, p)),
+    "binomial": Named(discrete.BINOMIAL, lambda n, p: (0.0, 1.0, n, p)),
+    "poisson": Named(discrete.POISSON, lambda rate: (0.0, 1.0, rate)),
+    "geometric": Named(discrete.NEGATIVE_BINOMIAL, lambda p: (0.0, 1.0, 1.0, p)),
+    "negativebinomial": Named(discrete.NEGATIVE_BINOMIAL, lambda n, p: (0.0, 1.0, n, p)),
 }
 
 
@@ -90,7 +65,7 @@ def named_law(name: str, *values: Any) -> Law:
     """The law `name` at batched parameters. Off the CPU the model checks them, to avoid a stall here."""
     named = NAMED[name]
     tensors = [to_tensor(value, f"a parameter of {name}") for value in values]
-    for (parameter, (words, test)), tensor in zip(named.parameters.items(), tensors):
+    for (parameter, (words, test)), tensor in zip(PARAMETERS[name].items(), tensors):
         if any_on_host(~test(tensor), otherwise=False):
             index = first(~test(tensor))
             place = f" (entry {index} of the flattened batch)" if tensor.dim() else ""
