@@ -5,8 +5,9 @@ import pytest
 import scipy.stats as st
 from helpers import close
 
+import torchddp as ddp
 from torchddp.io.numbers import parse_number
-from torchddp.io.reward_text import LawCollector, parse_reward
+from torchddp.io.reward_text import LawCollector, as_law, parse_reward
 from torchddp.rewards.named import NAMED
 
 TEXTS = {
@@ -38,6 +39,12 @@ TEXTS = {
     "geometric(0.3) + 1": st.geom(0.3),
     "negativebinomial(3, 0.4)": st.nbinom(3, 0.4),
     "mixture(25%: 0, 3/4: empirical(1, 2, 3))": st.randint(0, 4),
+    "triangular(-1, 0, 4)": st.triang(0.2, -1, 5),
+    "triangular(min=1, max=3, mode=3)": st.triang(1, 1, 2),
+    "-triangular(1, 1, 3)": st.triang(1, -3, 2),
+    "pert(0, 2, 8)": st.beta(2, 4, 0, 8),
+    "gamma(mean=4, sd=2)": st.gamma(4),
+    "beta(sd=0.2, mean=0.4)": st.beta(2, 3),
     "normal(5; 1,5)": st.norm(5, 1.5),
 }
 
@@ -70,6 +77,10 @@ def test_no_family_is_left_out():
         ("normal(0, width=1)", "no parameter 'width'"),
         ("normal(0, 1", "expected '\\)'"),
         ("normal(0, 1) + normal(0, 1)", "cannot be added"),
+        ("triangular(0, 5, 2)", "low <= mode <= high"),
+        ("beta(mean=0.5, sd=0.6)", "an sd below 0.5"),
+        ("gamma(mean=2, rate=1)", "no parameter 'rate'"),
+        ("lognormal(mean=-1, sd=1)", "a mean above 0"),
         ("uniform(2, 1)", "low must be below"),
         ("mixture(0.5: 1, 0.4: 2)", "sum to 0.9"),
         ("normal(0, 1/0)", "divides by 0"),
@@ -118,3 +129,16 @@ def test_an_ambiguous_number_needs_the_mark():
     assert (parse_number("1,234", "."), parse_number("1,234", ",")) == (1234, 1.234)
     with pytest.raises(ValueError, match="--decimal"):
         parse_number("1,234", None)
+
+
+@pytest.mark.parametrize("name", ["gamma", "lognormal", "beta"])
+def test_a_law_by_its_mean_and_sd_has_them(name, rng):
+    for mean, sd in rng.uniform([0.2, 0.01], [0.8, 0.3], (5, 2)):
+        law = as_law(parse_reward(f"{name}(mean={mean}, sd={sd})"))
+        close([law.mean, law.variance.sqrt()], [mean, sd], rtol=1e-9)
+
+
+@pytest.mark.skipif(not hasattr(st, "poisson_binom"), reason="from SciPy 1.15")
+def test_scipys_sum_of_unequal_coins():
+    close(ddp.law(st.poisson_binom([0.1, 0.5, 0.9])).cdf([0, 1, 2, 3]), [0.045, 0.5, 0.955, 1])
+    close(ddp.law(st.poisson_binom([[0.1, 0.5, 0.9], [0.2, 0.2, 0.2]], loc=2)).mean, [3.5, 2.6])

@@ -17,14 +17,25 @@ MAX_LENGTH, MAX_NESTING = 100_000, 20
 _SYNONYMS = {
     "gaussian": "normal", "norm": "normal", "t": "studentt", "student": "studentt", "inversegamma": "invgamma",
     "generalizedpareto": "genpareto", "expon": "exponential", "nbinom": "negativebinomial", "finite": "mixture",
+    "triangle": "triangular", "triang": "triangular", "betapert": "pert",
 }  # fmt: skip
 _SAME: Callable[[float], float] = float
-# Other names for a parameter, each with the conversion to it.
-_OTHER_NAMES: dict[str, dict[str, tuple[str, Callable[[float], float]]]] = {
+#: Other names for some parameters, each with the conversion to it.
+_Names = dict[str, tuple[str, Callable[[float], float]]]
+_SPREADS: _Names = {
+    **dict.fromkeys(("std", "stdev", "se"), ("sd", _SAME)),
+    **dict.fromkeys(("var", "variance"), ("sd", lambda x: math.copysign(abs(x) ** 0.5, x))),
+}
+_ENDS: _Names = {
+    **dict.fromkeys(("min", "minimum", "left"), ("low", _SAME)),
+    **dict.fromkeys(("max", "maximum", "right"), ("high", _SAME)),
+    **dict.fromkeys(("likely", "most_likely", "peak"), ("mode", _SAME)),
+}
+_OTHER_NAMES: dict[str, _Names] = {
     "normal": {
         **dict.fromkeys(("loc", "mu"), ("mean", _SAME)),
-        **dict.fromkeys(("scale", "sigma", "std"), ("sd", _SAME)),
-        **dict.fromkeys(("var", "variance"), ("sd", lambda x: math.copysign(abs(x) ** 0.5, x))),
+        **dict.fromkeys(("scale", "sigma"), ("sd", _SAME)),
+        **_SPREADS,
     },
     "gamma": {"concentration": ("shape", _SAME), "scale": ("rate", lambda x: x and 1 / x)},
     "exponential": dict.fromkeys(("scale", "mean"), ("rate", lambda x: x and 1 / x)),
@@ -33,6 +44,8 @@ _OTHER_NAMES: dict[str, dict[str, tuple[str, Callable[[float], float]]]] = {
     "genpareto": {"concentration": ("shape", _SAME)},
     "pareto": {"shape": ("alpha", _SAME)},
     "poisson": {"mean": ("rate", _SAME)},
+    "beta": {"alpha": ("a", _SAME), "beta": ("b", _SAME)},
+    **dict.fromkeys(("uniform", "triangular", "pert"), _ENDS),
 }
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TOKEN = re.compile(rf"\s*({_NUMBER}|[A-Za-z_]\w*|\S)", re.ASCII)
@@ -111,6 +124,36 @@ def _affine(law: Value, factor: float, shift: float) -> Value:
     if isinstance(law, Affine):  # so that a long sum does not nest
         return Affine(law.law, law.factor * factor, law.shift * factor + shift)
     return Affine(law, factor, shift)
+
+
+def _from_three_points(name: str, low: float, mode: float, high: float) -> Value:
+    if not low <= mode <= high:
+        raise ValueError(f"{name} needs low <= mode <= high, in that order")
+    if low == high:
+        return mode
+    share = (mode - low) / (high - low)
+    if name == "pert":
+        return Affine(_family("beta", (1 + 4 * share, 5 - 4 * share)), high - low, low)
+    # Each side of a triangle is a Beta law.
+    rising, falling = (
+        Affine(Call("beta", (2.0, 1.0)), mode - low, low),
+        Affine(Call("beta", (1.0, 2.0)), high - mode, mode),
+    )
+    return Mixture([(weight, side) for weight, side in ((share, rising), (1 - share, falling)) if weight])
+
+
+def _from_moments(name: str, mean: float, sd: float) -> Value:
+    if not (0 < mean < (1 if name == "beta" else math.inf) and 0 <= sd < math.inf):
+        raise ValueError(f"{name} needs a mean above 0{' and below 1' * (name == 'beta')}, and an sd of 0 or more")
+    if not (ratio := (sd / mean) * (sd / mean)):
+        return mean
+    if name == "gamma":
+        return _family(name, (1 / ratio, 1 / ratio / mean))
+    if name == "lognormal":
+        return _family(name, (math.log(mean) - math.log1p(ratio) / 2, math.log1p(ratio) ** 0.5))
+    if (total := (1 - mean) / mean / ratio - 1) <= 0:
+        raise ValueError(f"a beta law of mean {mean:g} needs an sd below {(mean * (1 - mean)) ** 0.5:.4g}")
+    return _family(name, (mean * total, (1 - mean) * total))
 
 
 class _Parser:
@@ -206,11 +249,17 @@ class _Parser:
             return self.mixture(weighted=name == "mixture")
         if name in ("clip", "min", "max"):
             return self.clipped(name)
+        if name in ("triangular", "pert"):
+            return _from_three_points(name, *self.arguments(name, ["low", "mode", "high"], _OTHER_NAMES[name]))
         if name not in PARAMETERS:
-            raise ValueError(
-                f"unknown law {written!r}; {suggestion(name, [*PARAMETERS, 'mixture', 'empirical', 'clip'])}"
-            )
-        wanted, others = list(PARAMETERS[name]), _OTHER_NAMES.get(name, {})
+            known = [*PARAMETERS, "triangular", "pert", "mixture", "empirical", "clip"]
+            raise ValueError(f"unknown law {written!r}; {suggestion(name, known)}")
+        key, sign = self.tokens[self.position : self.position + 2]
+        if name in ("gamma", "lognormal", "beta") and key.lower() in ("mean", "sd", *_SPREADS) and sign == "=":
+            return _from_moments(name, *self.arguments(name, ["mean", "sd"], _SPREADS))
+        return _family(name, self.arguments(name, list(PARAMETERS[name]), _OTHER_NAMES.get(name, {})))
+
+    def arguments(self, name: str, wanted: list[str], others: _Names) -> list[float]:
         usage, given = f"write {name}({', '.join(wanted)})", dict[str, float]()
         while self.tokens[self.position] != ")" and (not given or self.take(",")):
             key, convert = wanted[len(given)] if len(given) < len(wanted) else "", _SAME
@@ -226,7 +275,7 @@ class _Parser:
         self.expect(")")
         if len(given) < len(wanted):
             raise ValueError(f"{name} needs its {next(key for key in wanted if key not in given)}; {usage}")
-        return _family(name, [given[key] for key in wanted])
+        return [given[key] for key in wanted]
 
     def clipped(self, name: str) -> Value:
         """clip(law, low, high), with either limit optional by name; or min and max of a law and a number."""

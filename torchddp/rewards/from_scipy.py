@@ -66,6 +66,9 @@ def from_scipy(frozen: Any) -> Law:
     stock: Any = getattr(scipy.stats, generator.name or "", None)
     if type(stock) is type(generator):
         generator = stock
+        if generator.name == "poisson_binom":  # its one vector arrives as many shapes, which it does not take back
+            counts = np.arange(len(shapes) + 1)
+            return finite(counts, generator.pmf(counts, np.stack(shapes, -1)[..., None, :])) + loc
         if generator.name in _TWINS:
             return _TWINS[generator.name](*shapes) * scale + loc
     if isinstance(generator, scipy.stats.rv_discrete):
