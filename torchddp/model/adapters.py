@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,27 @@ class EdgeData:
     grid_shape: tuple[int, int] | None = None
     start: dict[Hashable, float] | None = None
     max_steps: int | None = None
+    #: True if a step is a jump in continuous time, so that neither a discount nor a horizon applies.
+    is_continuous: bool = False
+
+    def place(self, edge: int) -> str:
+        state, action = self.states[int(self.state[edge])], self.actions[int(self.action[edge])]
+        later = self.states[int(self.next_state[edge])]
+        return f"{self.origin(edge)}state {state!r}, action {action!r}, next state {later!r}"
+
+    def only(self, mask: Tensor) -> "EdgeData":
+        """With the edges in `mask` (E,)."""
+        kept = mask.nonzero()[:, 0]
+        return replace(
+            self,
+            state=self.state[kept],
+            action=self.action[kept],
+            next_state=self.next_state[kept],
+            prob=self.prob[kept],
+            done=None if self.done is None else self.done[kept],
+            member=self.member[kept],
+            origin=lambda edge: self.origin(int(kept[edge])),
+        )
 
     def _average(self, read: Callable[[Rewards], Tensor]) -> Tensor:
         origin, weight, rewards = self.outcomes(torch.arange(len(self.member), device=self.member.device))

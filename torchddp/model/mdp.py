@@ -12,7 +12,7 @@ from torch import Tensor
 from .._core.tensors import F64, first, to_tensor
 from .._core.warnings import note
 from ..rewards.convert import law
-from . import adapters, checks, environments, storm
+from . import adapters, checks, environments, rates, storm
 from .edges import Edges
 from .valuations import Valuations
 
@@ -37,6 +37,7 @@ class MDP:
         grid_shape: (rows, columns) if the states are the cells of a grid, row by row; else None.
         start_distribution: {label: probability}, if the model came with one; else None. `start=` takes it.
         max_steps: the steps after which its environment cuts an episode off, if it does. `horizon=` takes it.
+        is_continuous: True if its steps are the jumps of a chain in continuous time.
     """
 
     actions: list[Hashable]
@@ -45,6 +46,7 @@ class MDP:
     grid_shape: tuple[int, int] | None = None
     start_distribution: dict[Hashable, float] | None = None
     max_steps: int | None = None
+    is_continuous: bool = False
 
     def __init__(
         self, transitions: Any, rewards: Any, gamma: Any, *, terminal: Any = None, normalize: bool = False
@@ -168,6 +170,29 @@ class MDP:
         return cls.from_data(adapters.from_quantecon(R, Q, s_indices, a_indices, terminal), beta, normalize)
 
     @classmethod
+    def from_rates(
+        cls,
+        Q: object,
+        reward_rate: object = 1.0,
+        terminal: object = None,
+        step: float | None = None,
+        gamma: object = 1.0,
+        *,
+        jump_reward: object = 0.0,
+    ) -> "MDP":
+        """A Markov chain in continuous time. The return is the reward until absorption, by default the time itself.
+
+        Args:
+            Q: the rates (S, S), dense or sparse. The diagonal is 0, or minus the sum of each row's others.
+            reward_rate: the reward for each unit of time: one number, or (S,).
+            terminal: where the return ends, besides the states without exits.
+            step: see the chain only this often, so that `gamma` and horizons apply, each by the step. A step pays
+                the rate of reward of the state that it begins in, times `step`, and the lumps of its jumps.
+            jump_reward: the lump that a jump pays: one number, or (S, S).
+        """
+        return cls.from_data(rates.from_matrix(Q, reward_rate, jump_reward, terminal, step), gamma)
+
+    @classmethod
     def from_storm(
         cls,
         source: object,
@@ -194,20 +219,17 @@ class MDP:
         self.actions = list(data.actions)
         self.grid_shape, self.start_distribution, self.max_steps = data.grid_shape, data.start, data.max_steps
         device, shape = data.prob.device, (len(self.lazy_states), len(self.actions))
-        self._gamma = checks.check_gamma(gamma).to(device)
+        self.is_continuous = data.is_continuous
+        self._gamma = self._checked_gamma(gamma).to(device)
         done = torch.zeros_like(data.state, dtype=torch.bool) if data.done is None else data.done
         pair = data.state * shape[1] + data.action
-
-        def place(edge: int) -> str:
-            name = f"{self.place(int(pair[edge]))}, next state {self.lazy_states[int(data.next_state[edge])]!r}"
-            return data.origin(edge) + name
 
         def pair_place(index: int) -> str:
             members = pair == index
             return (data.origin(first(members)) if bool(members.any()) else "") + self.place(index)
 
         prob = data.prob.masked_fill(data.terminal[data.state], 0.0)
-        prob = checks.check_probabilities(prob, place)
+        prob = checks.check_probabilities(prob, data.place)
         if (is_barred := data.barred()) is not None:
             # A reward of -inf on all that an action does says that it is not available.
             open_ways = prob.new_zeros(shape[0] * shape[1]).index_add_(0, pair, prob.detach() * ~is_barred)
@@ -225,13 +247,30 @@ class MDP:
         keep = keep[pair[keep].argsort(stable=True)]
         origin, weight, rewards = data.outcomes(keep)
         edge = keep[origin]
-        checks.check_rewards(rewards, lambda index: place(int(edge[index])))
-        weight = checks.check_probabilities(weight, lambda index: f"{place(int(edge[index]))}, in its reward law")
+        checks.check_rewards(rewards, lambda index: data.place(int(edge[index])))
+        weight = checks.check_probabilities(weight, lambda index: f"{data.place(int(edge[index]))}, in its reward law")
         shares = weight.new_zeros(len(keep)).index_add_(0, origin, weight.detach())
-        checks.check_sums(shares, shares >= 0, lambda index: f"{place(int(keep[index]))}, in its reward law")
+        checks.check_sums(shares, shares >= 0, lambda index: f"{data.place(int(keep[index]))}, in its reward law")
         prob = prob[edge] * weight / sums[pair[edge]]
         goes_on = ~(done[edge] | self.terminal[data.next_state[edge]])
         self.pairs = Edges(len(sums), pair[edge], data.next_state[edge], prob, goes_on.to(F64), rewards)
+
+    def _checked_gamma(self, gamma: object) -> Tensor:
+        value = checks.check_gamma(gamma)
+        if self.is_continuous and float(value.detach()) != 1:
+            raise ValueError(
+                "this model runs in continuous time, where a discount needs a length of step; "
+                "build it with step=, or leave the discount out"
+            )
+        return value
+
+    def check_horizon(self, horizon: object) -> None:
+        """Raises if there is a `horizon`, and this model's steps are not units of time."""
+        if self.is_continuous and horizon is not None:
+            raise ValueError(
+                "this model runs in continuous time, where a horizon would count jumps, not time; "
+                "build it with step= for a time bound, or leave the horizon out"
+            )
 
     def _mend_for_sums(self, data: adapters.EdgeData, prob: Tensor) -> str:
         into = prob.new_zeros(self.available.numel()).index_add_(
@@ -321,7 +360,7 @@ class MDP:
     def with_gamma(self, gamma: Any) -> "MDP":
         """The same model at another discount."""
         other = copy.copy(self)
-        other._gamma = checks.check_gamma(gamma).to(self.device)
+        other._gamma = self._checked_gamma(gamma).to(self.device)
         return other
 
     def action_edges(self) -> Edges:
