@@ -68,6 +68,7 @@ def monte_carlo(
     edges = policy_edges(mdp, policy).merged()
     device, dtype = resolve_device(device, mdp.device), resolve_dtype(dtype)
     samples = whole_number(samples, "samples")
+    mdp.check_horizon(steps)
     if steps is None:
         check_ends(mdp, edges)
     steps = linear.steps_to_fade(edges, 1.0, _FADE, LIMITS.steps) if steps is None else whole_number(steps, "steps", 0)

@@ -144,6 +144,7 @@ def optimize(
 def make_submodel(
     mdp: MDP, goal: Objective, start: object, horizon: int | None, sign: float, device: torch.device
 ) -> SubModel:
+    mdp.check_horizon(horizon)
     if start is None:
         start = mdp.start_distribution or (mdp.lazy_states[0] if mdp.num_states == 1 else None)
         if start is None:

@@ -121,6 +121,7 @@ def moments(mdp: MDP, policy: Any = None, *, horizon: int | None = None) -> line
     They are infinite or NaN where the true return has none. They carry no gradient.
     """
     edges = policy_edges(mdp, policy).merged()
+    mdp.check_horizon(horizon)
     if horizon is None:
         check_ends(mdp, edges)
     return linear.return_moments(edges, None if horizon is None else whole_number(horizon, "horizon", 0))

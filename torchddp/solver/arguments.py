@@ -119,6 +119,7 @@ class Task:
             raise ValueError(f"{policy!r} stands where the policy belongs; pass it as method=")
         table, steps, scope = policy_matrix(mdp, policy), settings.steps(mdp.gamma), None
         device = resolve_device(settings.device, mdp.device)
+        mdp.check_horizon(steps)
         edges = policy_edges(mdp, table, checked=True, has_final=initial is not None and steps is not None).to(device)
         given = _initial(initial, mdp.num_states, device, settings.dtype)
         if start is not None:
