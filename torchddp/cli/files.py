@@ -10,7 +10,7 @@ from .._core.extras import require
 from .._core.files import atomic_writer
 from ..experiments.config import Config, Opener, read_toml, validated, with_value
 from ..io.tables import MAX_TABLE_BYTES, read_bytes
-from ..model import storm
+from ..model import storm_programs
 from .parser import CONFIG_KEYS
 
 PICTURES = (".png", ".svg", ".pdf")
@@ -43,7 +43,10 @@ def config_of(options: Namespace, suffixes: Collection[str]) -> tuple[Config, Op
         getattr(options, "policy", None),
         getattr(options, "method", None),
     )
-    folder, kind = source.parent if is_config else Path(), "storm" if source.suffix.lower() in storm.SUFFIXES else "csv"
+    folder, kind = (
+        source.parent if is_config else Path(),
+        "storm" if source.suffix.lower() in storm_programs.SUFFIXES else "csv",
+    )
     if not is_config:
         source.stat()
     raw = read_toml(source, note) if is_config else {"model": {kind: str(source)}}
