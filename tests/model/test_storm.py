@@ -4,7 +4,9 @@ import pickle
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.stats as st
 from helpers import close
 
 import torchddp as ddp
@@ -15,7 +17,7 @@ FILES = Path(pytest.importorskip("stormpy.examples.files").testfile_dir)
 
 
 def storms_answer(path, formula):
-    program = stormpy.parse_prism_program(FILES / path)
+    program = stormpy.parse_prism_program(FILES / path, prism_compatibility=True)
     question = stormpy.parse_property(formula, program)
     model = stormpy.build_model(program, [question])
     return stormpy.model_checking(model, question, only_initial_states=True).get_value(model.initial_states[0])
@@ -106,8 +108,9 @@ def test_constants_labels_and_the_command(tmp_path, command):
 @pytest.mark.parametrize(
     ("path", "options", "message"),
     [
-        ("ctmc/tiny.sm", {}, "continuous-time"),
-        ("ctmc/dft.drn", {}, "continuous-time"),
+        ("ctmc/tiny.sm", {"gamma": 0.9}, "continuous time.*step="),
+        ("dtmc/die.pm", {"step": 1}, "steps of its own"),
+        ("dtmc/die.pm", {"goal": "s=7 & d=0"}, "no state that can be reached meets the goal"),
         ("ma/simple.ma", {}, "continuous-time"),
         ("pomdp/maze_2.prism", {}, "partially observable"),
         ("dtmc/die.pm", {"reward": "flips"}, "coin_flips"),
@@ -199,3 +202,113 @@ def test_a_copy_sees_a_renamed_state(tmp_path):
     other, mdp.labels = mdp.with_gamma(0.5), "the user's own"
     mdp.states[0] = "home"
     assert ddp.evaluate(other, start="home").returns.mean == 1.5
+
+
+def written(tmp_path, text, name="model.prism"):
+    (tmp_path / name).write_text(text)
+    return tmp_path / name
+
+
+def from_the_start(mdp, policy=None, **options):
+    return ddp.evaluate(mdp, policy, start=mdp.start, **options).returns[0]
+
+
+def test_a_cluster_in_continuous_time_against_storm():
+    path, goal = "ctmc/cluster2.sm", '!"minimum"'
+    time = from_the_start(ddp.MDP.from_storm(FILES / path, goal=goal, reward="time"))
+    close(time.mean, storms_answer(path, f"T=? [F {goal}]"), rtol=1e-3)
+    close(time.cdf(2000), storms_answer(path, f"P=? [F<=2000 {goal}]"), rtol=0.02)
+    repairs = ddp.MDP.from_storm(FILES / path, goal=goal, reward="num_repairs")
+    assert set(repairs.pairs.rewards.loc.tolist()) == {0, 1} and repairs.start.startswith(
+        "left=false & left_n=2 & line="
+    )
+    close(ddp.moments(repairs).mean[0], storms_answer(path, f'R{{"num_repairs"}}=? [F {goal}]'), rtol=1e-3)
+    seen = ddp.MDP.from_storm(FILES / path, reward="num_repairs", step=2)
+    close(ddp.moments(seen, horizon=50).mean[0], storms_answer(path, 'R{"num_repairs"}=? [C<=100]'), rtol=1e-5)
+
+
+RACE = """{kind}
+module m
+  s : [0..1];
+  [rare] s=0 -> 1 : (s'=1);
+  [usual] s=0 -> {rate} : (s'=1);
+endmodule
+rewards {rewards} endrewards
+"""
+
+
+@pytest.mark.parametrize(("kind", "rate", "chance"), [("ctmc", 99, 0.01), ("dtmc", 1, 0.5)])
+def test_commands_that_race_keep_their_own_rewards(kind, rate, chance, tmp_path):
+    path = written(tmp_path, RACE.format(kind=kind, rate=rate, rewards="[rare] true : 1000;"))
+    for goal in ("s=1", None):
+        mdp = ddp.MDP.from_storm(path, goal=goal)
+        assert mdp.states == ["s=0", "s=1"]
+        close(from_the_start(mdp).prob([0, 1000]), [1 - chance, chance])
+
+
+def test_a_rate_of_reward_in_prisms_own_syntax_and_no_log(tmp_path, capfd):
+    path = written(tmp_path, RACE.format(kind="ctmc", rate=3, rewards="s=0 : 8;"), "race.sm")
+    close(from_the_start(ddp.MDP.from_storm(path)).cdf([1, 5]), st.expon(scale=2).cdf([1, 5]), atol=1e-3)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("kind", ["dtmc", "mdp", "ctmc"])
+def test_a_jani_reward_stays_on_its_outcome(kind, tmp_path):
+    def to_the_end(chance, paid):
+        assignments = [{"ref": "s", "value": 1}, *[{"ref": "cost", "value": paid}] * bool(paid)]
+        return {"location": "l", "probability": {"exp": chance}, "assignments": assignments}
+
+    edge = {"location": "l", "guard": {"exp": {"op": "=", "left": "s", "right": 0}}}
+    edge |= {"rate": {"exp": 2}} if kind == "ctmc" else {}
+    edges = [edge | {"destinations": [to_the_end(0.01, 1000), to_the_end(0.99, 0)]}]
+    edges += [edge | {"destinations": [to_the_end(0.5, 20), to_the_end(0.5, 30)]}] * (kind == "mdp")
+    bit = {"kind": "bounded", "base": "int", "lower-bound": 0, "upper-bound": 1}
+    model = {
+        "jani-version": 1,
+        "name": "rare",
+        "type": kind,
+        "constants": [{"name": "bound", "type": "int"}],
+        "variables": [
+            {"name": "s", "type": bit, "initial-value": 0},
+            {"name": "cost", "type": "real", "transient": True, "initial-value": 0},
+        ],
+        "automata": [{"name": "m", "locations": [{"name": "l"}], "initial-locations": ["l"], "edges": edges}],
+        "system": {"elements": [{"automaton": "m"}]},
+    }
+    mdp = ddp.MDP.from_storm(written(tmp_path, json.dumps(model), "rare.jani"), goal="s=1")
+    close(from_the_start(mdp, ddp.optimal_policy(mdp, minimize=True)).prob([0, 1000]), [0.99, 0.01])
+    if kind == "mdp":
+        close(from_the_start(mdp, ddp.optimal_policy(mdp)).prob([20, 30]), [0.5, 0.5])
+
+
+COUNT = """dtmc
+const double p;
+const int T;
+const int twice = 2 * T;
+module m
+  n : [0..3];
+  [go] n<3 -> p : (n'=n+{jump}) + {rest} : (n'=n+1);
+endmodule
+"""
+
+
+def test_a_variable_that_leaves_its_range_names_the_command(tmp_path):
+    with pytest.raises(ValueError, match=r"out-of-bounds value \(4\).*command \[go\] \(n < 3\)"):
+        ddp.MDP.from_storm(written(tmp_path, COUNT.format(jump=2, rest="1-p")), goal="n=3", constants="p=0.5")
+    with pytest.raises(ValueError, match="out of bounds"):
+        ddp.MDP.from_storm(written(tmp_path, COUNT.format(jump=2, rest="0.666666")), constants="p=0.333333")
+
+
+@pytest.mark.parametrize(("p", "rest"), [(0, "1-p"), (np.float32(0.25), "1-p"), (np.float64(0.333333), "0.666666")])
+def test_constants_of_any_type_and_steps_as_the_reward(p, rest, tmp_path):
+    path = written(tmp_path, COUNT.format(jump=0, rest=rest))
+    close(ddp.moments(ddp.MDP.from_storm(path, goal="n=3", constants={"p": p})).mean[0], 3 / (1 - p), rtol=1e-5)
+    with pytest.raises(ValueError, match='constants="T=.."'):
+        ddp.MDP.from_storm(path, goal="n=twice", constants={"p": p})
+    assert ddp.MDP.from_storm(path, goal="n=twice", constants={"p": p, "T": np.float64(1)}).num_states == 3
+
+
+def test_a_timed_automaton_is_refused_as_one(tmp_path):
+    text = "pta\nmodule m\n s:[0..1]; x:clock;\n invariant (s=0 => x<=2) endinvariant\n [] x>=1 -> (s'=1);\nendmodule"
+    with pytest.raises(ValueError, match="timed automaton"):
+        ddp.MDP.from_storm(written(tmp_path, text))

@@ -201,15 +201,18 @@ class MDP:
         goal: str | None = None,
         reward: str | None = None,
         constants: str | Mapping[str, float] | None = None,
+        step: float | None = None,
     ) -> "MDP":
-        """From a .prism, .pm, .nm, .jani or .drn file, or a stormpy model. It needs the `storm` extra.
+        """From a .prism, .pm, .nm, .sm, .jani or .drn file, or a stormpy model. It needs the `storm` extra.
 
         Args:
             goal: where the return ends, as in Storm's properties: '"done"' for a label, or 's=7 & d=1'.
             reward: the name of the reward structure, if there are several. A step pays its state's and its action's.
+                Without rewards the steps are counted. In continuous time it is the time, unless there is just one.
             constants: the undefined ones, as "N=4,p=0.5" or a dict.
+            step: for a continuous-time chain, as in `from_rates`.
         """
-        return cls.from_data(storm.read(source, goal, reward, constants), gamma)
+        return cls.from_data(storm.read(source, goal, reward, constants, step), gamma)
 
     def _build(self, data: adapters.EdgeData, gamma: Any, normalize: bool) -> None:
         if isinstance(data.states, Valuations):
