@@ -3,7 +3,8 @@
 import numpy as np
 from common import begin, timed, verdict
 
-from torchddp.io.model_files import Source, build_model, model_table
+from torchddp.io.model_files import Source, model_table
+from torchddp.io.models import build_model
 
 
 def seconds_to_load(edges: int) -> float:

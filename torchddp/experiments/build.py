@@ -7,7 +7,8 @@ from pathlib import Path
 
 from .. import gallery, sizes
 from .._core.text import suggestion
-from ..io.model_files import Source, build_model, by_text, find_label, model_table
+from ..io.model_files import Source, by_text, find_label, model_table
+from ..io.models import build_model
 from ..io.tables import Notify, Table
 from ..methods.adp import ADP
 from ..methods.auto import Auto

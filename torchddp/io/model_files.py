@@ -1,6 +1,5 @@
-"""Models from tables of text."""
+"""Files that hold a table, and the labels in it. Nothing here imports torch."""
 
-import difflib
 import re
 import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -8,13 +7,9 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, TypeVar
 
-from .._core.tensors import brief, to_tensor
-from .._core.text import suggestion
-from ..model import adapters
-from ..model.mdp import MDP
-from .numbers import decimal_marks, parse_number
-from .reward_text import LawCollector, parse_reward
-from .tables import WORKBOOK_MARKS, Notify, Table, decode, parse_flag, read_table
+from .._core.text import brief, suggestion
+from .numbers import decimal_marks
+from .tables import WORKBOOK_MARKS, Notify, Table, decode, read_table
 from .workbooks import sheets
 
 T = TypeVar("T")
@@ -32,15 +27,15 @@ def parsed(table: Table, column: str, parse: Callable[[str], T]) -> list[T]:
     return [values[cell] for cell in cells]
 
 
-def _text(cell: str) -> str:
+def label_text(cell: str) -> str:
     if not (text := unicodedata.normalize("NFC", cell).strip()):
         raise ValueError("the cell is empty")
     return text
 
 
-def _labels(table: Table, *columns: str) -> list[list[Any]]:
+def labels_of(table: Table, *columns: str) -> list[list[Any]]:
     """Whole numbers if every label is one, else text."""
-    texts = [parsed(table, column, _text) for column in columns]
+    texts = [parsed(table, column, label_text) for column in columns]
     matches = {text: _WHOLE.fullmatch(text) for text in set(chain(*texts))}
     numbers = {text: int(match[1]) for text, match in matches.items() if match}
     return [[numbers[text] for text in column] for column in texts] if len(numbers) == len(matches) else texts
@@ -66,7 +61,7 @@ def _unspaced(text: str) -> str:
 
 def find_label(written: Any, labels: Mapping[str, Hashable], what: str) -> Hashable:
     """The label that `written` stands for. `labels` maps each label's text to it."""
-    text = _text(str(written))
+    text = label_text(str(written))
     if text not in labels and ("," in text or "=" in text):  # a tuple or a valuation may be typed with other spaces
         text = next(
             (known for known in labels if known[:1] == "(" or "=" in known if _unspaced(known) == _unspaced(text)), text
@@ -137,63 +132,3 @@ class Source:
 
 def model_table(source: Source, notify: Notify) -> Table:
     return source.table(("state", "next_state", "probability", "reward"), ("action", "done"), notify)
-
-
-def _spellings(table: Table, *columns: str) -> str:
-    """For an error message: a label that the table seems to spell in two ways."""
-    seen: dict[str, str] = {}
-    cells = list(chain.from_iterable(zip(*(table.columns[column] for column in columns))))
-    for cell in dict.fromkeys(cells):
-        text = _text(cell)
-        key = re.sub(
-            r"[\s_]|(?<=\w)-|[\u0300-\u036f\u200b-\u200d]|\.$", "", unicodedata.normalize("NFKD", text).casefold()
-        )
-        if _text(seen.setdefault(key, cell)) != text:
-            both = (f"{_text(x)!r} ({table.place(cells.index(x) // len(columns))})" for x in (seen[key], cell))
-            return f"{' and '.join(both)} count as different labels; if they are one, spell them alike"
-    return ""
-
-
-def build_model(
-    table: Table,
-    gamma: float,
-    decimal: str | None,
-    terminal: Sequence[Any],
-    names: Mapping[str, float],
-    normalize: bool,
-    notify: Notify,
-) -> MDP:
-    decimal, laws, count = decimal_of(table, decimal, "probability", "reward"), LawCollector(), len(table.lines)
-
-    def probability(cell: str) -> float:
-        terms = parse_reward(cell, decimal, names) if any(name in cell for name in names) else None
-        if terms and (len(terms) > 1 or not terms[0].family.fixed):
-            raise ValueError("it must be a number, not a law")
-        return terms[0].loc if terms else parse_number(cell, decimal)
-
-    state, next_state = _labels(table, "state", "next_state")
-    action = _labels(table, "action")[0] if "action" in table.columns else [0] * count
-    prob = to_tensor(parsed(table, "probability", probability), "probability")
-    member = parsed(table, "reward", lambda cell: laws.add(parse_reward(cell, decimal, names)))
-    done = parsed(table, "done", parse_flag) if "done" in table.columns else [False] * count
-    known = by_text(dict.fromkeys(chain(state, next_state))) if terminal else {}
-    ends = [find_label(label, known, "state") for label in terminal]
-    data = adapters.from_labels(
-        state, action, next_state, prob, done, laws.laws(), member, ends, lambda row: f"{table.place(row)}: "
-    )
-    twice = _spellings(table, "state", "next_state") if isinstance(state[0], str) else ""
-    twice = twice or (_spellings(table, "action") if isinstance(action[0], str) else "")
-    try:
-        mdp = MDP.from_data(data, gamma, normalize)
-    except ValueError as error:
-        stray = next((label for label in data.states if f"state {label!r} has no transitions" in str(error)), None)
-        close = (
-            difflib.get_close_matches(stray, [x for x in set(state) if x != stray], 1, 0.75)
-            if isinstance(stray, str)
-            else []
-        )
-        twice = twice or (f"if {stray!r} and {close[0]!r} are one state, spell them alike" if close else "")
-        raise ValueError(f"{error}. Note that {twice}" if twice else str(error)) from None
-    if twice:
-        notify(twice)
-    return mdp
