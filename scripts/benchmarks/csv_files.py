@@ -5,13 +5,14 @@ from common import begin, timed, verdict
 
 from torchddp.io.model_files import Source, model_table
 from torchddp.io.models import build_model
+from torchddp.io.rows import Reading
 
 
 def seconds_to_load(edges: int) -> float:
     means = np.random.default_rng(0).normal(size=edges)
     rows = (f's{e // 4},s{(e * 7 + 1) % (edges // 4)},0.25,"normal({mean:.7f}, 1.5)"\n' for e, mean in enumerate(means))
     source = Source("model.csv", ("state,next_state,probability,reward\n" + "".join(rows)).encode())
-    return timed(lambda: build_model(model_table(source, print), 0.9, None, (), {}, False, print), 2)[0]
+    return timed(lambda: build_model(model_table(source, print), 0.9, None, Reading(), print), 2)[0]
 
 
 if __name__ == "__main__":

@@ -9,7 +9,8 @@ def require(module: str, extra: str, instead: str = "") -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"this needs {module.split('.')[0]}; in the torchddp checkout run: pip install '.[{extra}]'"
-            + (f" (or {instead})" if instead else "")
-        ) from error
+        raise ImportError(missing(module, extra) + (f" (or {instead})" if instead else "")) from error
+
+
+def missing(module: str, extra: str) -> str:
+    return f"this needs {module.split('.')[0]}; in the torchddp checkout run: pip install '.[{extra}]'"

@@ -4,6 +4,23 @@ import difflib
 from collections.abc import Sequence
 
 
+class Faults(ValueError):
+    """All that is wrong with one input, a line each."""
+
+    def __init__(self, messages: Sequence[str]) -> None:
+        super().__init__(messages)
+        self.messages = list(dict.fromkeys(messages))
+
+    def __str__(self) -> str:
+        return "\n".join(self.messages)
+
+
+def messages_of(error: Exception) -> list[str]:
+    if isinstance(error, OSError) and error.filename:
+        return [f"{error.filename}: {error.strerror}"]
+    return error.messages if isinstance(error, Faults) else [str(error)]
+
+
 def brief(value: object) -> str:
     """`repr`, cut to fit in a message."""
     text = repr(value)

@@ -1,15 +1,19 @@
 """From a validated config to the arguments of a solve."""
 
 import inspect
+import os
 import tempfile
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
 
 from .. import gallery, sizes
+from .._core.labels import plain
 from .._core.text import suggestion
-from ..io.model_files import Source, by_text, find_label, model_table
+from .._core.warnings import note
+from ..io.model_files import by_text, find_label
 from ..io.models import build_model
-from ..io.tables import Notify, Table
+from ..io.tables import Notify
+from ..io.wording import in_python_words
 from ..methods.adp import ADP
 from ..methods.auto import Auto
 from ..methods.base import Method
@@ -18,18 +22,16 @@ from ..methods.ppa import PPA
 from ..methods.qdp import QDP
 from ..methods.qsp import QSP
 from ..model import environments
+from ..model.checks import check_gamma
 from ..model.mdp import MDP
 from ..solver.arguments import Settings, Task
-from .config import Config, Edge, Opener, UnknownKey
+from .config import Config, Opener, UnknownKey, config_of_file, validated, with_value
+from .parameters import central
 from .policies import policy_of
+from .sources import reading_of, table_of
 
 METHODS: dict[str, Callable[..., Method]] = {"auto": Auto, "ppa": PPA, "adp": ADP, "qsp": QSP, "qdp": QDP, "cdp": CDP}
 _PROBLEMS = [name for name in gallery.__all__ if name != "cycle_returns"]
-
-
-class _InlineTable(Table):
-    def place(self, row: int) -> str:
-        return f"model.edges.{row}"
 
 
 def _from_gallery(config: Config, name: str) -> MDP:
@@ -63,18 +65,41 @@ def model_of(config: Config, opener: Opener, notify: Notify) -> MDP:
             path.write_bytes(opener(model.storm))
             try:
                 gamma = 1.0 if model.gamma is None else model.gamma
-                return MDP.from_storm(path, gamma, goal=model.goal, reward=model.reward, constants=model.constants)
+                return MDP.from_storm(
+                    path, gamma, goal=model.goal, reward=model.reward, constants=model.constants, step=model.step
+                )
             except ValueError as error:
                 raise ValueError(str(error).replace(str(path), model.storm)) from None
-    assert model.gamma is not None
-    if model.csv is not None:
-        table = model_table(Source(model.csv, opener(model.csv), model.encoding, model.sheet, model.columns), notify)
-    else:
-        edges = model.edges or []
-        columns = {key: [str(getattr(edge, key)) for edge in edges] for key in Edge.model_fields}
-        table = _InlineTable("model.edges", ",", columns, range(len(edges)))
-    decimal = model.decimal if model.csv is not None else "."
-    return build_model(table, model.gamma, decimal, model.terminal, config.parameters, model.normalize, notify)
+    if config.has_laws:
+        notify("the parameters that are laws stand at their means; `torchddp run` and `sweep` draw them")
+    return build_model(
+        table_of(model, opener, notify), model.gamma, model.step, reading_of(model, central(config)), notify
+    )
+
+
+def model_from_file(path: str | os.PathLike[str], gamma: object, options: Mapping[str, object]) -> MDP:
+    """`options` are keys of a config's [model], and its `parameters`."""
+
+    def notify(message: str) -> None:
+        note(in_python_words(message))
+
+    try:
+        raw, opener = config_of_file(Path(path), notify)
+        raw.pop("sweep", None)
+        given = {"gamma": None if gamma is None else float(check_gamma(gamma).detach()), **options}
+        for key, value in given.items():
+            if key == "parameters" and isinstance(value, Mapping):
+                raw[key] = raw.get(key, {}) | {name: plain(number) for name, number in value.items()}
+            elif key == "terminal" and value is not None:
+                labels = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+                raw = with_value(raw, "model.terminal", [str(plain(label)) for label in labels])
+            elif value is not None:
+                value = {name: plain(x) for name, x in value.items()} if isinstance(value, Mapping) else plain(value)
+                raw = with_value(raw, f"model.{key}", value)
+        mdp = model_of(validated(raw, os.fspath(path)), opener, notify)
+    except ValueError as error:
+        raise ValueError(in_python_words(str(error))) from None
+    return mdp if gamma is None else mdp.with_gamma(gamma)
 
 
 def settings_of(config: Config, device: str | None = None) -> Settings:

@@ -1,4 +1,4 @@
-"""Numbers as people write them in a cell: 0.25, 0,25, 1/4, 25%, 1,234.5."""
+"""Numbers as people write them in a cell: 0.25, 0,25, 1/4, 25%, $1,234.50."""
 
 import math
 import re
@@ -15,16 +15,33 @@ _GROUPED = {
 _NEGATIVE = re.compile(
     r"\( ?([\d.,][\d.,' ]*(?:[eE][-+]?\d+)?%?) ?\)|([\d.,][\d.,' ]*(?:[eE][-+]?\d+)?%?) ?-", re.ASCII
 )
+_CURRENCY = r"[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿]|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR"
+_AMOUNT = r"[-+(]?[\d.,][\d.,' ]*\)?-?"
+_MONEY = re.compile(rf"([-+(]? ?)({_CURRENCY}) *({_AMOUNT}|-)|({_AMOUNT}?) ?({_CURRENCY})([-)]?)")
 _MINUS_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
 
 
 def tidy(text: str) -> str:
-    """Plain spaces, digits and minus signs for their typographic forms."""
+    """Plain spaces, digits and minus signs for their typographic forms, and an amount without its currency."""
+    text = _plain(text)
+    if not (text[:1].isdigit() and text[-1].isdigit()) and (money := _MONEY.fullmatch(text)):
+        # Accountants write 0 as a dash.
+        text = "0" if money[3] == "-" else money[1].strip() + money[3] if money[2] else money[4].strip() + money[6]
+    return _signed(text)
+
+
+def currency_of(text: str) -> str:
+    """Empty if `text` is no amount of money."""
+    money = _MONEY.fullmatch(_plain(text))
+    return (money[2] or money[5]) if money else ""
+
+
+def _plain(text: str) -> str:
     if text.isascii():
-        return _signed(text.strip())
+        return text.strip()
     # Normalising would turn 10³ into 103 and 1½ into 11/2, so those stay, and are refused.
     kept = (c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text)
-    return _signed("".join(kept).translate(_MINUS_SIGNS).strip())
+    return "".join(kept).translate(_MINUS_SIGNS).strip()
 
 
 def _signed(text: str) -> str:

@@ -9,15 +9,17 @@ import os
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._core.files import atomic_writer
 from .._core.text import brief
+from .cell_faults import UNCOMPUTED
 
 MAX_TABLE_BYTES = 1 << 30
 WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_MAX_TITLE_LINES, _MAX_HEAD = 100, 1 << 18
+DELIMITERS = ",;\t|"
+MAX_TITLE_LINES, _MAX_HEAD = 100, 1 << 18
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -52,9 +54,17 @@ _WEAK_SYNONYMS = {
     ),
     **dict.fromkeys(("idaction", "actionid", "a", "decision"), "action"),
     **dict.fromkeys(("r", "payoff", "rewards"), "reward"),
-    **dict.fromkeys(("transitionprobability", "pr", "chance"), "probability"),
+    **dict.fromkeys(("transitionrate", "intensity", "hazard", "hazardrate", "lambda"), "rate"),
+    **dict.fromkeys(("costrate", "rateofreward"), "rewardrate"),
+    **dict.fromkeys(("transitionprobability", "pr", "chance", "probabilities"), "probability"),
 }
-_TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sums?|summe|gesamt\w*|somme|suma|Σ)\W*", re.IGNORECASE)
+TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sums?|summe|gesamt\w*|somme|suma|Σ)\W*", re.IGNORECASE)
+_FOOTNOTE = re.compile(r"\W{0,2}(notes?|sources?|footnotes?|n\.?b)\.? ?\d*[:.]", re.IGNORECASE)
+_FAULT = re.compile(
+    r"(#(?:REF!|DIV/0!|N/A|NAME\?|NULL!|NUM!|VALUE!|SPILL!|CALC!)|Err:\d{3}|#\S+(?= in cell ))(?: in (cell [A-Z]+\d+))?"
+)
+_STEP = re.compile(r"(time|model)?(step|cycle|year|period|age|month)s?(number|no|index|band|group|inyears)?")
+_NUMBERS = ("probability", "rate", "reward", "reward_rate")
 #: Tells the user of a guess that was made.
 Notify = Callable[[str], None]
 
@@ -100,15 +110,50 @@ class Table:
     #: True for a sheet of a workbook, whose numbers are written with a point.
     is_sheet: bool = False
 
-    def place(self, row: int) -> str:
+    #: The cells of the other columns, by heading.
+    ignored: dict[str, list[str]] = field(default_factory=dict)
+    #: What the file calls each of the `columns`.
+    headings: dict[str, str] = field(default_factory=dict)
+
+    def place(self, row: int, whole_row: bool = False) -> str:
+        """`whole_row` matters where several rows come from one line."""
         return f"{self.name}, {'row' if self.is_sheet else 'line'} {self.lines[row]}"
+
+    def with_columns(self, columns: dict[str, list[str]]) -> "Table":
+        return replace(self, columns=self.columns | columns)
+
+    def only(self, rows: Sequence[int], without: str = "") -> "Table":
+        """The `rows`, `without` one of the ignored columns."""
+        columns, ignored = (
+            {name: [cells[row] for row in rows] for name, cells in part.items()}
+            for part in (self.columns, self.ignored)
+        )
+        ignored.pop(without, None)
+        return replace(self, columns=columns, ignored=ignored, lines=[self.lines[row] for row in rows])
+
+
+class NoHeader(ValueError):
+    """No line has all the headings that are needed. The nearest has those in `found`."""
+
+    def __init__(self, message: str, found: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.found = set(found)
+
+
+def cell_fault(cell: str) -> str | None:
+    """What to say of a cell that holds a spreadsheet's error."""
+    if not cell.startswith(("#", "Err:")) or not (fault := _FAULT.fullmatch(cell.strip())):
+        return None
+    if fault[1] == UNCOMPUTED:
+        return f"{fault[2]} holds a formula without a stored value; open the workbook in a spreadsheet, and save it"
+    return f"{fault[2] or 'the cell'} holds the error {fault[1]}; mend its formula"
 
 
 def _bare(cell: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", cell).lower())
 
 
-def _keys(cells: Sequence[str], names: Mapping[str, str]) -> list[str]:
+def meanings(cells: Sequence[str], names: Mapping[str, str]) -> list[str]:
     """What each heading means. `names` has the user's own headings."""
     own = {_bare(heading): _bare(column) for column, heading in names.items()}
     # A unit may follow, as in "reward (EUR)". A per cent sign may not, since it changes the numbers.
@@ -119,7 +164,12 @@ def _keys(cells: Sequence[str], names: Mapping[str, str]) -> list[str]:
     keys = [
         own.get(key) or _SYNONYMS.get(key, key) + " (other)" * (_SYNONYMS.get(key, key) in own.values()) for key in keys
     ]
-    return [key if _WEAK_SYNONYMS.get(key) in keys else _WEAK_SYNONYMS.get(key, key) for key in keys]
+    keys = [key if _WEAK_SYNONYMS.get(key) in keys else _WEAK_SYNONYMS.get(key, key) for key in keys]
+    return keys if "reward" in keys else ["reward" if key in ("cost", "costs") else key for key in keys]
+
+
+def is_step_heading(heading: str) -> bool:
+    return bool(_STEP.fullmatch(meanings([heading], {})[0]))
 
 
 def _reader(text: str, delimiter: str) -> Any:
@@ -130,24 +180,27 @@ def _find_header(text: str, name: str, required: Sequence[str], names: Mapping[s
     """The index of the header's line, the delimiter and the header's cells."""
     best: list[str] = []
     found = 0
-    for number, line in zip(range(_MAX_TITLE_LINES), io.StringIO(text[:_MAX_HEAD], newline=None)):
-        for delimiter in ",;\t|":
+    for number, line in zip(range(MAX_TITLE_LINES), io.StringIO(text[:_MAX_HEAD], newline=None)):
+        for delimiter in DELIMITERS:
             cells: list[str] = next(_reader(line[:50_000], delimiter), [])
-            count = len(set(_keys(cells, names)) & set(map(_bare, required)))
+            count = len(set(meanings(cells, names)) & set(map(_bare, required)))
             if count == len(required):
                 return number, delimiter, cells
             if count > found:
                 best, found = cells, count
     if not best:
-        raise ValueError(
-            f"{name} has no header in its first {_MAX_TITLE_LINES} lines; it needs {', '.join(required)}, or --columns"
+        raise NoHeader(
+            f"{name} has no header in its first {MAX_TITLE_LINES} lines; it needs {', '.join(required)}, or --columns"
         )
-    keys = {key: cell.strip() for key, cell in zip(_keys(best, names), best)}
-    missing = next(column for column in required if _bare(column) not in keys)
-    close = difflib.get_close_matches(_bare(missing), set(keys) - set(map(_bare, required)), 1)
-    hint = f"rename {keys[close[0]]!r}" if close else f"it needs {', '.join(required)}"
-    raise ValueError(
-        f"{name} has no column {names.get(missing, missing)!r}; {hint}, or name it with --columns {missing}=HEADING"
+    keys = {key: cell.strip() for key, cell in zip(meanings(best, names), best)}
+    missing = [column for column in required if _bare(column) not in keys]
+    unknown = set(keys) - set(map(_bare, required))
+    close = [keys[key] for column in missing for key in difflib.get_close_matches(_bare(column), unknown, 1)]
+    hint = f"rename {' and '.join(map(repr, close))}" if close else f"it needs {', '.join(required)}"
+    raise NoHeader(
+        f"{name} has no column {' and no '.join(repr(names.get(column, column)) for column in missing)}; {hint}, "
+        f"or name it with --columns {' '.join(f'{column}=HEADING' for column in missing)}",
+        keys,
     )
 
 
@@ -157,10 +210,12 @@ def read_table(
     """`names` maps some of the columns to the headings that the file has for them."""
     names = {column: heading for column, heading in names.items() if column in (*required, *optional)}
     start, delimiter, header = _find_header(text, name, required, names)
-    keys, known = _keys(header, names), {_bare(column): column for column in (*required, *optional)}
+    keys, known = meanings(header, names), {_bare(column): column for column in (*required, *optional)}
     if lost := [heading for column, heading in names.items() if _bare(column) not in keys]:
         raise ValueError(f"{name}, line {start + 1}: no column is headed {lost[0]!r}; the headings are {brief(header)}")
     for cell, key in zip(header, keys):
+        if fault := cell_fault(cell):
+            raise ValueError(f"{name}, line {start + 1}: {fault}")
         if key in known and keys.count(key) > 1:
             raise ValueError(f"{name}, line {start + 1}: two columns mean {known[key]!r}; remove one")
         if key and key not in known:
@@ -171,56 +226,71 @@ def read_table(
             notify(f"{name}: the column {cell.strip()!r} is ignored")
     columns: dict[str, list[str]] = {known[key]: [] for key in keys if key in known}
     wanted = [(index, columns[known[key]].append) for index, key in enumerate(keys) if key in known]
+    others = {cell.strip(): index for index, (cell, key) in enumerate(zip(header, keys)) if key and key not in known}
+    ignored: dict[str, list[str]] = {heading: [] for heading in others}
+    wanted += [(index, ignored[heading].append) for heading, index in others.items()]
     width = max(index for index, key in enumerate(keys) if key) + 1
-    lines = []
-    for line, cells in _rows(text, name, start, delimiter):
+    lines, too_long = list[int](), list[tuple[int, int]]()
+    for line, cells in rows_of(text, name, start, delimiter):
         if len(cells) != width or cells[0].startswith("#") or not cells[0].strip():
             if not "".join(cells).strip() or (cells[0].startswith(("#", "```")) and len(cells) < len(required)):
                 continue
             cells = _rejoined(cells, delimiter)
             if "".join(cells[width:]).strip():
-                raise ValueError(
-                    f"{name}, line {line}: {len(cells)} cells under {width} headings; "
-                    f"put quotes around a cell that holds {delimiter!r}"
-                )
+                too_long.append((line, len(cells)))
             cells += [""] * (width - len(cells))
         if cells == header:
             continue
         lines.append(line)
         for index, append in wanted:
             append(cells[index])
-    table = Table(name, delimiter, columns, lines)
-    while lines and (row := _not_data(table)) is not None:
-        notify(f"{table.place(row)} is read as {'totals' if row else 'units'}, and left out")
+    headings = {known[key]: cell.strip() for cell, key in zip(header, keys) if key in known}
+    table = Table(name, delimiter, columns, lines, ignored=ignored, headings=headings)
+    while len(lines) > 1 and (found := _not_data(table)) is not None:
+        row, what = found
+        notify(f"{table.place(row)} is read as {what}, and left out")
         del lines[row]
-        for cells in columns.values():
+        for cells in (*columns.values(), *ignored.values()):
             del cells[row]
+    if too_long and lines and too_long[0][0] <= lines[-1]:
+        raise ValueError(
+            f"{name}, line {too_long[0][0]}: {too_long[0][1]} cells under {width} headings; "
+            f"put quotes around a cell that holds {delimiter!r}"
+        )
     if not lines:
         raise ValueError(f"{name} has a header but no rows")
     return table
 
 
-def _not_data(table: Table) -> int | None:
-    """The first row if it holds units, or the last if it holds totals."""
+def _not_data(table: Table) -> tuple[int, str] | None:
+    """The first row if it holds units, or the last if it holds totals or a footnote; and which."""
     first, last = ({column: cells[row].strip() for column, cells in table.columns.items()} for row in (0, -1))
-    numbers = [first[column] for column in ("probability", "reward") if column in first]
-    is_wordy = not re.search(r"\d", "".join(numbers).replace("0-1", "").replace("0..1", ""))
-    if (
-        len(table.lines) > 1
-        and is_wordy
-        and not any(first["state"] in table.columns.get(column, ())[1:] for column in ("state", "next_state"))
-    ):
+    numbers = [first[column] for column in _NUMBERS if column in first]
+    is_wordy = not re.search(r"\d", re.sub(r"0-1|0\.\.1|1 ?/(?= ?[a-z])", "", " ".join(numbers)))
+    if is_wordy and not any(map(cell_fault, first.values())) and not _has_known_label(table, first, slice(1, None)):
         has_names = (
-            len(numbers) == 2 and all(re.fullmatch(r"[A-Za-z_]\w*", cell) for cell in numbers) and all(first.values())
+            "next_state" in first and all(re.fullmatch(r"[A-Za-z_]\w*", x) for x in numbers) and all(first.values())
         )
         if (numbers and not has_names) or all(re.fullmatch(r"|-|[(\[].*[)\]]", cell) for cell in first.values()):
-            return 0
+            return 0, "units"
     labels = [last[column] for column in ("state", "action", "next_state") if column in last]
-    is_total = all(not label or _TOTAL.fullmatch(label) for label in labels) and not all(labels)
-    return len(table.lines) - 1 if is_total and len(table.lines) > 1 else None
+    if all(not label or TOTAL.fullmatch(label) for label in labels) and not all(labels):
+        return -1, "totals"
+    text, weight = " ".join(last.values()).strip(), last.get("probability", last.get("rate", ""))
+    is_prose = len(text.split()) > 2 and not re.fullmatch(r"[\d.,/% ]+", weight)
+    is_prose = is_prose and not all(
+        last.get(column, "-") for column in ("state", "next_state" if "next_state" in last else "action", *_NUMBERS[:2])
+    )
+    is_footnote = (_FOOTNOTE.match(text) or is_prose) and not any(map(cell_fault, labels))
+    return (-1, "a footnote") if is_footnote and not _has_known_label(table, last, slice(-1)) else None
 
 
-def _rows(text: str, name: str, start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _has_known_label(table: Table, row: Mapping[str, str], others: slice) -> bool:
+    columns = [column for column in ("state", "next_state") if column in row]
+    return any(row[own] and row[own] in table.columns[column][others] for own in columns for column in columns)
+
+
+def rows_of(text: str, name: str, start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     stream = io.StringIO(text, newline=None)
     for _ in range(start + 1):
         stream.readline()

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from .._core.tensors import brief, first, to_tensor, without_rounding
 from ..rewards.table import Rewards
+from .sums import SUM_TOLERANCE
 
-# Sums of float32 probabilities, or of figures written with six decimals, stay within this of 1.
-SUM_TOLERANCE = 1e-5
 # The (S, A) table of which actions exist must fit; a larger one means that labels were passed as indices.
 MAX_PAIRS = 1 << 31
 
@@ -68,12 +67,16 @@ def check_probabilities(prob: Tensor, place: Callable[[int], str]) -> Tensor:
     return prob
 
 
-def check_sums(sums: Tensor, counted: Tensor, place: Callable[[int], str], mend: Callable[[], str] = str) -> None:
+def check_sums(
+    sums: Tensor, counted: Tensor, place: Callable[[int], str], mend: Callable[[int], str] | None = None
+) -> None:
     bad = counted & ((sums - 1).abs() > SUM_TOLERANCE)
     if bool(bad.any()):
         index = first(bad)
         total = float(sums.detach().reshape(-1)[index])
-        raise ValueError(f"{place(index)}: probabilities sum to {total:.7g}; make them sum to 1{mend()}")
+        raise ValueError(
+            f"{place(index)}: probabilities sum to {total:.7g}; {mend(index) if mend else 'make them sum to 1'}"
+        )
 
 
 def check_rewards(rewards: Rewards, place: Callable[[int], str]) -> None:

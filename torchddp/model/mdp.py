@@ -1,6 +1,7 @@
 """The model."""
 
 import copy
+import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -14,6 +15,7 @@ from .._core.warnings import note
 from ..rewards.convert import law
 from . import adapters, checks, environments, rates, storm
 from .edges import Edges
+from .sums import Sums
 from .valuations import Valuations
 
 # Zero transitions that require grad stay as edges, so that they get their gradient, in models up to this many entries.
@@ -132,6 +134,19 @@ class MDP:
         return cls.from_data(adapters.from_table(rows, terminal), gamma, normalize)
 
     @classmethod
+    def from_file(cls, path: str | os.PathLike[str], gamma: object = None, **options: object) -> "MDP":
+        """Whatever the command reads: a CSV file, a workbook, a PRISM, JANI or DRN file, or a config's model.
+
+        Args:
+            gamma: needed for a table of probabilities.
+            options: a config's keys under [model], such as `sheet`, `columns`, `terminal`, `step` or `goal`; and
+                `parameters`, the numbers that cells may name.
+        """
+        from ..experiments.build import model_from_file  # the readers stand above the model
+
+        return model_from_file(path, gamma, options)
+
+    @classmethod
     def from_gymnasium(cls, env: object, gamma: object, *, bare: bool = False) -> "MDP":
         """From an environment, or the id of one, that lists its transitions in `env.unwrapped.P`.
 
@@ -240,7 +255,7 @@ class MDP:
         sums = prob.new_zeros(shape[0] * shape[1]).index_add(0, pair, prob)
         self.available = (sums > 0).reshape(shape)
         if not normalize:
-            checks.check_sums(sums, sums > 0, pair_place, lambda: self._mend_for_sums(data, prob))
+            checks.check_sums(sums, sums > 0, pair_place, lambda at: self._mend_for_sums(data, prob, pair == at))
         self.terminal = ~self.available.any(1)
         self._check_dead_ends(data, done)
         self._note_unpaid(data)
@@ -275,13 +290,11 @@ class MDP:
                 "build it with step= for a time bound, or leave the horizon out"
             )
 
-    def _mend_for_sums(self, data: adapters.EdgeData, prob: Tensor) -> str:
-        into = prob.new_zeros(self.available.numel()).index_add_(
-            0, data.next_state * self.num_actions + data.action, prob.detach()
-        )
-        if bool((((into - 1).abs() <= checks.SUM_TOLERANCE) | (into == 0)).all()):
-            return ". The columns do sum to 1, so transpose the matrix: a row is the state that is left"
-        return " or pass normalize=True"
+    @staticmethod
+    def _mend_for_sums(data: adapters.EdgeData, prob: Tensor, is_member: Tensor) -> str:
+        state, action, later, prob = (x.detach().cpu() for x in (data.state, data.action, data.next_state, prob))
+        sums = Sums(data.states, data.actions, state.numpy(), action.numpy(), later.numpy(), prob.numpy())
+        return sums.mend(first(is_member))
 
     def _note_unpaid(self, data: adapters.EdgeData) -> None:
         """Textbook grid worlds put their prize on the terminal state itself, where we pay nothing."""

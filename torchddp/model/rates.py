@@ -20,6 +20,7 @@ from ..rewards.half_line import EXPONENTIAL
 from ..rewards.table import Rewards
 from . import checks
 from .adapters import EdgeData, LawList, from_arrays
+from .sums import SUM_TOLERANCE
 
 # A chance of a step below this is left out; with lumps, whose totals are many, below the second figure.
 _NEGLIGIBLE, _NEGLIGIBLE_TOTAL = 1e-30, 1e-18
@@ -69,11 +70,11 @@ def _jumps(state: Tensor, later: Tensor, rate: Tensor, count: int) -> Tensor:
         rate.new_zeros(count).index_add_(0, index, rate * mask)
         for index, mask in ((state, is_diagonal), (state, ~is_diagonal), (later, ~is_diagonal))
     )
-    if bool((own > 0).any() & ((own + exits - 1).abs() <= checks.SUM_TOLERANCE).all()):
+    if bool((own > 0).any() & ((own + exits - 1).abs() <= SUM_TOLERANCE).all()):
         raise ValueError("the rows of Q sum to 1, so these are probabilities, not rates; use MDP(P[:, None], ...)")
-    is_off = ((own + exits).abs() > checks.SUM_TOLERANCE * exits) & ((own < 0) | ((own > 0) & (exits > 0)))
+    is_off = ((own + exits).abs() > SUM_TOLERANCE * exits) & ((own < 0) | ((own > 0) & (exits > 0)))
     if bool(is_off.any()):
-        at, is_transposed = first(is_off), bool(((own + entries).abs() <= checks.SUM_TOLERANCE * entries).all())
+        at, is_transposed = first(is_off), bool(((own + entries).abs() <= SUM_TOLERANCE * entries).all())
         raise ValueError(
             f"Q[{at}, {at}] is {float(own[at]):g}, but the other rates of its row sum to {float(exits[at]):g}; "
             + (

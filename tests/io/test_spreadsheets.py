@@ -1,0 +1,254 @@
+"""Matrices, rates, money, merged cells and errors, as people keep them."""
+
+import json
+import warnings
+import zipfile
+
+import numpy as np
+import pytest
+from helpers import close
+
+import torchddp as ddp
+from torchddp.io.model_files import Source, model_table
+from torchddp.io.numbers import parse_number
+from torchddp.io.steps import step_tables
+
+P, PAID = np.array([[0.9, 0.07, 0.03], [0.25, 0.5, 0.25], [0, 0, 1]]), np.array([1200.5, -300, 0])
+MEANS = dict(zip(["well", "ill", "dead"], np.linalg.solve(np.eye(3) - 0.9 * P, PAID)))
+MATRIX = ",well,ill,dead,reward\nwell,0.9,0.07,0.03,1200.5\nill,0.25,0.5,0.25,-300\ndead,0,0,1,0\n"
+EDGES = """state,next_state,probability (%),Cost
+well,well,90,"$1,200.50"
+well,ill,7,"$1,200.50"
+well,dead,3,"$1,200.50"
+ill,well,25,-$300
+ill,ill,50,($300.00)
+ill,dead,25%,$-300
+dead,dead,100,$ -
+"""
+
+
+@pytest.fixture
+def read(tmp_path):
+    def model(text, gamma=0.9, **options):
+        (tmp_path / "model.csv").write_text(text, encoding="utf-8")
+        with warnings.catch_warnings(action="ignore"):
+            return ddp.MDP.from_file(tmp_path / "model.csv", gamma, **options)
+
+    return model
+
+
+def means(mdp, policy=None):
+    return pytest.approx(dict(zip(mdp.states, ddp.moments(mdp, policy).mean.tolist())))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        MATRIX,
+        "Yearly transitions, 2021\n\nFrom / To" + MATRIX + "\nSource: a registry, 2021, table 4\n",
+        MATRIX.replace(",", ";").replace(".", ","),
+        MATRIX[1:],
+        'to,Dead,well,ill,Total,Profit\nwell,3,90,7,100,"$1,200.50"\nill,25,25,50,100,($300)\nDead,100,,-,100,0\n'.replace(
+            "Dead", "dead"
+        ),
+        ",,To,,\n,,well,ill,dead\nFrom,well,90%,7%,3%\n,ill,1/4,1/2,1/4\n,dead,,,100%\n,Reward,1200.5,-300,0\n",
+        EDGES,
+        EDGES.replace("\nwell,ill", "\n,ill").replace("\nill,ill", "\n,ill").replace("\nill,dead", "\n,dead"),
+        EDGES + "\nNote: in dollars of 2021, before tax, 5, 6, 7\n* Estimated from a small sample\n",
+        EDGES.replace("$", "€").replace("1,200.50", "1.200,50").replace("300.00", "300").replace(" (%)", ""),
+    ],
+)
+def test_one_model_however_it_is_kept(text, read):
+    assert means(read(text)) == MEANS
+
+
+def test_a_state_that_has_a_column_but_no_row(read):
+    text = MATRIX.replace("dead,0,0,1,0\n", "")
+    assert means(read(text, terminal="dead")) == MEANS
+    with pytest.raises(ValueError, match="'dead' has no transitions.*terminal="):
+        read(text)
+
+
+def test_a_matrix_without_rewards_counts_steps(read):
+    assert means(read("state,1,2\n1,0.75,0.25\n2,0,1\n", 1)) == {1: 4, 2: 0}
+
+
+def test_a_matrix_for_each_action(read):
+    mdp = read("action,state,a,b,reward\nstay,a,1,0,1\n,b,0,1,0\ngo,a,0,1,5\n,b,0,1,0\n")
+    assert means(mdp, {"a": "stay", "b": "go"}) == {"a": 10, "b": 0}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (MATRIX.replace("0.07", "0.o7"), "line 2, under 'ill', probability"),
+        (MATRIX.replace("0.07", "0.7"), "line 2: state 'well', action 0: probabilities sum to 1.63"),
+        (MATRIX + "\n" + MATRIX, "'well' has a row on line 2 too"),
+        (MATRIX.replace("\nill,", "\nIll,"), "'ill'.* and 'Ill'"),
+        (",a,b\na,0.9,0.4\nb,0.1,0.6\n", "transpose"),
+        (",a,b,Fee,QALY\na,0.9,0.1,5,7\nb,0,1,0,0\n", r"\['Fee', 'QALY'\].*columns=\{'reward': HEADING\}"),
+        ("rates,a,b,c\na,,1,\nb,2,,3\n", "the column 'c' has no row"),
+        (",a,b\na,-2,1\nb,2,-1\n", "the diagonal is -2"),
+        (EDGES.replace("-$300", "-€300"), "one currency"),
+        (EDGES.replace("\nill,well", "\n,well"), "line 5, state: the cell is empty"),
+        (EDGES.replace("well,dead,3", "#REF!,dead,3"), "line 4, state: the cell holds the error #REF!"),
+        (EDGES + "ill\n", "line 9, next_state: the cell is empty"),
+        ("state,next_state,probability,reward\na,a,1,€1.200\n", "may mean 1.2 or 1200"),
+    ],
+)
+def test_faults_name_their_place(text, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [("$1,200.50", 1200.5), ("-$5", -5), ("(£1,200.50)", -1200.5), ("1.200,50 €", 1200.5), ("CHF 1'200", 1200)],
+)
+def test_money(text, value):
+    assert parse_number(text, None) == value
+
+
+BY_CYCLE = "{},state,next_state,probability,reward\n" + "".join(
+    f"{cycle},alive,alive,{1 - dies:g},1\n{cycle},alive,dead,{dies},1\n"
+    for cycle, dies in ((10, 0.7), (1, 0.01), (2, 0.2))
+)
+
+
+@pytest.mark.parametrize("heading", ["step", "Cycle", "year", "period", "Age (years)"])
+@pytest.mark.parametrize("normalize", [False, True])
+def test_steps_are_never_averaged(heading, normalize, read):
+    with pytest.raises(ValueError, match="change with the column .* from 1 to 10") as error:
+        read(BY_CYCLE.format(heading), terminal="dead", normalize=normalize)
+    assert "normalize" not in str(error.value)
+
+
+def test_a_table_for_each_step():
+    tables = step_tables(model_table(Source("m.csv", BY_CYCLE.format("cycle").encode()), print), "cycle")
+    assert {step: table.columns["probability"][1] for step, table in tables.items()} == {1: "0.01", 2: "0.2", 10: "0.7"}
+    assert list(tables) == [1, 2, 10] and tables[10].place(1) == "m.csv, line 3"
+
+
+def test_a_year_that_only_describes_its_rows(read):
+    assert means(read("state,next_state,probability,reward,year\na,a,0.5,1,2019\na,a,0.5,3,2021\n")) == {"a": 20}
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (BY_CYCLE.format("Scenario"), "for each value in the column 'Scenario'"),
+        ("state,next_state,probability,reward\nalive,alive,0.9,1\nalvie,dead,0.1,1\n", "under 'alvie', not 'alive'"),
+        ("state,action,next_state,probability,reward\na,wait,a,0.9,1\na,Wait,dead,0.1,1\n", "under 'Wait'"),
+        ("state,next_state,probability,reward\na,b,0.9,1\nb,dead,0.1,1\nb,a,1,1\n", "under the wrong label"),
+    ],
+)
+def test_rescaling_is_not_advised_where_a_slip_explains_the_sum(text, cause, read):
+    with pytest.raises(ValueError, match=cause) as error:
+        read(text, terminal=["dead"])
+    assert "normalize" not in str(error.value)
+
+
+def test_a_misspelt_label_in_python():
+    with pytest.raises(ValueError, match="under 'wokring', not 'working'; spell the two alike$"):
+        ddp.MDP.from_table([("working", 0, "working", 0.9, 1), ("wokring", 0, "working", 0.1, 1)], 0.9)
+
+
+RATES = "From,To,Rate (per hour){}\nup,worn,0.5{}\nworn,up,3{}\nworn,down,1{}\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "up", "worn"),
+    [
+        (RATES.format(*[""] * 4), 9, 7),
+        (RATES.format(*[""] * 4).replace("\nup", "\n,,1/h\nup").replace("\nworn,down", "\n,down"), 9, 7),
+        (RATES.format(",reward", ",0", ",10", ","), 30, 30),
+        (RATES.format(",Reward rate,reward", ",1,", ",-4,", ",,100"), 104, 102),
+        (",up,worn,down\nup,-0.5,0.5,0\nworn,3,-4,1\ndown,0,0,0\n", 9, 7),
+        ("Rates;up;worn;down;cost rate\nup;;0,5;;1\nworn;3;;1;-4\ndown\n", 4, 2),
+    ],
+)
+def test_tables_of_rates(text, up, worn, read):
+    assert means(read(text, None)) == {"up": up, "worn": worn, "down": 0}
+
+
+def test_rates_from_the_command(command, tmp_path):
+    (path := tmp_path / "m.csv").write_text("state,next_state,rate\nup,down,2\n")
+    row = json.loads(command("run", path, "--json", "--at-most", 1)[1])["states"][0]
+    close([row["mean"], row["p_at_most_1"]], [0.5, 1 - np.exp(-2)], atol=1e-3)
+    row = json.loads(command("run", path, "--json", "--step", 0.5, "--horizon", 2, "--gamma", 0.5)[1])["states"][0]
+    close(row["mean"], 0.5 + 0.25 * np.exp(-1))
+    for flags in (["--gamma", 0.9], ["--horizon", 5]):
+        assert (
+            "continuous time, where a discount or a horizon needs a length of step; give --step"
+            in command("run", path, *flags)[2]
+        )
+
+
+def test_rates_with_actions_and_in_a_config(tmp_path):
+    edges = (
+        "{state='a', action='slow', next_state='b', rate='1/mttf'}, {state='a', action='fast', next_state='b', rate=4}"
+    )
+    (tmp_path / "c.toml").write_text(f"[parameters]\nmttf = 2\n[model]\nedges = [{edges}]\n")
+    mdp = ddp.MDP.from_file(tmp_path / "c.toml", parameters={"mttf": np.float64(8)})
+    assert means(mdp, ddp.optimal_policy(mdp)) == {"a": 8, "b": 0}
+
+
+def workbook(path, rows, *merged):
+    pytest.importorskip("python_calamine")
+    book = pytest.importorskip("openpyxl").Workbook()
+    for row in rows:
+        book.active.append(row)
+    for cells in merged:
+        book.active.merge_cells(cells)
+    book.save(path)
+    return path
+
+
+HEAD = ["state", "next_state", "probability", "reward", "done"]
+
+
+def test_merged_cells_and_a_footnote(tmp_path):
+    rows = [["A title"], HEAD, ["a", "a", 0.5, 7, False], [None, "a", 0.5, None, True], [], ["All in euros of 2020"]]
+    path = workbook(tmp_path / "m.xlsx", rows, "A1:E1", "A3:A4", "D3:D4", "A6:E6")
+    with pytest.warns(UserWarning, match="row 6 is read as a footnote"):
+        assert means(ddp.MDP.from_file(path, 1)) == {"a": 14}
+
+
+@pytest.mark.parametrize(
+    ("last", "message"),
+    [
+        (["a", "a", 0.5, 7, "#REF!"], "row 3, done: cell E3 holds the error #REF!"),
+        (["a", "a", 0.5, "#DIV/0!", True], "cell D3 holds the error #DIV/0!"),
+        (["a", "a", 0.5, 7, "=1>0"], "cell E3 holds a formula without a stored value"),
+        (["=A2", "=B2", "=C2", "=D2", "=E2"], "cell A3 holds a formula"),
+        (["#N/A"] * 5, "cell C3 holds the error #N/A"),
+    ],
+)
+def test_a_cell_with_an_error_is_named(last, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        ddp.MDP.from_file(workbook(tmp_path / "m.xlsx", [HEAD, ["a", "a", 0.5, 7], last]), 0.5, normalize=True)
+
+
+def test_errors_beside_the_table_and_an_uncomputed_total_do_no_harm(tmp_path):
+    rows = [["#REF!"], HEAD, ["a", "a", 1, 7], ["Total", None, "=SUM(C3:C3)"]]
+    with pytest.warns(UserWarning, match="totals"):
+        assert means(ddp.MDP.from_file(workbook(tmp_path / "m.xlsx", rows), 0.5)) == {"a": 14}
+
+
+def test_an_error_in_an_open_document(tmp_path):
+    pytest.importorskip("python_calamine")
+
+    def row(cells, last=""):
+        texts = (f'<table:table-cell office:value-type="string"><text:p>{x}</text:p></table:table-cell>' for x in cells)
+        return f"<table:table-row>{''.join(texts)}{last}</table:table-row>"
+
+    error = '<table:table-cell office:value-type="string" office:string-value="" calcext:value-type="error">'
+    rows = row(HEAD) + row(["a", "a", 1, 7], f"{error}<text:p>#REF!</text:p></table:table-cell>")
+    spaces = " ".join(f'xmlns:{name}="urn:{name}"' for name in ("office", "table", "text", "calcext"))
+    with zipfile.ZipFile(tmp_path / "m.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        table = f'<table:table table:name="Model">{rows}</table:table>'
+        archive.writestr("content.xml", f"<office:document-content {spaces}>{table}</office:document-content>")
+    with pytest.raises(ValueError, match="cell E2 holds the error #REF!"):
+        ddp.MDP.from_file(tmp_path / "m.ods", 0.5)

@@ -1,0 +1,243 @@
+"""A square matrix with labels on both sides, as a table with a row for each edge. Nothing here imports torch."""
+
+import contextlib
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+from .._core.text import brief
+from ..model.sums import SUM_TOLERANCE, plainly
+from .numbers import decimal_marks, parse_number
+from .tables import DELIMITERS, MAX_TITLE_LINES, TOTAL, Notify, Table, cell_fault, is_step_heading, meanings, rows_of
+
+_NOTHING = ("", "-", "–", "—", ".")
+# The labels may stand this far from the left edge, and are sought in this many rows under a heading.
+_MAX_INDENT, _LOOKED_AT = 4, 20
+_Row = tuple[int, list[str]]
+
+
+@dataclass
+class MatrixTable(Table):
+    def place(self, row: int, whole_row: bool = False) -> str:
+        return super().place(row) + ("" if whole_row else f", under {self.columns['next_state'][row].strip()!r}")
+
+
+@dataclass
+class _Layout:
+    """Where a matrix stands. Columns go by position."""
+
+    delimiter: str
+    line: int
+    header: list[str]
+    labels: int
+    #: All the text up to the labels' heading, which may say what the numbers are.
+    caption: str
+    states: list[int] = field(default_factory=list)
+
+
+def _number(cell: str, decimal: str = ".") -> float:
+    """NaN for anything else."""
+    with contextlib.suppress(ValueError):
+        return 0.0 if cell.strip() in _NOTHING else parse_number(cell, decimal)
+    return math.nan
+
+
+def _key(cell: str) -> str:
+    return re.sub(r"(?<=\d)[.,]0{1,2}$", "", plainly(cell))
+
+
+def _layouts(text: str, name: str) -> Iterator[_Layout]:
+    """Lines whose headings are the labels of the rows under them."""
+    for delimiter in DELIMITERS:
+        rows: list[_Row] = []
+        with contextlib.suppress(ValueError):
+            rows.extend(islice(rows_of(text, name, -1, delimiter), MAX_TITLE_LINES + _LOOKED_AT))
+        rows = [row for row in rows if "".join(row[1]).strip()]
+        for at, (line, header) in enumerate(rows[:MAX_TITLE_LINES]):
+            below = [cells for _, cells in rows[at + 1 : at + 1 + _LOOKED_AT]]
+            if below and len(below[0]) == len(header) + 1 and _key(header[0]) == _key(below[0][0]):
+                header = ["", *header]  # R writes no corner
+            for column in range(min(_MAX_INDENT, len(header) - 1)):
+                tops = {_key(cell): index for index, cell in enumerate(header) if index > column and cell.strip()}
+                own = [cells for cells in below if len(cells) > column + 1 and cells[column].strip()]
+                shared = {_key(cells[column]) for cells in own} & set(tops)
+                is_enough = len(shared) > 1 or any(math.isnan(_number(key)) for key in shared)
+                body = [cells[tops[key]] for cells in own[:2] for key in shared if tops[key] < len(cells)]
+                has_numbers = any(re.search(r"\d", cell) and _key(cell) != _key(header[column]) for cell in body)
+                is_numeric = not any(_key(cell) in tops and math.isnan(_number(cell)) for cell in body)
+                if (
+                    is_enough
+                    and has_numbers
+                    and is_numeric
+                    and (not header[column].strip() or math.isnan(_number(header[column])))
+                ):
+                    above = [cell for _, cells in rows[:at] for cell in cells]
+                    yield _Layout(delimiter, line, header, column, " ".join([*above, *header[: column + 1]]))
+
+
+def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) -> Table | None:
+    """None if `text` holds no matrix."""
+    if (layout := next(_layouts(text, name), None)) is None:
+        return None
+    header, keys = layout.header, meanings(layout.header, names)
+    if fault := next(filter(None, map(cell_fault, header)), None):
+        raise ValueError(f"{name}, line {layout.line}: {fault}")
+    rows, reward_row = _body(text, name, layout, names, notify)
+    labels = {_key(cells[layout.labels]) for _, cells in rows}
+    others = [at for at, cell in enumerate(header) if cell.strip() and at != layout.labels]
+    layout.states = [at for at in others if at > layout.labels and _key(header[at]) in labels]
+    others = [at for at in others if at not in layout.states and not TOTAL.fullmatch(header[at].strip())]
+    carried = [at for at in others if keys[at] == "action" or is_step_heading(header[at])]
+    rewards = [at for at in others if keys[at] in ("reward", "rewardrate")]
+    others = [at for at in others if at > layout.labels and at not in carried + rewards]
+    decimal = "," if decimal_marks(cell for _, cells in rows for cell in cells[layout.labels + 1 :]) == {","} else "."
+    if others and not any(diagonal := _diagonal(layout, rows, decimal)) and _has_rates(layout, diagonal):
+        raise ValueError(
+            f"{name}: the column {header[others[0]].strip()!r} has no row; if it is a state, give it an empty one, "
+            "or else remove it or name it with --columns reward=HEADING"
+        )
+    others = _without_states(others, layout, rows, decimal)
+    if lost := [names[key] for key in ("reward", "reward_rate") if key in names and not rewards and not reward_row]:
+        raise ValueError(
+            f"{name}, line {layout.line}: no column is headed {lost[0]!r}; the headings are {brief(header)}"
+        )
+    if len(rewards or others) > 1 and not reward_row:
+        choices = [header[at].strip() for at in rewards or others]
+        raise ValueError(f"{name} has the columns {choices} beside its matrix; name one with --columns reward=HEADING")
+    if others and not rewards and not reward_row:
+        rewards, others = others, []
+        notify(f"{name}: the column {header[rewards[0]].strip()!r} is read as the reward")
+    for at in others:
+        notify(f"{name}: the column {header[at].strip()!r} is ignored")
+    _fill_and_check(rows, carried, layout, name)
+    by_state = {_key(header[at]): reward_row[at] for at in layout.states} if reward_row else None
+    paid = [
+        cells[rewards[0]] if rewards else None if by_state is None else by_state.get(_key(cells[layout.labels]), "")
+        for _, cells in rows
+    ]
+    table = _edges(name, layout, rows, paid, {at: "action" if keys[at] == "action" else "" for at in carried}, decimal)
+    if "reward" in table.columns and paid[0] is None:
+        notify(f"{name} has no rewards, so the return counts the steps until a state that is never left")
+    table.headings = {"reward": header[rewards[0]].strip()} if rewards else {}
+    table.headings["probability"] = "%" * ("%" in layout.caption)
+    return table
+
+
+def _body(
+    text: str, name: str, layout: _Layout, names: Mapping[str, str], notify: Notify
+) -> tuple[list[_Row], list[str] | None]:
+    """The rows of the states, and that of the rewards if they stand under the matrix."""
+    rows, reward_row, width = list[_Row](), None, len(layout.header)
+    tops = {_key(cell) for cell in layout.header[layout.labels + 1 :] if cell.strip()}
+    for line, cells in rows_of(text, name, layout.line - 1, layout.delimiter):
+        if not "".join(cells).strip() or cells == layout.header or cells[0].startswith("```"):
+            continue
+        cells = cells + [""] * (width - len(cells))
+        label, rest = cells[layout.labels].strip(), [cell for cell in cells[layout.labels + 1 : width] if cell.strip()]
+        is_numbers = bool(rest) and 2 * sum(not math.isnan(_number(cell)) for cell in rest) > len(rest)
+        is_prose = len(label.split()) > 2 and len(rest) < len(tops) - 1 or ":" in label
+        if fault := cell_fault(label):
+            raise ValueError(f"{name}, line {line}: {fault}")
+        if meanings([label], names) in (["reward"], ["rewardrate"]) and rest:
+            reward_row = cells
+        elif TOTAL.fullmatch(label) or not (_key(label) in tops or (label and is_numbers and not is_prose)):
+            if not label and is_numbers and sum(map(_number, rest)) and len(rows) < len(tops) - 1:
+                raise ValueError(f"{name}, line {line}: the row has no label")
+            notify(f"{name}, line {line} is no row of the matrix, and is left out")
+        elif "".join(cells[width:]).strip():
+            raise ValueError(
+                f"{name}, line {line}: {len(cells)} cells under {width} headings; "
+                f"put quotes around a cell that holds {layout.delimiter!r}"
+            )
+        else:
+            rows.append((line, cells))
+    return rows, reward_row
+
+
+def _diagonal(layout: _Layout, rows: Sequence[_Row], decimal: str) -> list[float]:
+    own = {_key(layout.header[at]): at for at in layout.states}
+    return [
+        _number(cells[own[key]], decimal) if (key := _key(cells[layout.labels])) in own else 0.0 for _, cells in rows
+    ]
+
+
+def _has_rates(layout: _Layout, diagonal: Sequence[float]) -> bool:
+    """People also say "rates" for probabilities, whose diagonal is not empty."""
+    return any(x < 0 for x in diagonal) or (not any(diagonal) and bool(re.search(r"(?i)\brates?\b", layout.caption)))
+
+
+def _without_states(others: list[int], layout: _Layout, rows: Sequence[_Row], decimal: str) -> list[int]:
+    """A state that is never left may have a column but no row. The sums show which of the `others` are such."""
+    totals = [sum(_number(cells[at], decimal) for at in layout.states) for _, cells in rows] if others else []
+    scores = []
+    for at in (*others, None):
+        scores.append(
+            sum(
+                any(abs(total - whole) <= SUM_TOLERANCE * max(whole, 1e-4) for whole in (0, 1, 100)) for total in totals
+            )
+        )
+        totals = [total + _number(cells[at], decimal) for total, (_, cells) in zip(totals, rows) if at is not None]
+    # So is a column that stands among those of the states.
+    inner = sum(at < max(layout.states) for at in others)
+    count = max(range(inner, len(scores)), key=scores.__getitem__)
+    layout.states += others[:count]
+    return others[count:]
+
+
+def _fill_and_check(rows: Sequence[_Row], carried: Sequence[int], layout: _Layout, name: str) -> None:
+    seen: dict[tuple[str, ...], int] = {}
+    for (_, above), (line, cells) in zip([rows[0], *rows], rows):
+        for at in carried:
+            cells[at] = cells[at].strip() or above[at]
+        if (earlier := seen.setdefault(tuple(cells[at].strip() for at in (layout.labels, *carried)), line)) != line:
+            raise ValueError(
+                f"{name}, line {line}: {cells[layout.labels].strip()!r} has a row on line {earlier} too; "
+                "keep one matrix a sheet, or tell them apart in a column headed action"
+            )
+    tops = [layout.header[at].strip() for at in layout.states]
+    if len(set(tops)) < len(tops):
+        twice = next(top for top in tops if tops.count(top) > 1)
+        raise ValueError(f"{name}, line {layout.line}: two columns are headed {twice!r}; keep one matrix a sheet")
+
+
+def _edges(
+    name: str,
+    layout: _Layout,
+    rows: Sequence[_Row],
+    paid: Sequence[str | None],
+    carried: Mapping[int, str],
+    decimal: str,
+) -> Table:
+    """`paid` has each row's reward, and `carried` the name of each further column that is not ignored."""
+    header = layout.header
+    own, stays = {_key(header[at]): at for at in layout.states}, _diagonal(layout, rows, decimal)
+    is_timed = _has_rates(layout, stays)
+    weight, reward = ("rate", "reward_rate") if is_timed else ("probability", "reward")
+    columns: dict[str, list[str]] = {key: [] for key in ("state", "next_state", weight, reward)}
+    further, lines = {at: list[str]() for at in carried}, []
+    for (line, cells), amount, stay in zip(rows, paid, stays):
+        diagonal = own.get(_key(cells[layout.labels]))
+        used = [at for at in layout.states if cells[at] != "0" and _number(cells[at], decimal) != 0]
+        used = [at for at in used if not (is_timed and at == diagonal and stay < 0)]
+        if stay < 0 and abs((exits := sum(_number(cells[at], decimal) for at in used)) + stay) > 1e-3 * -stay:
+            raise ValueError(
+                f"{name}, line {line}: the diagonal is {stay:g}, but the other rates of its row sum to {exits:g}; "
+                "make it minus that sum, and let a row be the state that is left"
+            )
+        if amount is None or (not used and not amount.strip()):
+            amount = "1" if used and (is_timed or used != [diagonal]) else "0"
+        for at in used or [None]:  # a state without a way out is still a state
+            entries = (
+                cells[layout.labels],
+                cells[layout.labels] if at is None else header[at],
+                "0" if at is None else cells[at],
+                amount,
+            )
+            for column, entry in zip((*columns.values(), *further.values()), (*entries, *(cells[x] for x in carried))):
+                column.append(entry)
+            lines.append(line)
+    columns |= {carried[at]: cells for at, cells in further.items() if carried[at]}
+    ignored = {header[at].strip(): cells for at, cells in further.items() if not carried[at]}
+    return MatrixTable(name, layout.delimiter, columns, lines, ignored=ignored)

@@ -1,0 +1,47 @@
+"""Tables whose transitions change with a column such as `cycle` or `age`. Nothing here imports torch."""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+
+from ..model.sums import SUM_TOLERANCE
+from .model_files import labels_of
+from .tables import Table, is_step_heading
+
+
+def step_column(table: Table, weights: Sequence[float]) -> str | None:
+    """The heading of the column that the transitions change with, if there is one.
+
+    Such a column may also just describe its rows, as a state's age or the year of an estimate does. Then each state and
+    action has one value in it, or its probabilities, `weights`, sum to 1 over all values.
+    """
+    for heading in filter(is_step_heading, table.ignored):
+        steps, totals = defaultdict[Hashable, set[str]](set), defaultdict[Hashable, float](float)
+        actions = table.columns.get("action", [""] * len(weights))
+        for state, action, step, weight in zip(table.columns["state"], actions, table.ignored[heading], weights):
+            steps[pair := (state.strip(), action.strip())].add(step.strip())
+            totals[pair] += weight
+        wholes = () if "rate" in table.columns else (1, 100)
+        shared = [totals[pair] for pair, values in steps.items() if len(values) > 1]
+        if shared and not any(
+            all(abs(total / whole - 1) <= SUM_TOLERANCE for total in shared if not math.isnan(total))
+            for whole in wholes
+        ):
+            return heading
+    return None
+
+
+def step_tables(table: Table, heading: str) -> dict[Hashable, Table]:
+    """The rows of each value in the column `heading`: ascending if those are whole numbers, else as they appear.
+
+    An empty cell stands for the value above it, as under a merged cell.
+    """
+    cells = list(table.ignored[heading])
+    for row in range(1, len(cells)):
+        cells[row] = cells[row].strip() or cells[row - 1]
+    (steps,) = labels_of(table.with_columns({heading: cells}), heading)
+    rows = defaultdict[Hashable, list[int]](list)
+    for row, step in enumerate(steps):
+        rows[step].append(row)
+    order = sorted(set(steps)) if isinstance(steps[0], int) else list(rows)
+    return {step: table.only(rows[step], without=heading) for step in order}
