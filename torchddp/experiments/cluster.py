@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import signal
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,9 +12,10 @@ import torch
 from .._core.extras import require
 from .._core.memory import SHARERS, cores
 from .._version import __version__
+from ..io.tables import Notify
 from .sweep import Files, Record, Run, failure, solve_chunk
 
-_CONNECT_SECONDS = 15
+_CONNECT_SECONDS, _WATCH_SECONDS = 15, 5
 #: Dask gives up a worker that is absent 15 s after it died, as one is that died twice and is still importing torch.
 PATIENCE = {"distributed.deploy.lost-worker-timeout": "1 day"}
 
@@ -45,6 +47,29 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         yield client
 
 
+@contextlib.contextmanager
+def _watched(client: Any, scheduler: str | None, notify: Notify) -> Iterator[None]:
+    """Say so whenever a scheduler has no workers. They may yet come, as from a queue, so the sweep waits."""
+    is_over = threading.Event()
+
+    def watch() -> None:
+        had_workers = True
+        with contextlib.suppress(Exception):  # a lost connection is the sweep's to report
+            while not is_over.is_set():
+                has_workers = bool(client.nthreads())
+                if had_workers and not has_workers:
+                    notify(f"the scheduler has no workers, so the sweep waits; start one with: dask worker {scheduler}")
+                had_workers = has_workers
+                is_over.wait(_WATCH_SECONDS)
+
+    if scheduler is not None:
+        threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        is_over.set()
+
+
 def _ignore_interrupts() -> None:
     """Ctrl-C reaches every process of the terminal. The command closes its own workers, so they need not react."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
@@ -70,12 +95,12 @@ def _copy(pairs: list[Any]) -> Files:
 
 
 def solve_on_cluster(
-    chunks: list[list[Run]], files: Files, device: str, workers: int | None, scheduler: str | None
+    chunks: list[list[Run]], files: Files, device: str, workers: int | None, scheduler: str | None, notify: Notify
 ) -> Iterator[list[Record]]:
     """Each chunk's records, as they finish. Dask gives the work of a lost worker to another."""
     distributed = require("distributed", "dask")
     threads = None if scheduler else max(1, cores() // (workers or 1))
-    with _client(workers, scheduler) as client:
+    with _client(workers, scheduler) as client, _watched(client, scheduler, notify):
         # As a task, not scattered data, the files can be sent again when the worker that held them dies.
         shared = client.submit(_copy, list(files.items()), pure=False)
         pending = {
