@@ -1,78 +1,50 @@
 """What each subcommand does."""
 
 import importlib.util
-import json
 import sys
-import zipfile
 from argparse import Namespace
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from pathlib import Path
 
 from tqdm.auto import tqdm
 
 from .._core.extras import require
-from .._core.files import write_text
 from .._core.tensors import CPU, resolve_device, whole_number
-from ..certify.distances import tolerance_metric
 from ..experiments import selfcheck
+from ..experiments.answers import CHECKPOINT_SECONDS
 from ..experiments.build import settings_of, task_of
 from ..experiments.cluster import solve_on_cluster
-from ..experiments.config import Config, read_toml
+from ..experiments.config import read_toml
 from ..experiments.demo import demo
 from ..experiments.folder import Folder
 from ..experiments.sweep import Sweep, canonical, solve_chunk
 from ..io import report
-from ..io.tables import write_table
+from ..io.wording import in_flags
 from ..solver.advice import cut_off
 from ..solver.evaluate import solve
 from ..solver.result import Result, load
-from .files import PICTURES, check_output, config_of, note, save_figure, with_flags
+from .files import PICTURES, check_output, config_of, is_saved, note, save_figure, with_flags
 from .optimize import run_optimize
+from .run import run
 
-_CHECKPOINT_SECONDS, _LISTED = 60.0, 50
+_LISTED = 50
 
 
-def _solved(options: Namespace, suffixes: Collection[str]) -> tuple[Config, Result, list[str]]:
-    config, opener = config_of(options, suffixes)
-    if config.policy.minimize and config.policy.kind != "optimal":
-        note("minimize only chooses the policy, so it does nothing without --policy optimal")
+def _solved(options: Namespace) -> Result:
+    config, opener = config_of(options, PICTURES)
     settings = settings_of(config)
     task = task_of(config, settings, opener, note)
-    result, warnings = solve(task, settings, sys.stderr.isatty(), options.checkpoint, _CHECKPOINT_SECONDS)
+    result, warnings = solve(task, settings, sys.stderr.isatty(), options.checkpoint, CHECKPOINT_SECONDS)
     if remark := cut_off(task, settings):
         note(remark)
     for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-    return config, result, warnings
+        print(f"warning: {in_flags(warning)}", file=sys.stderr)
+    return result
 
 
 def run_demo(options: Namespace) -> int:
     for family in ("normal", "cauchy"):
         print(demo(family, options.device, options.dtype), flush=True)
-    return 0
-
-
-def run(options: Namespace) -> int:
-    config, result, warnings = _solved(options, (".csv", ".json", ".npz"))
-    bound: str | None = config.report.bound
-    if bound is None and config.stop.tol is not None:
-        bound = tolerance_metric(result.solved.edges)
-    summary = report.summarise(result, config.report.quantiles, config.report.cvar, bound, config.report.intervals)
-    if bound is not None:
-        summary.notes.append(f"error_bound is a guaranteed bound on each state's {bound} error.")
-    suffix = options.out and options.out.suffix.lower()
-    as_json = (
-        json.dumps(report.as_json(result, summary, warnings), indent=1) if options.json or suffix == ".json" else ""
-    )
-    try:
-        if suffix == ".npz":
-            result.save(options.out)
-        elif suffix == ".json":
-            write_text(options.out, as_json + "\n")
-        elif suffix == ".csv":
-            write_table(options.out, ["state", *summary.columns], zip(summary.states, *summary.columns.values()))
-    finally:
-        print(as_json if options.json else report.as_text(result, summary))
     return 0
 
 
@@ -103,7 +75,9 @@ def run_sweep(options: Namespace) -> int:
         with tqdm(total=total, initial=total - len(waiting), unit="run", leave=False, disable=None) as bar:
             on_cluster = chunks and (workers or options.scheduler)
             for records in (
-                solve_on_cluster(chunks, sweep.files, device, workers, options.scheduler) if on_cluster else solved
+                solve_on_cluster(chunks, sweep.files, device, workers, options.scheduler, note)
+                if on_cluster
+                else solved
             ):
                 for record in records:
                     if record["run"] in waiting:
@@ -149,12 +123,16 @@ def run_plot(options: Namespace) -> int:
         else:
             figure = plots.sweep(source, options.x, options.stat, state=state)
     else:
-        is_saved = source.suffix.lower() == ".npz" or (
-            zipfile.is_zipfile(source) and "header.npy" in zipfile.ZipFile(source).namelist()
-        )
-        result = load(source, options.device) if is_saved else _solved(options, PICTURES)[1]
+        result = load(source, options.device) if is_saved(source) else _solved(options)
         if options.kind == "heatmap":
-            figure = plots.heatmap(result, options.stat, shape=options.shape and tuple(options.shape))
+            minimize = (
+                bool(options.minimize)
+                if is_saved(source)
+                else config_of(options, PICTURES, notify=lambda _: None)[0].policy.minimize
+            )
+            figure = plots.heatmap(
+                result, options.stat, shape=options.shape and tuple(options.shape), minimize=minimize
+            )
         elif options.kind == "convergence":
             figure = plots.convergence(result)
         elif options.kind == "density":

@@ -1,6 +1,7 @@
 """The command's flags. Nothing here imports torch, so that --help answers at once."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from .._version import __version__
@@ -36,6 +37,10 @@ CONFIG_KEYS = {
     "quantiles": "report.quantiles",
     "cvar": "report.cvar",
     "bound": "report.bound",
+    "side": "report.side",
+    "at_most": "report.at_most",
+    "step": "model.step",
+    "draws": "draws",
 }
 _METHODS = ("auto", "ppa", "adp", "qsp", "qdp", "cdp")
 PLOT_KINDS = ("cdf", "density", "convergence", "heatmap", "sweep")
@@ -64,7 +69,10 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--gamma", type=float, help="the discount, from 0 to 1")
     model.add_argument("--start", nargs="+", metavar="STATE", help="the labels to start from, or: initial")
     model.add_argument("--horizon", type=int, help="the return is the sum of this many rewards")
-    model.add_argument("--minimize", action="store_true", default=None, help="the rewards are costs")
+    model.add_argument(
+        "--minimize", action="store_true", default=None, help="the rewards are costs: the highest are the worst"
+    )
+    model.add_argument("--step", type=float, metavar="TIME", help="see a chain in continuous time this often")
     tables = parser.add_argument_group("CSV files and workbooks")
     tables.add_argument("--terminal", nargs="+", metavar="STATE", help="states where the return is 0")
     tables.add_argument("--normalize", action="store_true", default=None, help="rescale probabilities to sum to 1")
@@ -78,10 +86,21 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     storm.add_argument("--constants", metavar="N=4,p=0.5", help="the undefined constants")
 
 
-def _solve_flags(parser: argparse.ArgumentParser) -> None:
+def _solve_flags(parser: argparse.ArgumentParser, has_several: bool = False) -> None:
     _model_flags(parser)
     policy = parser.add_argument_group("policy")
-    policy.add_argument("--policy", metavar="FILE", help="uniform, optimal, or a table of state, action[, probability]")
+    kinds = "uniform, optimal, or a table of state, action[, probability]"
+    if has_several:
+        policy.add_argument(
+            "--policy",
+            dest="policies",
+            nargs="+",
+            action="append",
+            metavar="FILE",
+            help=f"{kinds}; several stand side by side",
+        )
+    else:
+        policy.add_argument("--policy", metavar="FILE", help=kinds)
     policy.add_argument("--policy-sheet", metavar="SHEET", help="its sheet in a workbook")
     policy.add_argument("--epsilon", type=float, help="take a random action this often")
     solve = parser.add_argument_group("solving")
@@ -109,15 +128,25 @@ def build_parser() -> argparse.ArgumentParser:
     _compute_flags(command("demo", "solve the paper's two models, and compare with the exact answers"))
 
     run = command("run", "solve the model of a config, a table, or a PRISM, JANI or DRN file")
-    run.add_argument("source", type=Path, metavar="CONFIG.toml|MODEL")
-    _solve_flags(run)
+    run.add_argument("source", type=Path, metavar="CONFIG.toml|MODEL").required = False  # see `parse`
+    _solve_flags(run, has_several=True)
     output = run.add_argument_group("output")
     output.add_argument("--quantiles", type=float, nargs="+", metavar="LEVEL", help="0.05 0.25 0.75 0.95 by default")
-    output.add_argument("--cvar", type=float, nargs="+", metavar="ALPHA", help="0.05 by default")
+    output.add_argument("--cvar", type=float, nargs="+", metavar="ALPHA", help="the share to average; 0.05 by default")
+    output.add_argument("--side", choices=("worst", "best", "both"), help="of the CVaR's share; worst by default")
+    output.add_argument("--at-most", type=float, nargs="+", metavar="X", help="add P(return <= X)")
+    output.add_argument(
+        "--draws", type=int, metavar="N", help="of a config's parameters that are laws; 1000 by default"
+    )
     output.add_argument("--bound", choices=("wasserstein", "cramer", "kolmogorov"), help="add the guaranteed error")
     output.add_argument("--intervals", action="store_true", default=None, help="add guaranteed intervals")
     output.add_argument("--json", action="store_true", help="print every state as JSON instead of a table")
-    output.add_argument("--out", type=Path, metavar="FILE", help="write every state to .csv or .json, or all to .npz")
+    output.add_argument(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="a report (.html), every state (.xlsx, .csv, .json), or the whole result (.npz)",
+    )
 
     best = command("optimize", "find the policy with the best risk")
     best.add_argument("source", type=Path, metavar="CONFIG.toml|MODEL")
@@ -154,3 +183,17 @@ def build_parser() -> argparse.ArgumentParser:
     plot.add_argument("--y", metavar="KEY", help="the swept key on the vertical axis of a heat map")
     _solve_flags(plot)
     return parser
+
+
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    """`--policy` takes a list, which swallows a model that follows it. That is given back."""
+    parser = build_parser()
+    options = parser.parse_args(arguments)
+    if options.command == "run":
+        lists = options.policies or []
+        if options.source is None:
+            if not (longer := [names for names in lists if len(names) > 1]):
+                parser.error("run: the following arguments are required: CONFIG.toml|MODEL")
+            options.source = Path(longer[-1].pop())
+        options.policies = list(dict.fromkeys(name for names in lists for name in names))
+    return options

@@ -96,7 +96,9 @@ class Folder:
         return record if isinstance(record, dict) and record.get("run") == run.id else None
 
     def is_done(self, run: Run) -> bool:
-        return "columns" in (self.record(run) or {})
+        """Under `minimize`, a record without a side has the CVaR of the cheapest share, and is made again."""
+        record = self.record(run) or {}
+        return "columns" in record and ("side" in record or not (run.config and run.config.policy.minimize))
 
     def store(self, record: Record) -> None:
         write_text(self.path / "runs" / f"{record['run']}.json", json.dumps(record))

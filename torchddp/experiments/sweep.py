@@ -12,12 +12,13 @@ from typing import Any
 
 from .._core.tensors import brief
 from .._core.warnings import AccuracyWarning
-from ..io.report import summarise
+from ..io.report import Summary, summarise
 from ..io.tables import MAX_TABLE_BYTES, read_bytes
 from ..solver.advice import cut_off
 from ..solver.arguments import Settings, Task
 from ..solver.many import solve_many
 from ..solver.result import Result
+from .answers import answers_of, asked_of
 from .build import settings_of, task_of
 from .config import Config, UnknownKey, expanded, validated, with_value
 
@@ -115,7 +116,7 @@ def _run(base: dict[str, Any], stem: str, values: dict[str, Any], name: str) -> 
         try:
             base = expanded(with_value(base, key, values[key]))
         except UnknownKey as error:
-            raise UnknownKey(f"{name}: cannot sweep {key}: {error}") from None
+            raise UnknownKey(f"{name}: cannot sweep {key[:200]}: {error}") from None
     try:
         return Run(identifier, values, validated(base, name))
     except UnknownKey:
@@ -133,7 +134,7 @@ def _content(path: Path) -> bytes | str:
 
 def _batch_key(run: Run) -> Any:
     config = run.config
-    if config is None or config.stop.tol or config.stop.time_limit:
+    if config is None or config.has_laws or config.stop.tol or config.stop.time_limit:
         return run.id
     if config.method.name == "auto" and (config.method.size or config.stop.horizon or config.stop.iterations):
         return run.id
@@ -160,8 +161,12 @@ def solve_chunk(runs: list[Run], files: Files, device: str) -> Iterator[Record]:
                 raise ValueError(run.error)
             notes: list[str] = []
             settings = settings_of(run.config, device)
-            task = task_of(run.config, settings, opener, notes.append)
-            waiting.append((run, task, [*notes, *filter(None, [cut_off(task, settings)])]))
+            if run.config.has_laws:
+                (answer,) = answers_of([("", run.config)], settings, opener, notes.append)
+                yield _record(run, answer.result, [*answer.warnings, *notes], answer.summary)
+            else:
+                task = task_of(run.config, settings, opener, notes.append)
+                waiting.append((run, task, [*notes, *filter(None, [cut_off(task, settings)])]))
         except Exception as error:
             yield failure(run, error)
         if waiting and (run is runs[-1] or sum(task.edges.rows for _, task, _ in waiting) > _CHUNK_STATES):
@@ -183,15 +188,20 @@ def _solve_together(entries: list[tuple[Run, Task, list[str]]], settings: Settin
         yield from _solve_together([entry], settings)
 
 
-def _record(run: Run, result: Result, notes: list[str]) -> Record:
+def _record(run: Run, result: Result, notes: list[str], summary: Summary | None = None) -> Record:
     assert run.config is not None
-    report = run.config.report
     with warnings.catch_warnings(record=True) as far:
         warnings.simplefilter("always", AccuracyWarning)
-        summary = summarise(result, report.quantiles, report.cvar, report.bound, report.intervals)
+        summary = summary or summarise(result, asked_of(run.config))
     facts = {"strategy": result.strategy, "particles": result.returns.size, "iterations": result.iterations}
     facts |= {
         "converged": result.converged,
         "warning": " ".join([*notes, *(str(x.message) for x in far), *summary.notes]),
     }
-    return {"run": run.id, "states": summary.states, "columns": summary.columns, "facts": facts}
+    return {
+        "run": run.id,
+        "states": summary.states,
+        "columns": summary.columns,
+        "facts": facts,
+        "side": summary.asked.side,
+    }

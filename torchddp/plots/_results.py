@@ -16,7 +16,7 @@ from ..agents import Score
 from ..analysis.smoothed import Smoothed
 from ..certify.intervals import cdf_band
 from ..io.model_files import by_text, find_label
-from ..io.report import summarise
+from ..io.report import Asked, summarise
 from ..laws.base import all_particles
 from ..laws.distribution import ReturnDistribution, pin_to_zero
 from ..methods.plan import Tick
@@ -82,6 +82,8 @@ def _curves(result: Result, states: Sequence[Any] | None, ax: Any, is_density: b
     ax.set_ylabel("probability of at most this" if not is_density else "density" if is_smooth else "density (binned)")
     ax.grid(alpha=0.3)
     ax.legend()
+    if states is None and len(chosen) < (live := int((~solved.idle[solved.shown]).sum())):
+        ax.set_title(f"{len(chosen)} of {live} states; the others are left out", fontsize=10)
     return figure
 
 
@@ -137,26 +139,35 @@ def _errors_by_step(result: Result, truth: object) -> np.ndarray:
     return found
 
 
-def _statistic(result: Result, name: str) -> list[float]:
+def _statistic(result: Result, name: str, minimize: bool) -> list[float]:
     if level := re.fullmatch(r"(q|cvar)(\d{1,2}(?:\.\d+)?)", name):
         levels = [float(level[2]) / 100]
-        summary = summarise(result, levels if level[1] == "q" else [], levels if level[1] == "cvar" else [])
+        asked = Asked(levels if level[1] == "q" else [], levels if level[1] == "cvar" else [], minimize=minimize)
+        summary = summarise(result, asked)
         return list(summary.columns.values())[-1]
     if name not in ("mean", "sd", "median"):
         raise ValueError(f"unknown statistic {name!r}; use mean, sd, median, or a percentage as in q95 or cvar05")
-    return summarise(result, [], []).columns[name]
+    return summarise(result, Asked([], [])).columns[name]
 
 
-def heatmap(result: Result, statistic: Any = "mean", *, shape: tuple[int, int] | None = None, ax: Any = None) -> Any:
+def heatmap(
+    result: Result,
+    statistic: Any = "mean",
+    *,
+    shape: tuple[int, int] | None = None,
+    minimize: bool = False,
+    ax: Any = None,
+) -> Any:
     """A statistic over a grid world, with terminal cells in grey.
 
     `statistic` is "mean", "sd", "median", a name such as "q95" or "cvar05", values (S,), or a function of the returns.
+    With `minimize` the returns are costs, and a CVaR is that of the highest.
     """
     shape = shape or result.grid_shape
     if shape is None or math.prod(shape) != len(result.states):
         raise ValueError(f"the {len(result.states)} states are not known as a grid; give its shape as rows and columns")
     name = statistic if isinstance(statistic, str) else "value"
-    given = _statistic(result, name) if isinstance(statistic, str) else statistic
+    given = _statistic(result, name, minimize) if isinstance(statistic, str) else statistic
     values = to_tensor(given(result.returns) if callable(given) else given, "statistic").detach().cpu()
     if values.shape != (len(result.states),):
         raise ValueError(f"the statistic has shape {tuple(values.shape)}; it needs one value a state")
@@ -174,8 +185,8 @@ def heatmap(result: Result, statistic: Any = "mean", *, shape: tuple[int, int] |
 @far_tails_quietly()
 def agent(score: Score, pairs: Sequence[tuple[int, int]] | None = None) -> Any:
     """Learned against true CDFs for `pairs` of state and action indices; by default up to six."""
+    scored = score.scored.nonzero().tolist() if pairs is None else pairs
     if pairs is None:
-        scored = score.scored.nonzero().tolist()
         pairs = [scored[i] for i in np.unique(np.linspace(0, len(scored) - 1, _MAX_CURVES).round().astype(int))]
     columns = min(3, len(pairs))
     rows = -(-len(pairs) // columns)
@@ -188,5 +199,7 @@ def agent(score: Score, pairs: Sequence[tuple[int, int]] | None = None) -> Any:
         ax.set_title(f"state {state}, action {action}: Cramér {score.cramer[state, action]:.3f}", fontsize=10)
     for ax in axes.flat[len(pairs) :]:
         ax.set_axis_off()
+    if len(pairs) < len(scored):
+        figure.suptitle(f"{len(pairs)} of {len(scored)} pairs; the others are left out", fontsize=10)
     axes[0, 0].legend()
     return figure

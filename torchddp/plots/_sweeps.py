@@ -48,6 +48,8 @@ class _Results:
             row | {"value": float(row[statistic] or "nan")} for row in rows if row["state"] == self.state
         ]
         self.label = f"{statistic} in state {plain(self.state)}"
+        if state is None and (count := len({row["state"] for row in rows})) > 1:
+            self.label += f" (1 of {count} states)"
         if not any(math.isfinite(row["value"]) for row in self.rows):
             raise ValueError(f"no run has a finite {statistic}; under heavy tails draw the median or a quantile")
 

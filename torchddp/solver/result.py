@@ -2,13 +2,15 @@
 
 import math
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from .._core.extras import require
 from .._core.precision import full_precision
 from .._core.tensors import CPU, F64, brief, positive_number, resolve_device, to_tensor
 from .._core.warnings import far_tails_quietly
@@ -18,9 +20,13 @@ from ..analysis.smoothed import Smoothed
 from ..certify import distances, intervals
 from ..certify.series import Interval
 from ..certify.solved import Solved
+from ..io.report import Asked, summarise
 from ..io.saved import results as files
 from ..laws.distribution import ReturnDistribution, as_levels
 from .driver import StepRecord
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(eq=False, repr=False)
@@ -162,6 +168,33 @@ class Result:
     def density_error_bound(self, width: object = None) -> float:
         """A bound on the largest error of `density`, over all points and all states whose return is not just 0."""
         return density_estimate.error_bound(self.solved, density_estimate.half_width(self.solved, width))
+
+    def to_frame(
+        self,
+        quantiles: Sequence[float] = Asked.quantiles,
+        cvar: Sequence[float] = Asked.cvar,
+        *,
+        at_most: Sequence[float] = (),
+        minimize: bool = False,
+        side: str = "worst",
+        intervals: bool = False,
+    ) -> "pandas.DataFrame":
+        """The command's table, with the states as its index. It needs the `pandas` extra.
+
+        Args:
+            quantiles, cvar: levels, which become columns such as `q95` and `cvar05`.
+            at_most: values x, for columns of P(return <= x).
+            minimize: the returns are costs, so the worst share is the highest.
+            side: the CVaR of the "worst" share, the "best", or "both".
+            intervals: add guaranteed intervals.
+        """
+        frames = require("pandas", "pandas")
+        if side not in ("worst", "best", "both"):
+            raise ValueError(f"side is {brief(side)}; use 'worst', 'best' or 'both'")
+        lists = (to_tensor(x, "levels and values").reshape(-1).tolist() for x in (quantiles, cvar, at_most))
+        levels, shares, values = lists
+        summary = summarise(self, Asked(levels, shares, values, minimize, side, intervals=intervals))
+        return frames.DataFrame(summary.columns, frames.Index(summary.states, name="state", tupleize_cols=False))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically and without pickle, that `torchddp.load` reads on any device."""
