@@ -31,11 +31,15 @@ def test_both_versions_give_the_sum_that_scipy_gives(family, truth, kind, rng):
         close(fast.fast_sum(family.cdf_, x, fast.Sources(z, weights), ()), expected, atol=fast.ERROR / 10)
 
 
-@pytest.mark.parametrize("truth", [st.norm, st.cauchy], ids=["normal", "cauchy"])
-def test_values_of_very_different_sizes(truth, rng):
+@pytest.mark.parametrize("kind", ["very different sizes", "a few roundings apart"])
+@pytest.mark.parametrize(("family", "truth"), [(NORMAL, st.norm), (CAUCHY, st.cauchy)], ids=["normal", "cauchy"])
+def test_values_at_the_edge_of_their_digits(family, truth, kind, rng):
     x, z = np.sort(np.exp(20 * rng.normal(size=(2, 40, 300))) * rng.choice([-1e-3, 1e-3], (2, 40, 300)))
-    found = compiled_sum(truth is st.cauchy, d(x), d(z), d(z * 0 + 1 / 300), fast.TOLERANCE[d(x).dtype])
-    close(found, truth.cdf(x[:, :, None] - z[:, None]).mean(2), atol=fast.ERROR)
+    if kind == "a few roundings apart":
+        x, z = np.sort(1e9 + np.geomspace(1e-7, 1e-5, 8)[:, None] * rng.standard_cauchy((2, 8, 1100)))
+    expected, weights = truth.cdf(x[:, :, None] - z[:, None]).mean(2), d(z * 0 + 1 / z.shape[1])
+    close(compiled_sum(family is CAUCHY, d(x), d(z), weights, fast.TOLERANCE[weights.dtype]), expected, atol=fast.ERROR)
+    close(fast.fast_sum(family.cdf_, d(x), fast.Sources(d(z), weights), ()), expected, atol=fast.ERROR)
 
 
 @rough

@@ -64,10 +64,15 @@ class Boxes:
             widths = [span // CHILDREN**level for level in range(self.depth)]
             ends = torch.cat([leaves.view(-1, width)[:, :: width - 1] for width in widths])
             centre = torch.mean(ends, 1, keepdim=True, out=self.centre[:inner])
-            radius = ends.sub_(centre).abs_().amax(1, keepdim=True)
-            torch.mul(radius, self.rule.nodes, out=self.offsets[:inner])
             shift = self.centre[self.all_roots :].view(-1, CHILDREN, 1) - centre[:, :, None]
-            places = (self.offsets[self.all_roots :].view(-1, CHILDREN, NODES) + shift).view(inner, 1, -1)
+            places, radius = values.new_empty(inner, CHILDREN, NODES), values.new_empty(inner, 1)
+            children = self.offsets[self.all_roots :].view(inner, CHILDREN, NODES)
+            # A child whose centre was rounded reaches past its values, and extrapolating to there would lose digits.
+            for own in (slice(*level) for level in reversed(list(pairwise(self.starts[:-1])))):
+                torch.add(children[own], shift[own], out=places[own])
+                torch.amax(places[own].abs().flatten(1), 1, keepdim=True, out=radius[own])
+                torch.mul(radius[own], self.rule.nodes, out=self.offsets[own])
+            places = places.view(inner, 1, -1)
             #: Where the children's nodes lie within each inner box. An odd last bit keeps them off its own nodes.
             self.places = places.div_(radius.clamp_(min=torch.finfo(values.dtype).tiny)[:, :, None])
             places.view(_BITS[values.dtype]).bitwise_or_(1)

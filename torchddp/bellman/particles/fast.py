@@ -23,6 +23,8 @@ TOLERANCE = {torch.float64: 1e-11, torch.float32: 4e-6}
 #: What error bounds allow for a float64 sum.
 ERROR = 1e-10
 _TILES_A_BATCH = 16
+# Far more than the share of its size by which a node may be off, and the width of a standard law's bulk.
+_ROUNDING, _BULK = 1e-12, 8.5
 
 
 # Most operations here are small, and inference mode lowers the fixed cost of each.
@@ -48,6 +50,7 @@ def fast_sum(kernel: Kernel, points: Tensor, sources: Sources, shapes: tuple[Ten
     rule, sums = near.rule, torch.zeros_like(near.offsets)
     pending = [_root_pairs(near.rows, near.roots, far.roots, points.device)]
     tile = max(1, tile_size(points.device) // NODES**2)
+    may_blur = bool(torch.maximum(near.offsets.abs().max(), far.offsets.abs().max()) * (2 * _ROUNDING) > 1)
     while pending:
         a, b = pending.pop()
         if len(a) > _TILES_A_BATCH * tile:  # depth first, which bounds the memory even if nothing is ever resolved
@@ -61,6 +64,8 @@ def fast_sum(kernel: Kernel, points: Tensor, sources: Sources, shapes: tuple[Ten
         shape = [column[near.row[a], :, None] for column in shapes]
         values, by_point, by_source = _blocks(kernel, x, z, sources.readers.index_select(0, b), shape, tile)
         allowed = sources.allowed.index_select(0, b)
+        if may_blur:
+            allowed.masked_fill_(_is_unsure(x, z), -1.0)
         split_a, split_b = a_is_inner.logical_and_(by_point > allowed), b_is_inner.logical_and_(by_source > allowed)
         pattern = torch.add(split_a.long(), split_b, alpha=2)
         sums.index_add_(0, a, values * (pattern == 0).unsqueeze(1))
@@ -70,6 +75,12 @@ def fast_sum(kernel: Kernel, points: Tensor, sources: Sources, shapes: tuple[Ten
             b = torch.where(split_b, torch.add(far.all_roots, b, alpha=CHILDREN), b).index_select(0, pair)
             pending.append((a.add_(slot >> 2), b.add_(slot & 3)))
     return near.spread_down(sums)
+
+
+def _is_unsure(x: Tensor, z: Tensor) -> Tensor:
+    """The pairs of nodes (P, 16) where rounding may hide the kernel's whole step at the near end of a very wide box."""
+    blur = _ROUNDING * torch.maximum(x.abs().amax(1), z.abs().amax(1))
+    return (blur > 1) & (torch.maximum(x[:, 0] - z[:, -1], z[:, 0] - x[:, -1]) < _BULK + blur)
 
 
 def _root_pairs(rows: int, near: int, far: int, device: torch.device) -> tuple[Tensor, Tensor]:
