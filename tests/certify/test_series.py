@@ -17,7 +17,8 @@ import torchddp as ddp
 from torchddp._core.limits import LIMITS
 from torchddp.bellman.spectrum.transfer import Transfer
 from torchddp.certify import intervals, inverted, series, untilted
-from torchddp.certify.series import Chernoff, Series
+from torchddp.certify.chernoff import Chernoff
+from torchddp.certify.series import Series
 from torchddp.certify.transform import Transform
 from torchddp.model.policy import policy_edges
 from torchddp.rewards.transforms import log_transform

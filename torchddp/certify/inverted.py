@@ -8,7 +8,8 @@ from torch import Tensor
 
 from .._core.tensors import block_size, slices
 from ..strategies.kinds import reward_unit
-from .series import Chernoff, Interval, Series
+from .chernoff import Chernoff
+from .series import Interval, Series
 from .transform import Transform
 from .untilted import untilted
 

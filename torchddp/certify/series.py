@@ -7,13 +7,14 @@ terms decides only how wide the bounds are.
 
 import math
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from .._core.tensors import F64, ROUNDING, extremes
+from .._core.tensors import F64, ROUNDING
+from .chernoff import Chernoff
 from .transform import Transform
 
 Interval = tuple[Tensor, Tensor]
@@ -26,35 +27,6 @@ _RATIO = 1.4
 # A series that cuts off more than this share of its first term is not worth summing.
 _USEFUL = 1e-3
 _BISECTIONS, _NEWTON_STEPS, _WIDENINGS = 7, 4, 5
-
-
-class Chernoff(NamedTuple):
-    """Upper bounds `logs` (S, J) on log E exp(l Y), at ascending `tilts` (J,) > 0."""
-
-    tilts: Tensor
-    logs: Tensor
-
-    @classmethod
-    def of(cls, transform: Transform, reach: float) -> "dict[int, Chernoff]":
-        """For each sign, up to the tilt `reach` and at least as far as the middle of each law needs."""
-        narrowest, widest = extremes(transform.spread, transform.spread > 0)
-        if 0 < narrowest <= widest < math.inf and (
-            found := transform.log_bounds(0.05 / widest, max(reach, 9 / narrowest))
-        ):
-            return {sign: cls(found[0], logs) for sign, logs in zip((-1, 1), found[1])}
-        return {}
-
-    def rows(self, rows: Tensor) -> "Chernoff":
-        return Chernoff(self.tilts, self.logs[rows])
-
-    def exponents(self, y: Tensor, power: int) -> Tensor:
-        """The logs (R, N, J) of bounds on P(Y >= y), or with the `power` 2 on E(Y - y)+, at `y` (R, N)."""
-        logs = (self.logs + ROUNDING * self.logs.abs() + 1e-9)[:, None] - (power - 1) * (1 + self.tilts.log())
-        return logs - (y - ROUNDING * y.abs())[:, :, None] * self.tilts
-
-    def quantile(self, share: Tensor) -> Tensor:
-        """About where (R, N) the bound on the tail is `share`."""
-        return ((self.logs[:, None] - share.log()[:, :, None]) / self.tilts).amin(2)
 
 
 @dataclass(frozen=True)

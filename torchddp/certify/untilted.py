@@ -17,7 +17,8 @@ from ..bellman.spectrum.transfer import COMPLEX, Transfer, positions_from
 from ..kernels import ladder
 from ..laws.base import wave
 from ..rewards.transforms import log_transform
-from .series import BLUR, Chernoff, Interval, Series, first_enough, log_rests
+from .chernoff import Chernoff
+from .series import BLUR, Interval, Series, first_enough, log_rests
 from .transform import Transform
 
 # Below this discount a lane for each term is as quick.

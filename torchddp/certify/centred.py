@@ -1,0 +1,83 @@
+"""A model as the series see it: with plain rewards, and with its returns measured from near their means."""
+
+from dataclasses import replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import ROUNDING
+from ..bellman.pairs import by_next_state, next_states
+from ..model import linear
+from ..model.edges import Edges
+from ..rewards.discrete import Count
+from ..rewards.transforms import has_formula
+
+# Returns that lie more than this many spreads from 0 are measured from their means.
+_FAR = 100.0
+_CUT_TABLE = 1e-9
+
+
+class Centred:
+    """Of the returns less `offset` (S,). `centre` and `spread` (S,) are their computed means and deviations."""
+
+    def __init__(self, edges: Edges, horizon: int | None) -> None:
+        edges = replace(edges, prob=edges.prob / edges.total(torch.ones_like(edges.prob))[edges.source])
+        self.horizon, self.gamma = horizon, edges.gamma
+        self.centre, variance = linear.return_moments(edges, horizon)
+        self.spread, self.offset = variance.sqrt(), torch.zeros_like(variance)
+        if horizon is None and bool(((self.centre.abs() > _FAR * self.spread) & (self.spread > 0)).any()):
+            self.offset, edges = self.centre, _measured_from(edges, self.centre)
+            self.centre, variance = linear.return_moments(edges)
+            self.spread = variance.sqrt()
+        self.edges, self.later = edges, next_states(edges, edges.rows)
+        self.pair, heads = by_next_state(edges, self.later)
+        self.laws, self.target = edges.rewards[heads], self.later[heads]
+        # What lemma 8 charges for a step: a constant, and the sizes that multiply |z| and |z log M|.
+        self.terms = 4 + float(edges.starts.diff().max()) / 16
+        own = self.laws.scale * ~self.laws.flag("fixed")
+        sizes = self.laws.loc.abs() + 4 * (own + (self.laws.mean - self.laws.loc).abs())
+        self.size, self.scale = float(sizes.max() + ROUNDING * self.offset.abs().max()), float(own.max())
+
+    @classmethod
+    def of(cls, edges: Edges, horizon: int | None) -> Self | None:
+        """None unless every reward has a formula, or is a table of outcomes."""
+        lacking = [family for family, _ in edges.rewards.groups if not has_formula(family)]
+        if lacking:
+            # Listing cuts a count's tail off.
+            has_counts = any(isinstance(getattr(x, "base", x), Count) for x, _ in edges.rewards.groups)
+            if has_counts or not all(family.discrete for family in lacking) or not edges.is_listable:
+                return None
+            # So does the reader of a SciPy count that has no family, which leaves a table with very light outcomes.
+            edges, (_, weights, _) = edges.listed, edges.rewards.listed()
+            if float(weights.min()) < _CUT_TABLE:
+                return None
+        is_plain = bool(((edges.discount == 0) | (edges.discount == edges.gamma)).all())
+        return cls(edges, horizon) if is_plain and horizon != 0 else None
+
+
+def _measured_from(edges: Edges, offset: Tensor) -> Edges:
+    """The model whose returns are these less `offset` (S,). Each new reward is rounded as if it were small."""
+    product, lost = _exact_product(edges.discount, offset[edges.target])
+    move, second = _exact_sum(product, -offset[edges.source])
+    loc, third = _exact_sum(move, edges.rewards.loc)
+    return replace(edges, rewards=replace(edges.rewards, loc=loc + (lost + second + third)))
+
+
+def _exact_sum(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The rounded sum and what it lost (Knuth)."""
+    total = x + y
+    part = total - x
+    return total, (x - (total - part)) + (y - part)
+
+
+def _exact_product(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The rounded product and what it lost (Dekker)."""
+
+    def halves(value: Tensor) -> tuple[Tensor, Tensor]:
+        spread = value * (2**27 + 1)
+        high = spread - (spread - value)
+        return high, value - high
+
+    (x_high, x_low), (y_high, y_low), product = halves(x), halves(y), x * y
+    return product, ((x_high * y_high - product) + x_high * y_low + x_low * y_high) + x_low * y_low
