@@ -6,6 +6,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
+import scipy.optimize
 import scipy.special
 import scipy.stats as st
 import torch
@@ -273,6 +274,75 @@ def broken_guarantees(result, model, state, true):
         area = np.maximum(np.maximum(ours[:-1] - theirs[1:], theirs[:-1] - ours[1:]) - 2e-8, 0) @ np.diff(grid)
         area = max(area, abs(float(atoms @ probs / probs.sum()) - mean) - 1e-13 * abs(mean))
         faults += ["error_bound"] * bool(area > float(result.error_bounds()[state]))
+    elif not math.isnan(mean):
+        faults += _broken_by_stop_loss(result, model, state, true, levels, *own(cvars))
+    return faults
+
+
+def stop_loss(model, state, top, bottom, terms=1024):
+    """E(x - G)+ and its error, as a function of x from `bottom` on, if few returns lie above `top`.
+
+    It inverts the Laplace transform of E(G - x)+, which rare losses of any size do not disturb.
+    """
+    rows = model.reach(state)
+    source, target, prob, noise, loc, scale, done = _columns(model._replace(rows=rows))
+    prob = prob / np.bincount(source, prob)[source]
+    logs = {
+        "exponential": lambda u: -np.log(1 - u + 0j) + np.where(u.real < 0.9, 0, np.inf),
+        "uniform": lambda u: np.where(u == 0, 0, np.log(np.expm1(u + 0j) / np.where(u == 0, 1, u))),
+    }.get(noise, lambda u: u * u / 2)
+    weights = prob * (source == np.arange(model.states)[:, None])
+
+    def transform(z):
+        def paid(k):
+            return np.exp(model.gamma**k * z * loc[:, None] + logs(model.gamma**k * z * scale[:, None]))
+
+        if model.gamma == 1 and model.horizon is None:
+            onward = np.einsum("se,ek,et->kst", weights * ~done, paid(0), np.eye(model.states)[target])
+            is_finite = np.isfinite(onward).all() and abs(np.linalg.eigvals(onward[0])).max() < 1
+            right = (weights * done @ paid(0)).T[:, :, None]
+            return np.linalg.solve(np.eye(model.states) - onward, right)[:, state, 0] if is_finite else z * np.inf
+        later, size = np.ones((model.states, len(z))), abs(z).max() * (abs(loc) + scale).max() / (1.0001 - model.gamma)
+        for k in reversed(range(model.horizon or math.ceil(math.log(1e-11 / size, model.gamma)))):
+            later = weights @ (paid(k) * np.where(done[:, None], 1, later[target]))
+        return later[state]
+
+    tilt = min(3 / (top - bottom), 100 / max(abs(top), abs(bottom)))
+    with np.errstate(all="ignore"):
+        while not abs(transform(np.array([2 * tilt + 0j]))[0]) < 1e3 * np.exp(2 * tilt * bottom):
+            tilt /= 2
+        z = tilt * (1 + 2j * np.pi * np.arange(terms) / 30)
+        values = transform(z) / z**2 * np.r_[1, [2] * (terms - 1)] * tilt / 30
+    mean = model.means()[state]
+
+    def function(x):
+        own = values * np.exp(-z * x)
+        # Terms that fall like 1 / k^2, as those of an atom do, leave as much as the later half of them has.
+        return own.real.sum() - mean + x, 2 * abs(own[terms // 2 :]).sum() + 1e-9 / tilt + 1e-13 * abs(mean)
+
+    return function
+
+
+def _broken_by_stop_loss(result, model, state, true, levels, low, high):
+    """Rockafellar and Uryasev's maximum lies between two quantiles of the sample."""
+    samples, faults, returns = np.sort(true.means), [], result.returns[state]
+    atoms, probs, bound = returns.atoms.double().numpy(), returns.probs.double().numpy(), result.error_bounds()[state]
+    for level, least, most in zip(levels[1:3], low[1:3], high[1:3]):
+        ends = np.quantile(samples, [level - true.noise(level), level + true.noise(level)])
+        ends += np.array([-1e-4, 1e-4]) * (model.unit(state) or 1)
+        function = stop_loss(model, state, max(samples[-1], ends[1]), ends[0])
+        best = scipy.optimize.minimize_scalar(
+            lambda u, f=function, a=level, x=ends: f(y := x[0] + u * (x[1] - x[0]))[0] / a - y,
+            bounds=(0, 1),
+            options={"xatol": 1e-10},
+        )
+        error = (function(ends[0])[1] + 1e-7 * (ends[1] - ends[0])) / level
+        faults += ["cvar_interval"] * (not least - error <= -best.fun <= most + error)
+        # No stop-loss differs by more than the Wasserstein distance.
+        value, error = function(ends[0])
+        faults += ["error_bound"] * bool(
+            abs(np.maximum(ends[0] - atoms, 0) @ probs / probs.sum() - value) > bound + error
+        )
     return faults
 
 
