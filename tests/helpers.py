@@ -42,3 +42,11 @@ def dense_moments(transitions, reward_mean, reward_variance, gamma):
     mean = np.linalg.solve(eye - gamma * transitions, (transitions * reward_mean).sum(1))
     local = (transitions * (reward_variance + (reward_mean + gamma * mean - mean[:, None]) ** 2)).sum(1)
     return mean, np.linalg.solve(eye - gamma**2 * transitions, local)
+
+
+def holds(interval, truth, width=np.inf):
+    """An interval of tensors holds the `truth`, and is at most so wide."""
+    low, high = (end.cpu().numpy().reshape(np.shape(truth)) for end in interval)
+    slack = 4e-16 * np.abs(truth)
+    assert (low <= truth + slack).all() and (truth - slack <= high).all(), (low - truth, high - truth)
+    assert (high - low <= width).all(), high - low

@@ -10,13 +10,14 @@ import pytest
 import scipy.linalg
 import scipy.stats as st
 import torch
-from helpers import close, d, loop, rough, until_an_end
+from helpers import close, d, holds, loop, rough, until_an_end
 from imitation import imitated_cuda
 
 import torchddp as ddp
 from torchddp._core.limits import LIMITS
-from torchddp.bellman.spectrum.transfer import Transfer
-from torchddp.certify import intervals, inverted, series, untilted
+from torchddp.certify import light_tails, series, sums, untilted
+from torchddp.certify.centred import plain
+from torchddp.certify.characteristic import Characteristic, Rungs
 from torchddp.certify.chernoff import Chernoff
 from torchddp.certify.series import Series
 from torchddp.certify.transform import Transform
@@ -26,22 +27,8 @@ from torchddp.rewards.transforms import log_transform
 LEVELS = np.array([1e-6, 1e-3, 0.05, 0.5, 0.7, 0.999])
 
 
-@pytest.fixture
-def alone(monkeypatch):
-    """No certificate is asked, however wide the series leaves an interval."""
-    by_series = intervals._by_series
-    monkeypatch.setattr(intervals, "_by_series", lambda *arguments: (by_series(*arguments)[0], True))
-
-
-def holds(interval, truth, width=math.inf):
-    low, high = (end.cpu().numpy().reshape(np.shape(truth)) for end in interval)
-    slack = 4e-16 * np.abs(truth)
-    assert (low <= truth + slack).all() and (truth - slack <= high).all(), (low - truth, high - truth)
-    assert (high - low <= width).all(), high - low
-
-
 def transform_of(mdp, horizon=None):
-    return Transform.of(policy_edges(mdp, None).merged(), horizon)
+    return Transform(plain(policy_edges(mdp, None).merged(), horizon), horizon)
 
 
 def normal(mean, gamma, horizon=None):
@@ -96,20 +83,19 @@ def test_a_chance_of_1e_12_to_a_hundredth(name, alone):
 @pytest.mark.parametrize("fault", ["few terms", "a short period", "a bad tilt", "few nodes"])
 def test_bad_choices_widen_the_bounds_and_never_lie(name, fault, alone, monkeypatch):
     choose = series._tilt_and_period
-    monkeypatch.setattr(series, "_USEFUL", math.inf)
-    monkeypatch.setattr(intervals, "_ROUNDS", (0, 0))
+    monkeypatch.setattr(sums, "_USEFUL", math.inf)
+    monkeypatch.setattr(LIMITS, "blurred_terms", 30)
+    monkeypatch.setattr(light_tails, "_ROUNDS", (0, 0))
     if fault == "few terms":
         monkeypatch.setattr(LIMITS, "series_terms", 4)
     elif fault == "a short period":
-        monkeypatch.setattr(inverted, "_GOAL", 0.03)
+        monkeypatch.setattr(light_tails, "_GOAL", 0.03)
     elif fault == "a bad tilt":
-        monkeypatch.setattr(inverted, "untilted", lambda *_: {})
+        monkeypatch.setattr(light_tails, "light", lambda *_: {})
         monkeypatch.setattr(series, "_tilt_and_period", lambda *given: (choose(*given)[0] // 2, choose(*given)[1]))
     else:
-        interpolated = untilted._interpolated
-        monkeypatch.setattr(untilted, "_ORDERS", (4,))
-        monkeypatch.setattr(untilted, "_interpolated", lambda a, b, t, _, *rest: interpolated(a, b, t, (1, 1), *rest))
-        monkeypatch.setattr(inverted, "_GOAL", 1e-2)
+        monkeypatch.setattr(Characteristic, "rungs", lambda line, *_: Rungs(1, 1, 4) if line.has_ladder else None)
+        monkeypatch.setattr(light_tails, "_GOAL", 1e-2)
     mdp, horizon, law = CLOSED[name]
     result, x = ddp.evaluate(mdp, horizon=horizon, start=[0]), law.mean() + law.std() * np.linspace(-30, 30, 601)
     holds(result.cdf_interval(x[:, None]), law.cdf(x))
@@ -248,7 +234,7 @@ def exact_series(period):
     """Of a standard Normal law with the tilt 1, with no error but that of its copies."""
     z, tilts = 1 + 2j * math.pi / period * torch.arange(60.0).double(), torch.arange(1, 200).double() / 10
     zero, chernoff = d([[0.0]]), Chernoff(tilts, tilts[None] ** 2 / 2)
-    return Series(1.0, period, zero, zero, (z * z / 2).exp()[None], d([[-math.inf] * 2]), chernoff, zero, zero + 1)
+    return Series(1.0, period, zero, zero, (z * z / 2).exp()[None], d([[-math.inf] * 3]), zero, zero + 1, chernoff)
 
 
 def test_lemma_11_the_copies_from_below_fill_their_bound():
@@ -266,7 +252,7 @@ def test_lemma_12_a_tail_mean_from_a_rough_quantile():
 
 def test_lemma_13_beyond_the_period():
     transform, law = transform_of(loop(st.norm(), 0.99)), normal(0, 0.99)
-    own = untilted.untilted(transform, Chernoff.of(transform, 0.0), torch.tensor([0]), 1e-4)[1]
+    own = untilted.light(Characteristic(transform), Chernoff.of(transform, 0.0), torch.tensor([0]), 1e-4)[1]
     y = np.linspace(-3, 3, 301) * own.period
     holds(own.tail(d(y[None])), law.sf(y), 1e-3)
     holds(own.stop_loss(d(y[None])), law.var() * law.pdf(y) - y * law.sf(y))
@@ -274,10 +260,53 @@ def test_lemma_13_beyond_the_period():
 
 def test_lemma_14_is_tight_at_low_frequencies():
     transform, variance, t = transform_of(loop(st.norm(), 0.9)), normal(0, 0.9).var(), d([0.03, 0.05, 0.4])
-    transfer, fourth = Transfer(transform.edges, 1.0), d([3 * variance**2]).log()
-    values, radius = untilted._interpolated(transform, transfer, t, (1, 2), 4, fourth, 1e-13)
+    fourth = d([[3 * variance**2]]).log()
+    values, radius = Characteristic(transform).interpolated(t, 1e-13, Rungs(1, 2, 4), lambda *_: fourth)
     share = (values - (-t * t * variance / 2).exp()).abs() / radius
     assert (share <= 1).all() and share[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("gamma", [0.95, 0.999])
+def test_lemma_15_is_tight_for_one_state(gamma):
+    transform = transform_of(loop(st.norm(0.1), gamma))
+    tilts, (lower, upper) = transform.log_bounds(0.01, 3.0, is_far=False)
+    law = normal(0.1, gamma)
+    for sign, logs in ((-1, lower), (1, upper)):
+        share = (logs[0] - sign * tilts * law.mean()) / (tilts**2 * law.var() / 2)
+        assert (share >= 1).all() and share[-1] < 1.05
+
+
+@pytest.mark.parametrize("is_far", [False, True])
+def test_a_pass_that_starts_from_lemma_15(is_far):
+    """A chain of Normal rewards, whose first is far wider than the rest."""
+    rows = [(k, 0, min(k + 1, 2), 1.0, st.norm(k, scale), False) for k, scale in enumerate([30, 1, 0.5])]
+    tilts, (_, upper) = transform_of(ddp.MDP.from_table(rows, 0.98)).log_bounds(1e-3, 2.0, is_far)
+    mean, variance = 1 + 0.98 * 2 / 0.02, 1 + 0.98**2 * 0.25 / (1 - 0.98**2)
+    gap = upper[1] - (tilts * mean + tilts**2 * variance / 2)
+    assert (gap >= 0).all() and (gap < 0.41).all()
+
+
+@pytest.mark.parametrize(("gamma", "horizon"), [(0.9, None), (0.9, 7), (1.0, None)])
+def test_lemma_17_is_tight_at_low_frequencies(gamma, horizon):
+    mdp, variance = loop(st.norm(2), gamma), 0.0 if gamma == 1 else normal(2, gamma, horizon).var()
+    if gamma == 1:  # a geometric number of rewards
+        mdp, variance = until_an_end(st.norm(2), 0.1), 10 + 4 * 90
+    line = Characteristic(transform_of(mdp, horizon))
+    assert variance <= float(line.norm[0]) ** 2 * (1 + 1e-15) <= variance * (1 + 1e-9) and line.drift < 1e-9
+    if horizon is None and gamma < 1:
+        t, law = d([0.01, 0.1]), normal(2, gamma)
+        values, radius = line.at(t, 1e-4)
+        share = (values - (1j * t * law.mean() - t * t * variance / 2).exp()).abs() / radius
+        assert (share <= 1).all() and (share > 0.9).all()
+
+
+def test_a_far_mean_under_a_horizon(alone):
+    for gamma in (1.0, 0.875):
+        result, law = ddp.evaluate(loop(st.norm(1e9), gamma), horizon=12), st.norm(0, 12**0.5)
+        law = law if gamma == 1 else normal(0, gamma, 12)
+        true = sum(10**9 * Fraction(gamma) ** k for k in range(12)) + Fraction(law.ppf(0.05))
+        low, high = map(float, result.quantile_interval(0.05))
+        assert low <= true <= high < low + 1e-5 * law.std()
 
 
 @rough

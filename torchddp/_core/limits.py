@@ -74,6 +74,12 @@ class Limits:
     #: `certify/series.py`: the terms of a series, and the numbers that one pass moves along an edge.
     series_terms: int = 4096
     series_work: float = 5e9
+    #: With a blur: the terms, those of all states, and the work for each edge unless a width is asked for.
+    blurred_terms: int = 1 << 16
+    series_entries: int = 1 << 24
+    first_blur: float = 3e5
+    #: `certify/promise.py`: the quantiles that it reads after an interval. `prove=` allows 100 times more.
+    proved_points: float = 2e7
 
     #: `analysis/actions.py`: fewer pairs of state and action are each solved, and never mixed from others.
     mixed_pairs: int = 2000

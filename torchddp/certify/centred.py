@@ -1,7 +1,9 @@
 """A model as the series see it: with plain rewards, and with its returns measured from near their means."""
 
+import decimal
 from dataclasses import replace
-from typing import Self
+from decimal import Decimal
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,16 +21,20 @@ _CUT_TABLE = 1e-9
 
 
 class Centred:
-    """Of the returns less `offset` (S,). `centre` and `spread` (S,) are their computed means and deviations."""
+    """Of the returns less `offset` (S,). `centre` and `spread` (S,) are their computed means and deviations.
+
+    `edges` are as `plain` gives them, and their rewards have a variance.
+    """
 
     def __init__(self, edges: Edges, horizon: int | None) -> None:
         edges = replace(edges, prob=edges.prob / edges.total(torch.ones_like(edges.prob))[edges.source])
         self.horizon, self.gamma = horizon, edges.gamma
         self.centre, variance = linear.return_moments(edges, horizon)
         self.spread, self.offset = variance.sqrt(), torch.zeros_like(variance)
-        if horizon is None and bool(((self.centre.abs() > _FAR * self.spread) & (self.spread > 0)).any()):
-            self.offset, edges = self.centre, _measured_from(edges, self.centre)
-            self.centre, variance = linear.return_moments(edges)
+        is_far = bool(((self.centre.abs() > _FAR * self.spread) & (self.spread > 0)).any())
+        if is_far and (horizon is None or not edges.has_ends):
+            self.offset, edges = _without_a_level(edges, horizon) if horizon else _measured_from(edges, self.centre)
+            self.centre, variance = linear.return_moments(edges, horizon)
             self.spread = variance.sqrt()
         self.edges, self.later = edges, next_states(edges, edges.rows)
         self.pair, heads = by_next_state(edges, self.later)
@@ -38,30 +44,52 @@ class Centred:
         own = self.laws.scale * ~self.laws.flag("fixed")
         sizes = self.laws.loc.abs() + 4 * (own + (self.laws.mean - self.laws.loc).abs())
         self.size, self.scale = float(sizes.max() + ROUNDING * self.offset.abs().max()), float(own.max())
+        #: The most by which `offset` is rounded.
+        self.offset_error = 1.2e-16 * float(self.offset.abs().max()) * (horizon is not None)
 
-    @classmethod
-    def of(cls, edges: Edges, horizon: int | None) -> Self | None:
-        """None unless every reward has a formula, or is a table of outcomes."""
-        lacking = [family for family, _ in edges.rewards.groups if not has_formula(family)]
-        if lacking:
-            # Listing cuts a count's tail off.
-            has_counts = any(isinstance(getattr(x, "base", x), Count) for x, _ in edges.rewards.groups)
-            if has_counts or not all(family.discrete for family in lacking) or not edges.is_listable:
-                return None
-            # So does the reader of a SciPy count that has no family, which leaves a table with very light outcomes.
-            edges, (_, weights, _) = edges.listed, edges.rewards.listed()
-            if float(weights.min()) < _CUT_TABLE:
-                return None
-        is_plain = bool(((edges.discount == 0) | (edges.discount == edges.gamma)).all())
-        return cls(edges, horizon) if is_plain and horizon != 0 else None
+    @property
+    def memory(self) -> float:
+        """A pass takes about ten times as many steps."""
+        return self.horizon / 10 if self.horizon else 0.0 if self.gamma == 1 else 1 / (1 - self.gamma)
+
+    @cached_property
+    def increments(self) -> tuple[Tensor, float]:
+        """For each edge (E,), gamma times the next state's centre less this one's; and the rounding of lemma 7's D."""
+        edges = self.edges
+        rounding = ROUNDING * self.terms * (self.size + 2 * float(self.centre.abs().max()))
+        return edges.discount * self.centre[edges.target] - self.centre[edges.source], rounding
 
 
-def _measured_from(edges: Edges, offset: Tensor) -> Edges:
-    """The model whose returns are these less `offset` (S,). Each new reward is rounded as if it were small."""
+def plain(edges: Edges, horizon: int | None) -> Edges | None:
+    """With tables of outcomes listed. None if that would change a law, or if the discounts differ."""
+    if any(family.discrete and not has_formula(family) for family, _ in edges.rewards.groups):
+        # Listing cuts a count's tail off.
+        has_counts = any(isinstance(getattr(x, "base", x), Count) for x, _ in edges.rewards.groups)
+        if has_counts or not edges.is_listable:
+            return None
+        # So does the reader of a SciPy count that has no family, which leaves a table with very light outcomes.
+        edges, (_, weights, _) = edges.listed, edges.rewards.listed()
+        if float(weights.min()) < _CUT_TABLE:
+            return None
+    return edges if horizon != 0 and bool(((edges.discount == 0) | (edges.discount == edges.gamma)).all()) else None
+
+
+def _without_a_level(edges: Edges, horizon: int) -> tuple[Tensor, Edges]:
+    """What one usual reward adds up to (S,) where no episode ends, and the model that pays that much less."""
+    level, gamma = float(edges.rewards.loc.median()), edges.gamma
+    with decimal.localcontext(prec=60):
+        steps = horizon if gamma == 1 else (1 - Decimal(gamma) ** horizon) / (1 - Decimal(gamma))
+        offset = float(Decimal(level) * steps)
+    rest = replace(edges.rewards, loc=edges.rewards.loc - level)
+    return edges.prob.new_full((edges.rows,), offset), replace(edges, rewards=rest)
+
+
+def _measured_from(edges: Edges, offset: Tensor) -> tuple[Tensor, Edges]:
+    """`offset` (S,), and the model whose returns are less by that. Each new reward is rounded as if it were small."""
     product, lost = _exact_product(edges.discount, offset[edges.target])
     move, second = _exact_sum(product, -offset[edges.source])
     loc, third = _exact_sum(move, edges.rewards.loc)
-    return replace(edges, rewards=replace(edges.rewards, loc=loc + (lost + second + third)))
+    return offset, replace(edges, rewards=replace(edges.rewards, loc=loc + (lost + second + third)))
 
 
 def _exact_sum(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

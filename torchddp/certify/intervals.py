@@ -9,24 +9,26 @@ from torch import Tensor
 from .._core.tensors import F64, ROUNDING, block_size, positive_number, slices
 from .._core.threads import threads_for
 from .._core.warnings import warn
+from ..laws.base import read
 from ..laws.distribution import cumulative, integrated_quantile, mass_below, quantiles, rows_last
 from ..model import linear
 from ..strategies.kinds import common_unit, on_lattice
 from .certificate import Certificate, amplified, carry
-from .reference import certificate, refined
+from .inverted import Query
+from .reference import certificate, listed_certificate, refined
 from .residual import Gaps
-from .series import Interval
 from .solved import Solved
 from .stop_loss import kernel_error, particle_stop_loss
+from .sums import Interval
 
 #: From sorted particles (B, M), their gaps (B, 1), the true returns' support and values (B, N): the ends (B, N).
 Reader = Callable[[Tensor, Tensor, Gaps, tuple[float, float], Tensor], Interval]
 # Secants of a convex function bound its slope (lemma 4). So many are tried, each this much shorter than the last.
 _SECANTS, _RATIO = 72, 2**-0.5
-# Without width=, a series is enough at this share of the spread. Without and with it, so many more may be summed.
-_NARROW, _ROUNDS = 1e-5, (2, 24)
-# Without width=, no series is summed for a return that remembers more steps, and only one from a tenth of that on.
-_LONG_MEMORY = 2500
+# Without width=, no series is summed for a longer memory, and a listed law is this narrow for its size.
+_LONG_MEMORY, _LISTED = 2500, 1e-8
+# Under a longer horizon the certificate takes longer than a blurred series, and comes after it.
+_SHORT_HORIZON = 32
 _NO_MEAN = "the rewards' tails are too heavy for a mean; use quantile_interval() or cdf_interval()"
 
 
@@ -138,27 +140,25 @@ def _read(solved: Solved, proof: Certificate, reader: Reader, rows: Tensor, valu
 
 def cdf_band(solved: Solved, rows: Tensor, x: Tensor) -> Interval:
     """For some `rows` only, at `x` (R, N)."""
-    return _read(solved, certificate(solved, solved.meant_steps), _cdf, rows, x)
+    return _interval(solved, "cdf", rows, x.to(F64), math.inf)
 
 
-def _by_series(solved: Solved, kind: str, values: Tensor, width: float) -> tuple[Interval, bool]:
-    """The bounds (R, N) that the transform gives, and whether they are so narrow that no certificate is needed."""
-    rows, inverted = solved.shown, solved.inverted
-    memory = 0.0 if inverted is None else inverted.transform.memory * (width == math.inf)
-    if inverted is None or memory > _LONG_MEMORY:
-        return (torch.full_like(values, -math.inf), torch.full_like(values, math.inf)), False
-    scale = torch.ones_like(values) if kind == "cdf" else inverted.transform.spread[rows, None]
-    # No interval is narrower than the rounding of its ends.
-    usual = _NARROW * scale + (kind != "cdf") * ROUNDING * inverted.transform.offset[rows, None].abs()
-    wanted = usual if width == math.inf else torch.full_like(usual, width)
+def _guess(solved: Solved, kind: str, rows: Tensor, values: Tensor) -> Tensor | None:
+    """The solution's own quantiles, if it is known to be near the truth."""
+    if kind == "cdf" or not solved.is_met or solved.steps != solved.meant_steps:
+        return None
+    levels = (1 - values if kind == "upper cvar" else values).contiguous()
+    return read(solved.solution, lambda part, own: part.quantiles(own), levels, rows=rows)
+
+
+def _by_series(solved: Solved, query: Query, is_blurred: bool) -> bool:
+    """Narrows it, and says whether no other proof need follow."""
+    inverted = solved.inverted
+    if inverted is None or (inverted.model.memory > _LONG_MEMORY and query.asked is None):
+        return False
+    inverted.has_run = True
     with threads_for(0), torch.no_grad():
-        low, high = inverted.interval(
-            kind, rows, values, wanted, _ROUNDS[width < math.inf] * (memory < _LONG_MEMORY / 10)
-        )
-    least, most = (0.0, 1.0) if kind == "cdf" else _support(solved)
-    exact, is_idle = (values >= 0).to(F64) * (kind == "cdf"), solved.idle[rows, None]
-    low, high = (torch.where(is_idle, exact, end.clamp(least, most)) for end in (low, high))
-    return (low, high), bool((high - low <= wanted).all())
+        return inverted.blur(query) if is_blurred else inverted.sharpen(query)
 
 
 def interval(solved: Solved, kind: str, value: Tensor, width: float | None, labels: Sequence[Hashable]) -> Interval:
@@ -166,34 +166,52 @@ def interval(solved: Solved, kind: str, value: Tensor, width: float | None, labe
     values, restore = rows_last(value.detach().to(F64), solved.shown.shape)
     if not values.numel():
         return restore(values), restore(values)
+    wanted = math.inf if width is None else positive_number(width, "width")
+    low, high = _interval(solved, kind, solved.shown, values, wanted)
+    reason = _NO_MEAN if "cvar" in kind else "the level lies beyond what can be proved; pass width= to refine the proof"
+    report(low, high, wanted, labels, reason)
+    return restore(low), restore(high)
+
+
+def _interval(solved: Solved, kind: str, rows: Tensor, values: Tensor, width: float) -> Interval:
+    """Each kind of proof narrows what the cheaper ones before it left too wide."""
     reader = {"cvar": _cvar, "upper cvar": _upper_cvar, "quantile": _quantile, "cdf": _cdf}[kind]
-    edges, unit = solved.edges, None
+    edges, unit, steps = solved.edges, None, solved.meant_steps
     if edges.gamma == 1 and edges.is_discrete and edges.is_listable and solved.final is None:
         unit = common_unit(edges.listed.rewards.loc)
     if unit and kind == "cdf":  # no outcome lies between two multiples of the unit
         values = on_lattice((values / float(unit) * (1 + values.sign() * ROUNDING)).floor() + 0.5, unit)
+    exact, is_idle = (values >= 0).to(F64) * (kind == "cdf"), solved.idle[rows, None]
+    least, most = (torch.where(is_idle, exact, end) for end in ((0.0, 1.0) if kind == "cdf" else _support(solved)))
+    asked = width if width < math.inf else None
+    query = Query(kind, rows, values, least, most, asked, _guess(solved, kind, rows, values), float(unit or 0))
 
-    def ends(proof: Certificate) -> Interval:
-        low, high = _read(solved, proof, reader, solved.shown, values)
-        low, high = low.maximum(known[0]), high.minimum(known[1])
+    def ends(proof: Certificate | None) -> Interval:
+        low, high = query.low, query.high
+        if proof is not None:
+            found = _read(solved, proof, reader, rows, values)
+            low, high = low.maximum(found[0]), high.minimum(found[1])
         if unit and kind == "quantile":
-            return on_lattice((low / float(unit) - 1e-6).ceil(), unit), on_lattice(
-                (high / float(unit) + 1e-6).floor(), unit
-            )
+            low, high = (low / float(unit) - 1e-6).ceil(), (high / float(unit) + 1e-6).floor()
+            return on_lattice(low, unit), on_lattice(high, unit)
         return low, high
 
     def excess(proof: Certificate) -> float:
         low, high = ends(proof)
-        return (float((high - low).nan_to_num(0.0, 0.0).max()) / wanted) ** (0.5 if "cvar" in kind else 1)
+        return (float((high - low).nan_to_num(0.0, 0.0).max()) / width) ** (0.5 if "cvar" in kind else 1)
 
-    wanted, steps = math.inf if width is None else positive_number(width, "width"), solved.meant_steps
-    known, is_enough = _by_series(solved, kind, values, wanted)
-    low, high = (
-        known if is_enough else ends(certificate(solved, steps) if width is None else refined(solved, steps, excess))
-    )
-    reason = _NO_MEAN if "cvar" in kind else "the level lies beyond what can be proved; pass width= to refine the proof"
-    report(low, high, wanted, labels, reason)
-    return restore(low), restore(high)
+    if (listed := listed_certificate(solved)) is not None:
+        query.low, query.high = ends(listed)
+        size = 1.0 if kind == "cdf" else torch.minimum(query.low.abs(), query.high.abs()).nan_to_num(0.0, 0.0)
+        if bool((query.width <= (asked or _LISTED * size)).all()):
+            return ends(None)
+    if _by_series(solved, query, is_blurred=False):
+        return ends(None)
+    if steps is None or steps <= _SHORT_HORIZON or steps in solved.certificates:
+        query.low, query.high = ends(certificate(solved, steps))
+    if _by_series(solved, query, is_blurred=True):
+        return ends(None)
+    return ends(certificate(solved, steps) if asked is None else refined(solved, steps, excess))
 
 
 def report(low: Tensor, high: Tensor, width: float, labels: Sequence[Hashable], reason: str = _NO_MEAN) -> None:

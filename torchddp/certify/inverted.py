@@ -1,104 +1,98 @@
-"""Intervals from the series of `series.py`: one for each half of the laws, and more for what those leave too wide."""
+"""A question about the true returns, and what answers it from sums of their transform."""
 
 import math
-from functools import cached_property
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._core.tensors import block_size, slices
-from ..strategies.kinds import reward_unit
-from .chernoff import Chernoff
-from .series import Interval, Series
-from .transform import Transform
-from .untilted import untilted
+from .._core.tensors import ROUNDING, block_size, slices
+from .centred import Centred
+from .sums import Interval, Sum
 
-# The error of a CDF that the first series of a side aims at.
-_GOAL = 1e-9
-# A far tail is tilted by at most this many over the rewards' unit.
-_REACH = 1e4
-_EPSILON = 2.3e-16
+#: More than the share by which one sum is rounded.
+EPSILON = 2.3e-16
 
 
-class Inverted:
-    """It keeps what the intervals of one model share. `kind` is as in `intervals.interval`."""
+@dataclass
+class Query:
+    """Of `rows` (R,) at `values` (R, N). `kind` is as in `intervals.interval`. Proofs narrow `low` and `high`."""
 
-    def __init__(self, transform: Transform) -> None:
-        self.transform = transform
-        self.halves: dict[int, Series | None] = {}
+    kind: str
+    rows: Tensor
+    values: Tensor
+    low: Tensor
+    high: Tensor
+    #: The width that the user asked for, if any.
+    asked: float | None = None
+    #: About the quantiles (R, N) that a CVaR or a quantile asks for.
+    guess: Tensor | None = None
+    #: If not 0, returns are multiples of this, and a CDF is asked for half way between two.
+    unit: float = 0.0
 
-    def interval(self, kind: str, rows: Tensor, values: Tensor, wanted: Tensor, rounds: int) -> Interval:
-        """Of `rows` (R,) at `values` (R, N). So many more `rounds` each serve the entry that is widest for `wanted`."""
-        low, high = torch.full_like(values, 0 if kind == "cdf" else -math.inf), torch.full_like(values, math.inf)
-        signs, is_open = self._signs(kind, rows, values), (self.transform.spread[rows, None] > 0) & values.isfinite()
-        if kind != "cdf":
-            is_open &= (values > 0) & (values < 1)
+    @property
+    def width(self) -> Tensor:
+        return (self.high - self.low).nan_to_num(0.0, math.inf)
 
-        def narrow(series: Series | None, sign: int) -> None:
-            if series is not None:
-                for part in slices(len(rows), series.width * values.shape[1], block_size(rows.device)):
-                    own = self._read(kind, series[rows[part]], sign, rows[part], values[part])
-                    low[part], high[part] = torch.fmax(low[part], own[0]), torch.fmin(high[part], own[1])
 
-        for sign in signs[is_open].unique().tolist():
-            narrow(self._half(sign, rows), sign)
-        for _ in range(rounds):
-            excess = ((high - low) / wanted).masked_fill_(~is_open, 0.0)
-            row, column = divmod(int(excess.argmax()), values.shape[1])
-            if not (before := float(excess[row, column])) > 1:
-                break
-            sign, goal = int(signs[row, column]), float(wanted.expand_as(values)[row, column])
-            narrow(self._aimed(kind, sign, rows[row, None], float(values[row, column]), goal), sign)
-            is_open[row, column] = False
-            if not float((high - low)[row, column]) / goal < before:
-                break
-        return low, high
+class Inverted(ABC):
+    """It keeps what the intervals of one model share. `scale` (S,) is about the spread of each return."""
 
-    def _signs(self, kind: str, rows: Tensor, values: Tensor) -> Tensor:
+    def __init__(self, model: Centred, scale: Tensor) -> None:
+        self.model, self.scale = model, scale
+        #: The sums that were made so far, each for both signs.
+        self.sums: list[dict[int, Sum]] = []
+        #: True once it was asked anything.
+        self.has_run = False
+
+    @abstractmethod
+    def sharpen(self, query: Query) -> bool:
+        """Narrows it by sums that need the returns to be smooth. True if no other proof need follow."""
+
+    def blur(self, query: Query) -> bool:
+        """The same, by sums for any law."""
+        return False
+
+    def _wanted(self, query: Query, share: float) -> Tensor:
+        """The widths (R, N) that were asked for, or else a `share` of each scale."""
+        if query.asked is not None or query.kind == "cdf":
+            return torch.full_like(query.values, query.asked or share)
+        # No interval is narrower than the rounding of its ends.
+        return (share * self.scale + ROUNDING * self.model.offset.abs())[query.rows, None].expand_as(query.values)
+
+    def _open(self, query: Query, wanted: Tensor | float = -1.0) -> Tensor:
+        """The entries (R, N) that are too wide, and that a sum may narrow."""
+        is_open = (self.scale[query.rows, None] > 0) & query.values.isfinite() & (query.width > wanted)
+        return is_open if query.kind == "cdf" else is_open & (query.values > 0) & (query.values < 1)
+
+    def _signs(self, query: Query) -> Tensor:
         """The tail, -1 or 1, that each entry lies in."""
-        middle = (self.transform.offset + self.transform.centre)[rows, None] if kind == "cdf" else 0.5
-        return 2 * (torch.full_like(values, kind == "upper cvar") > 0 if "cvar" in kind else values > middle).long() - 1
+        if "cvar" in query.kind:
+            return torch.full_like(query.values, 1 if query.kind == "upper cvar" else -1).long()
+        middle = (self.model.offset + self.model.centre)[query.rows, None] if query.kind == "cdf" else 0.5
+        return 2 * (query.values > middle).long() - 1
 
-    def _half(self, sign: int, rows: Tensor) -> Series | None:
-        transform, rows = self.transform, rows[self.transform.spread[rows] > 0]
-        if not self.halves and self._near:
-            self.halves.update(untilted(transform, self._near, rows, _GOAL))
-        if sign not in self.halves and self._near:
-            y = sign * transform.centre[rows]
-            self.halves[sign] = Series.planned(transform, sign, self._near[sign], rows, y, _GOAL)
-        return self.halves.get(sign)
+    def _narrow(self, query: Query, sums: dict[int, Sum], is_open: Tensor) -> None:
+        signs = self._signs(query)
+        for sign, own in sums.items():
+            some = (is_open & (signs == sign)).any(1).nonzero()[:, 0]
+            for part in slices(len(some), own.cost(query.values.shape[1]), block_size(some.device)):
+                low, high = self._read(query, own[query.rows[some[part]]], sign, some[part])
+                query.low[some[part]] = torch.fmax(query.low[some[part]], low)
+                query.high[some[part]] = torch.fmin(query.high[some[part]], high)
 
-    @cached_property
-    def _near(self) -> dict[int, Chernoff]:
-        return Chernoff.of(self.transform, 0.0)
-
-    @cached_property
-    def _far(self) -> dict[int, Chernoff]:
-        return Chernoff.of(self.transform, _REACH / reward_unit(self.transform.edges))
-
-    def _aimed(self, kind: str, sign: int, row: Tensor, value: float, width: float) -> Series | None:
-        transform = self.transform
-        if (chernoff := self._far.get(sign)) is None:
-            return None
-        if kind == "cdf":
-            return Series.planned(
-                transform, sign, chernoff, row, sign * (value - transform.offset[row]), min(width, 1) / 8
-            )
-        share = 1 - value if kind == "quantile" and sign > 0 else value
-        # Chernoff's bound is some ten times the truth, and its tilt is about the slope of the log tail.
-        y, index = ((chernoff.logs[row] - math.log(min(1.0, 10 * share))) / chernoff.tilts).min(1)
-        slope = max(float(chernoff.tilts[index]), 0.3 / float(transform.spread[row]))
-        return Series.planned(transform, sign, chernoff, row, y, max(1e-300, share * min(1.0, width * slope) / 16))
-
-    def _read(self, kind: str, series: Series, sign: int, rows: Tensor, values: Tensor) -> Interval:
-        offset = self.transform.offset[rows, None]
-        if kind == "cdf":
-            low, high = series.tail(sign * (values - offset))
-            return (low, high) if sign < 0 else (1 - high - _EPSILON, 1 - low + _EPSILON)
-        if kind == "quantile":
+    def _read(self, query: Query, own: Sum, sign: int, some: Tensor) -> Interval:
+        values, offset, error = query.values[some], self.model.offset[query.rows[some], None], self.model.offset_error
+        if query.kind == "cdf":
+            y = sign * (values - offset)
+            low, high = (own.tail(y + error)[0], own.tail(y - error)[1]) if error else own.tail(y)
+            return (low, high) if sign < 0 else (1 - high - EPSILON, 1 - low + EPSILON)
+        guess = None if query.guess is None else sign * (query.guess[some] - offset)
+        if query.kind == "quantile":
             # Rounding 1 - level may raise or lower the share, unless the level is at least a half.
-            low, high = series.quantile(values if sign < 0 else (1 - values).masked_fill(values < 0.5, math.nan))
+            low, high = own.quantile(values if sign < 0 else (1 - values).masked_fill(values < 0.5, math.nan), guess)
         else:
-            low, high = series.tail_mean(values)
+            low, high = own.tail_mean(values, guess)
         low, high = (offset - high, offset - low) if sign < 0 else (offset + low, offset + high)
-        return low - _EPSILON * low.abs(), high + _EPSILON * high.abs()
+        return low - (EPSILON * low.abs() + error), high + (EPSILON * high.abs() + error)

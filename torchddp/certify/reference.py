@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.limits import LIMITS
 from .._core.memory import total_memory
-from .._core.tensors import F64
+from .._core.tensors import F64, ROUNDING
 from .._core.threads import threads_for
 from ..laws.base import Solution, all_particles, read
 from ..laws.distribution import ReturnDistribution, pin_to_zero
@@ -17,6 +17,7 @@ from ..laws.spacing import ACCURACY, FARTHEST_LEVEL, Spacing
 from ..model.edges import Edges
 from ..strategies.base import Job
 from .certificate import Certificate, of_fixed_point, of_horizon
+from .residual import Gaps
 from .solved import Solved
 from .solving import solve_at_once
 
@@ -28,6 +29,8 @@ _FIXED_COST = 0.3
 _LAST_SOLVE = 8
 # Without a mean the bounds are of first order, and start from more particles.
 _FIRST_SIZES, _COPIES = {True: 1 << 12, False: 1 << 16}, 12
+# A strategy's proved error below this is a mass that it did not list. So many particles of all states may be read.
+_LISTED, _MOST_LISTED = 1e-7, 1 << 26
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,21 @@ def certificate(solved: Solved, steps: int | None, rank: int = 0) -> Certificate
                 known = of_horizon(edges, steps, solved.final_law, Spacing(ACCURACY, size // 2), rank)
         solved.certificates[steps] = known
     return known
+
+
+def listed_certificate(solved: Solved) -> Certificate | None:
+    """The solution itself, if its strategies listed every law that is shown but for a proved mass (lemma 5)."""
+    solution, proved, error, edges = solved.solution, solved.proved, solved.accuracy, solved.edges
+    if proved is None or error is None or solved.steps != solved.meant_steps or not edges.is_discrete:
+        return None
+    spacing = solved.reading.spacing
+    if not bool((proved & (error < _LISTED))[solved.shown].all()) or solution.size(spacing) * edges.rows > _MOST_LISTED:
+        return None
+    particles, unknown = all_particles(solution, spacing), torch.full_like(error, math.inf)
+    level = torch.where(proved, error + ROUNDING * particles.size / 16, math.inf)
+    sizes = particles.atoms.abs().amax(1) + edges.rewards.tail_quantiles(1e-16).abs().max() * (solved.steps or 1)
+    shift = ROUNDING * (solved.steps or 10) * sizes
+    return Certificate(particles, Gaps(unknown, unknown, unknown, unknown, unknown, level, shift), 0)
 
 
 def refined(

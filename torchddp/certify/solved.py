@@ -21,9 +21,13 @@ from ..model.outline import Outline
 from ..model.policy import policy_edges
 from ..model.scope import Scope
 from ..model.simplify import simplified
+from ..rewards.real_frequencies import has_checked_tables, is_cauchy
+from ..rewards.transforms import has_formula
+from .centred import plain
 from .certificate import Certificate
+from .heavy_tails import CauchyTails, FiniteVariance
 from .inverted import Inverted
-from .transform import Transform
+from .light_tails import LightTails
 
 
 class Perturbed(NamedTuple):
@@ -90,6 +94,9 @@ class Solved:
     bounds: dict[str, Tensor] = field(default_factory=dict)
     certificates: dict[int | None, Certificate] = field(default_factory=dict)
     tracked: Tracked | None = None
+    #: Whether the user asked for a proof of `accuracy`, and whether one was tried.
+    is_to_prove: bool = False
+    is_checked: bool = False
 
     @property
     def device(self) -> torch.device:
@@ -120,12 +127,15 @@ class Solved:
 
     @cached_property
     def inverted(self) -> Inverted | None:
-        """None unless the true return's transform has a formula, and some reward a density."""
+        """None unless enough is known of the true return's transform."""
         steps = self.meant_steps
-        if self.edges.is_discrete or (steps is not None and self.final is not None):
+        if (steps is not None and self.final is not None) or (edges := plain(self.edges, steps)) is None:
             return None
-        transform = Transform.of(self.edges, steps)
-        return None if transform is None else Inverted(transform)
+        if not (lacking := [family for family, _ in edges.rewards.groups if not has_formula(family)]):
+            return LightTails(edges, steps)
+        if all(map(is_cauchy, lacking)):
+            return CauchyTails(edges, steps)
+        return FiniteVariance(edges, steps) if has_checked_tables(edges.rewards) else None
 
     @cached_property
     def shown(self) -> Tensor:

@@ -29,6 +29,10 @@ _FLOOR = 1e-100
 _RANGE, _LOG_RANGE = 1e140, 300.0
 # Tilts lie this far apart in their logarithm, unless they would be more than the second figure.
 _TILT_SPACING, _MOST_TILTS = 0.33, 120
+# From this discount on a pass is slow. It is spared if that makes the variance at most so many times too large.
+_QUICK_GAMMA, _QUICK_LOSS, _QUICK_SPACING = 0.93, 2.5, 0.08
+# A pass starts where those quick bounds have reached this log.
+_START_LOG = 0.4
 
 
 class Tilted(NamedTuple):
@@ -46,11 +50,6 @@ class Transform(Centred):
     def _is_solved(self) -> bool:
         return self.horizon is None and self.gamma == 1
 
-    @property
-    def memory(self) -> float:
-        """A pass takes about ten times as many steps."""
-        return 0.0 if self._is_solved else self.horizon / 10 if self.horizon else 1 / (1 - self.gamma)
-
     def work(self, largest: float, precision: float) -> tuple[float, float]:
         """In numbers moved along an edge, for |z| up to `largest`: that of any pass, and that of each of its lanes."""
         rows, lane = self.edges.rows, len(self.edges) + self.edges.rows
@@ -59,11 +58,28 @@ class Transform(Centred):
         steps = self.start(largest, precision)[0]
         return steps * _STEP_WORK, steps * (lane + 2 * len(self.laws))
 
-    def log_bounds(self, low: float, high: float) -> tuple[Tensor, Tensor] | None:
+    def log_bounds(self, low: float, high: float, is_far: bool = True) -> tuple[Tensor, Tensor] | None:
         """Ascending tilts l (J,) from about `low` to `high`, and upper bounds (2, S, J) on log M_s(-l) and log M_s(l).
 
-        A bound is inf where none is proved. None if they would take too long.
+        A bound is inf where none is proved. None if they would take too long. Only if a tail `is_far` are they fine.
         """
+        if self.horizon is not None or not _QUICK_GAMMA <= self.gamma < 1:
+            return self._by_a_pass(low, high, None)
+        edges, (tilts, excess) = self.edges, self._by_worst_steps(low, high)
+        means = self.centre[:, None] * torch.stack([-tilts, tilts])[:, None]
+        logs = excess[:, None] + means + ROUNDING * means.abs()
+        worst = float(edges.total(edges.rewards.variance + (edges.rewards.mean + self.increments[0]) ** 2).max())
+        count = int((excess.amax(0) <= _START_LOG).sum())
+        if count == len(tilts) or (not is_far and worst <= _QUICK_LOSS * (1 - self.gamma**2) * self.spread.min() ** 2):
+            return tilts, logs
+        start = (float(tilts[count - 1]), math.expm1(_START_LOG)) if count else None
+        if (found := self._by_a_pass(float(tilts[count]), high, start)) is None:
+            return tilts, logs
+        is_lower = tilts < found[0][0] * 0.99
+        return torch.cat([tilts[is_lower], found[0]]), torch.cat([logs[:, :, is_lower], found[1]], 2)
+
+    def _by_a_pass(self, low: float, high: float, start: tuple[float, float] | None) -> tuple[Tensor, Tensor] | None:
+        """`start` is a tilt up to which the first guess is too low by at most its second entry, as a share."""
         spacing = max(_TILT_SPACING, math.log(high / low) / _MOST_TILTS)
         lanes, every, records = 2 + int(math.log(high / low) / spacing), 1, 1
         if self.horizon is None and (rung := -math.log(max(self.gamma, 1e-300))) > 0 and rung < lanes * spacing:
@@ -78,15 +94,34 @@ class Transform(Centred):
         if self._is_solved:
             log, radius, _ = self._solved(both, both[:0], False)
         else:
-            log, radius, _ = self._stepped(both, both[:0], False, 0.1, every, records)
+            log, radius, _ = self._stepped(both, both[:0], False, self._from(high, start), every, records)
         logs = (log + radius.log1p()).nan_to_num_(math.inf, math.inf).view(-1, records, 2, lanes)
         lower = self.gamma ** (every * torch.arange(records, dtype=F64, device=tilts.device))
         return (lower[:, None] * tilts).flatten().flip(0), logs.permute(2, 0, 1, 3).flatten(2).flip(2)
 
+    def _by_worst_steps(self, low: float, high: float) -> tuple[Tensor, Tensor]:
+        """Ascending tilts (J,), and bounds (2, J) on every log E exp(-+l (G - centre)), without a pass (lemma 15)."""
+        edges, (move, rounding), rung = self.edges, self.increments, -math.log(self.gamma)
+        span = math.log(high / low)
+        every = max(1, int(max(_QUICK_SPACING, span / (4 * _MOST_TILTS)) / rung))
+        powers = torch.arange(1 + int(span / (every * rung)), -1, -1, dtype=F64, device=move.device)
+        tilts, steps = high * self.gamma ** (every * powers), list[Tensor]()
+        for some in torch.cat([-tilts, tilts]).split(max(1, tile_size(move.device) // len(edges))):
+            paid = log_transform(self.laws, some[None, None], 0 * some[None, None])[0][0].clamp_(max=HUGE)
+            terms = paid[self.pair].addcmul_(move[:, None], some).add_(edges.prob.log()[:, None])
+            steps.append(log_sums(terms, edges.source, edges.rows).amax(0).clamp_(min=0))
+        worst = torch.cat(steps).view(2, -1) * (1 + 1e-9) + ROUNDING * self.terms + tilts * rounding
+        sums = (worst.cumsum(1) * (1 - self.gamma**every) + worst[:, :1] * self.gamma**every) / (1 - self.gamma)
+        kept = torch.arange(len(tilts) - 1, -1, -max(1, int(_TILT_SPACING / (every * rung))), device=move.device).flip(
+            0
+        )
+        return tilts[kept], (sums * (1 + 1e-9)).masked_fill_(sums > HUGE / 2, math.inf)[:, kept]
+
     def at(self, tilt: float, t: Tensor, precision: float) -> Tilted:
         """At `tilt` + i `t` (K,), with a radius of about `precision` if rounding allows."""
         tilts = t.new_tensor([tilt])
-        return self._solved(tilts, t, False) if self._is_solved else self._stepped(tilts, t, False, precision)
+        start = (0, 0.0) if self._is_solved else self.start(math.hypot(tilt, float(t.max())), precision)
+        return self._solved(tilts, t, False) if self._is_solved else self._stepped(tilts, t, False, start)
 
     def log_envelope(self, tilt: float, t: Tensor) -> Tensor:
         """Upper bounds (S, K) on log |M_s(`tilt` + i u)| for all u from each of `t` (K,) on (lemma 9)."""
@@ -95,7 +130,7 @@ class Transform(Centred):
             log, radius, values = self._solved(tilts, t, True)
             bounds = values.abs() + radius
         else:
-            log, radius, values = self._stepped(tilts, t, True, 0.1)
+            log, radius, values = self._stepped(tilts, t, True, self.start(abs(tilt), 0.1))
             bounds = values * (1 + radius) * 1.001
         return (log + bounds.log()).nan_to_num_(math.inf, math.inf)
 
@@ -103,10 +138,9 @@ class Transform(Centred):
     def moment_bound(self) -> tuple[float, float, float]:
         """Lemma 7's kappa, its B(kappa) + B(-kappa) - 2, and its bound on |E G - centre|."""
         edges, rewards = self.edges, self.edges.rewards
-        move = edges.discount * self.centre[edges.target] - self.centre[edges.source]
+        move, rounding = self.increments
         miss = rewards.mean + move
         own = torch.maximum(rewards.variance.sqrt(), rewards.scale * ~rewards.flag("fixed"))
-        rounding = ROUNDING * self.terms * (self.size + 2 * float(self.centre.abs().max()))
         rate = 0.25 / (float((miss.abs() + own).max()) + rounding + 1e-300)
         for _ in range(40):
             rates = move.new_tensor([rate, -rate])
@@ -124,17 +158,23 @@ class Transform(Centred):
         kappa, growth, drift = self.moment_bound
         if not math.isfinite(growth):
             return 1, math.inf
-        low = min(kappa * min(1.0, math.sqrt(precision / growth)) * 0.99, precision / drift)
+        low = min(kappa * min(1.0, math.sqrt(precision / growth)) * 0.99, precision / max(drift, 1e-300))
         steps = max(1, math.ceil(math.log(low / largest) / math.log(self.gamma)))
         z = largest * self.gamma**steps
         return steps, z * drift + (z / kappa) ** 2 * growth
+
+    def _from(self, high: float, start: tuple[float, float] | None) -> tuple[int, float]:
+        """`start` for upper bounds alone."""
+        if start is None:
+            return self.start(high, 0.1)
+        return math.ceil(math.log(start[0] / high) / math.log(self.gamma)) + 1, start[1]
 
     def _charge(self, size: Tensor, paid: Tensor) -> Tensor:
         """Lemma 8's rounding of a step at |z| = `size`, whose rewards have |log M| up to `paid`."""
         return ROUNDING * (self.terms + size * self.size + paid * (1 + size * self.scale))
 
     def _stepped(
-        self, tilts: Tensor, t: Tensor, is_envelope: bool, precision: float, every: int = 1, records: int = 1
+        self, tilts: Tensor, t: Tensor, is_envelope: bool, start: tuple[int, float], every: int = 1, records: int = 1
     ) -> Tilted:
         """A step takes a mean under the tilted chances, so no error grows.
 
@@ -142,7 +182,7 @@ class Transform(Centred):
         """
         edges, count = self.edges, self.edges.rows
         sizes = torch.hypot(tilts, t.max()) if len(t) and not is_envelope else tilts.abs()
-        steps, start_error = self.start(float(sizes.max()), precision)
+        steps, start_error = start
         steps, kept = max(steps, every * (records - 1) + 1), list[Tensor]()
         guess = torch.nn.functional.pad(self.centre * (self.horizon is None), (0, 1))[:, None] * self.gamma**steps
         logs, phase = guess * tilts, guess * t
@@ -155,7 +195,8 @@ class Transform(Centred):
         chances, log_prob = mixing.values(), edges.prob.log()[:, None]
         # A step is quicker if all states share one scale. Raising what underflows leaves an upper bound.
         apart = float(sizes.max() * (self.centre.max() - self.centre.min() + self.centre.abs().max() * edges.has_ends))
-        shares_scale = not len(t) and len(tilts) <= 4 and apart < _LOG_RANGE / 2
+        wider = float(sizes.max() ** 2 * (self.spread.max() ** 2 - self.spread.min() ** 2)) / 2
+        shares_scale = not len(t) and len(tilts) <= 4 and max(2 * apart, wider / 2) < _LOG_RANGE
         rounding = ROUNDING * (1 + sizes * guess.abs().max())
         discounts = self.gamma ** torch.arange(steps - 1, -1, -1, dtype=F64, device=tilts.device)[:, None, None]
         for part in slices(steps, len(self.laws) * (len(tilts) + len(t)), tile_size(tilts.device) // 2):

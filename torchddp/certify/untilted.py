@@ -1,186 +1,181 @@
-"""The series without a tilt, from one pass up the ladder (lemmas 13 and 14 of docs/proofs.md).
+"""The series without a tilt, which needs only the real line (lemmas 13 and 18 of docs/proofs.md).
 
-At t_k = (2 k + 1) pi / L, the sum of 2 sin(t_k u) / (L t_k) is half the sign of u, for |u| < L. The characteristic
-function at those even frequencies is interpolated between rungs, with an error that a high moment bounds. So a high
-discount costs a few lanes, where `Series.planned` takes one for each term.
+At t_k = (2 k + 1) pi / L, the sum of 2 sin(t_k u) / (L t_k) is half the sign of u, for |u| < L. What lies beyond L is
+bounded by Chernoff's inequality under light tails, and otherwise by the variance and the first term.
 """
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from .._core.tensors import F64, ROUNDING, block_size, slices
-from ..bellman.spectrum.transfer import COMPLEX, Transfer, positions_from
-from ..kernels import ladder
+from .._core.tensors import F64, ROUNDING, extremes
 from ..laws.base import wave
-from ..rewards.transforms import log_transform
+from .characteristic import Characteristic
 from .chernoff import Chernoff
-from .series import BLUR, Interval, Series, first_enough, log_rests
-from .transform import Transform
+from .sums import HAIR, Interval, Sum, blurred_reach, blurred_rests, first_enough, log_rests
 
-# Below this discount a lane for each term is as quick.
-_LEAST_GAMMA = 0.8
-# The numbers of nodes that an interpolation may have, and the most that they may lie apart in log t.
-_ORDERS, _SPACING = (8, 12, 16, 24, 32, 40), 0.03
-# The envelope is recorded at this spacing in log t, and so many times in a run.
-_ENVELOPE_SPACING, _RUN = 0.1, 8
+# A heavy law's period is at least this many deviations.
+_SHORTEST = 12.0
 
 
 @dataclass(frozen=True)
-class Untilted(Series):
+class Untilted(Sum):
     """`values` are the characteristic function at the t_k."""
 
-    #: Of -Y.
-    opposite: Chernoff
     #: The mean of Y is within this of `centre`.
     drift: float
+
+    @abstractmethod
+    def _outside(self, y: Tensor, power: int) -> tuple[Tensor, Tensor]:
+        """Bounds on the function from a little less than L above y, and on its mirror image from as far below."""
 
     def _points(self) -> tuple[Tensor, Tensor]:
         t = _frequencies(self.values.shape[1], self.period, self.log.device)
         return torch.complex(t * 0, t), torch.full_like(t, 2 / self.period)
 
-    def _sum(self, y: Tensor, power: int) -> Tensor:
-        return super()._sum(y, power) + (0.0, 0.5, (self.centre - y) / 2 + self.period / 4)[power]
+    def _base(self, y: Tensor, power: int) -> Tensor | float:
+        return (self.centre - y) / 2 + self.period / 4 if power == 2 else power / 2
 
-    def _outside(self, y: Tensor, power: int) -> tuple[Tensor, Tensor]:
-        """Bounds on the function from L above y, and on its mirror image from L below."""
-        reach = self.period * (1 - 2 * BLUR)
-        above, below = self.chernoff.exponents(y + reach, power), self.opposite.exponents(reach - y, power)
-        return above.amin(2).exp(), below.amin(2).exp()
+    def _tail(self, y: Tensor, total: Tensor) -> Interval:
+        error, (above, below) = self._error(y, 1) + ROUNDING, self._outside(y, 1)
+        return total - error - below, total + error + above
 
-    def tail(self, y: Tensor) -> Interval:
-        total, error, (above, below) = self._sum(y, 1), self._error(y, 1) + ROUNDING, self._outside(y, 1)
-        low = torch.fmax(total - error - below, 1 - ROUNDING - self.opposite.exponents(-y, 1).amin(2).exp())
-        high = torch.fmin(total + error + above, self.chernoff.exponents(y, 1).amin(2).exp())
-        return low.nan_to_num(0.0).clamp(0, 1), high.nan_to_num(1.0).clamp(0, 1)
-
-    def stop_loss(self, y: Tensor) -> Interval:
-        total, (above, below) = self._sum(y, 2), self._outside(y, 2)
+    def _stop_loss(self, y: Tensor, total: Tensor) -> Interval:
+        above, below = self._outside(y, 2)
         error = self._error(y, 2) + self.drift / 2 + ROUNDING * (self.period + y.abs() + self.centre.abs())
         return total - error, total + error + above + below
 
 
-def untilted(transform: Transform, chernoff: dict[int, Chernoff], rows: Tensor, goal: float) -> dict[int, Series]:
-    """For each sign, the series of all states, which aims at `goal` for `rows`. Empty where it would not pay."""
-    if transform.horizon is not None or not _LEAST_GAMMA <= transform.gamma < 1:
-        return {}
-    below, above = (side.rows(rows).quantile(rows.new_full((1, 1), goal, dtype=F64)) for side in chernoff.values())
-    period = float((below + above).max())
+@dataclass(frozen=True)
+class Light(Untilted):
+    chernoff: Chernoff
+    #: Of -Y.
+    opposite: Chernoff
+
+    def _outside(self, y: Tensor, power: int) -> tuple[Tensor, Tensor]:
+        reach = self.period * (1 - 2 * HAIR)
+        return self.chernoff.bound(y + reach, power), self.opposite.bound(reach - y, power)
+
+    def _missed_bumps(self, y: Tensor) -> Tensor:
+        above, below = self._outside(y, 1)
+        return 1.001 * (above + below)
+
+    def _tail(self, y: Tensor, total: Tensor) -> Interval:
+        low, high = super()._tail(y, total)
+        return torch.fmax(low, 1 - ROUNDING - self.opposite.bound(-y, 1)), torch.fmin(high, self.chernoff.bound(y, 1))
+
+    def _bracket(self, share: Tensor) -> Interval:
+        return self.centre - self.spread * (share / (1 - share)).sqrt(), self.chernoff.quantile(share)
+
+
+@dataclass(frozen=True)
+class Heavy(Untilted):
+    """`spread` bounds the root of E(Y - `centre`)^2."""
+
+    def _outside(self, y: Tensor, power: int) -> tuple[Tensor, Tensor]:
+        t, gap = math.pi / self.period, (self.centre - y).abs()
+        square = (self.spread**2 + 2 * gap * self.drift + gap**2) * (1 + ROUNDING)
+        first = (self.values[:, :1] * wave(-t * y)).real + self.radius[:, :1] + ROUNDING * (1 + t * y.abs())
+        reach = 0.99 * self.period
+        both = (square - 2 * (1 - first) / t**2) / 0.58 / (reach**2 if power == 1 else 4 * reach)
+        return both, both if power == 1 else torch.zeros_like(both)
+
+    def _bracket(self, share: Tensor) -> Interval:
+        odds = (share / (1 - share)).sqrt()
+        return self.centre - self.spread * odds, self.centre + (self.spread / odds).clamp(max=self.period / 2)
+
+
+def light(
+    line: Characteristic, chernoff: dict[int, Chernoff], rows: Tensor, goal: float, blur: float = 0.0, work: float = 0.0
+) -> dict[int, Sum]:
+    """For each sign, the series of all states, which aims at `goal` for `rows`. Empty where it would not pay.
+
+    A `blur` is raised until the series takes at most `work`.
+    """
+    far = rows.new_full((1, 1), goal, dtype=F64)
+    below, above = (side.rows(rows).blurred(blur).quantile(far) for side in chernoff.values())
+    period, derivative = float((below + above).max()), partial(_log_moment, line.model.centre, chernoff)
     if not 0 < period < math.inf:
         return {}
-    transfer, rung = Transfer(transform.edges, 1.0), -math.log(transform.gamma)
-    reached, log_rest = _rests(transform, transfer, rows, period, goal)
-    if (last := first_enough(log_rest[rows, :, 0].exp(), 1.0, goal)) is None:
+    if blur:
+        count = math.ceil(blurred_reach(goal) / blur * period / (2 * math.pi) + 0.5)
+        count = min(count, LIMITS.blurred_terms, LIMITS.series_entries // line.edges.rows)
+    elif found := _rests(line, rows, period, math.pi / period, goal):
+        count, log_rest = math.ceil(found[0] * period / (2 * math.pi) + 0.5), found[1]
+    else:
         return {}
-    t = _frequencies(math.ceil(float(reached[last]) * period / (2 * math.pi) + 0.5), period, rows.device)
-    orders = t.new_tensor(_ORDERS)
-    moments = _log_moments(transform, chernoff, orders)
-    # Between n even nodes that lie d apart, the error is about (d / 2)^n times the n-th moment.
-    apart = 2 * ((math.log(goal) - moments[rows].amax(0)) / orders).exp()
-    best = int(apart.argmax())
-    spacing = min(_SPACING, float(apart[best] / t[-1]))
-    if not spacing * len(t) > rung:
-        return {}
-    lanes, stride = math.ceil(rung / spacing), max(1, int(spacing / rung))
-    fixed, lane = transform.work(2 * float(t[-1]), goal)
-    if lanes * lane + fixed / 10 > LIMITS.series_work:
-        return {}
-    values, radius = _interpolated(transform, transfer, t, (lanes, stride), _ORDERS[best], moments[:, best], goal)
-    centre, spread, drift = transform.centre[:, None], transform.spread[:, None], transform.moment_bound[2]
+    while True:
+        t = _frequencies(count, period, rows.device)
+        if count < (16 if blur else 1):
+            return {}
+        rungs = line.rungs(t, rows, goal, derivative)
+        if (excess := line.work(count, float(t[-1]), goal, rungs) / (work or LIMITS.series_work)) <= 1:
+            break
+        count = int(count / max(1.1, excess)) if blur else 0
+    values, radius = line.at(t, goal) if rungs is None else line.interpolated(t, goal, rungs, derivative)
+    centre, spread = line.model.centre[:, None], line.model.spread[:, None]
+    if blur:
+        blur = max(blur, blurred_reach(goal) / float(t[-1]))
+        fading, log_rest = (-((blur * t) ** 2) / 2).exp(), blurred_rests(blur, t[-1]).expand(len(centre), -1)
+        values, radius = values * fading, radius * fading
+    radius, sides = radius.expand(values.shape), {sign: side.blurred(blur) for sign, side in chernoff.items()}
     return {
-        sign: Untilted(
-            0.0,
-            period,
-            centre * 0,
-            radius,
-            own,
-            log_rest[:, last],
-            chernoff[sign],
-            sign * centre,
-            spread,
-            chernoff[-sign],
-            drift,
+        sign: Light(
+            *(0.0, period, centre * 0, radius, own, log_rest, sign * centre, spread, line.drift),
+            *(sides[sign], sides[-sign]),
+            blur=blur,
         )
-        for sign, own in ((1, values), (-1, values.conj().resolve_conj()))
+        for sign, own in _both(values)
     }
+
+
+def heavy(line: Characteristic, rows: Tensor, goal: float, work: float) -> dict[int, Sum]:
+    """As `light`, with as long a period as the tails need and the `work` allows."""
+    widest, power = extremes(line.norm[rows], line.norm[rows] > 0)[1], min(4.0, line.edges.rewards.tail_power)
+    period = widest * (2 * power**2 / goal) ** (1 / power)
+    if not 0 < period < math.inf or not (found := _rests(line, rows, period, 0.05 / widest, goal)):
+        return {}
+    top, log_rest = found
+    fixed, both = (line.work(count, top, goal, None) for count in (0, 1))
+    count = min(LIMITS.series_terms, (work - fixed) / (both - fixed), top * period / (2 * math.pi) + 1)
+    if not count >= 1 + _SHORTEST * widest * top / (2 * math.pi):
+        return {}
+    period = (2 * int(count) - 1) * math.pi / top * (1 - 1e-9)
+    values, radius = line.at(_frequencies(int(count), period, rows.device), goal)
+    centre, norm, radius = line.model.centre[:, None], line.norm[:, None], radius.expand(values.shape)
+    # A shorter period than the one that was planned has a thinner hair, whose logarithm enters the rest.
+    return {
+        sign: Heavy(0.0, period, centre * 0, radius, own, log_rest + math.log(2), sign * centre, norm, line.drift)
+        for sign, own in _both(values)
+    }
+
+
+def _both(values: Tensor) -> tuple[tuple[int, Tensor], tuple[int, Tensor]]:
+    return (1, values), (-1, values.conj().resolve_conj())
 
 
 def _frequencies(count: int, period: float, device: torch.device) -> Tensor:
     return (2 * torch.arange(count, dtype=F64, device=device) + 1) * (math.pi / period)
 
 
-def _rests(transform: Transform, transfer: Transfer, rows: Tensor, period: float, goal: float) -> tuple[Tensor, Tensor]:
-    """Frequencies (K,), and `log_rests` (S, K, 2) beyond them. The envelope climbs the ladder from 1 (lemma 9)."""
-
-    def logs(positions: Tensor) -> ladder.Logs:
-        t = positions.exp()[:, None]
-        return ladder.Logs(*log_transform(transfer.laws, t * 0 + 1e-100 / period, t, is_envelope=True))
-
-    rung, device = -math.log(transform.gamma), rows.device
-    stride, first = max(1, round(_ENVELOPE_SPACING / rung)), math.log(math.pi / period)
-    bound, found = torch.ones(transfer.size, 1, dtype=COMPLEX, device=device), list[Tensor]()
-    while len(found) * _RUN * stride * rung < math.log(2 * LIMITS.series_terms):
-        positions = first + positions_from(len(found) * _RUN * stride + 1, _RUN * stride, rung, device)
-        # The compiled loop keeps the digits of a factor only beside 1.
-        run = ladder.climb(transfer.links, bound, positions[:, None], logs, stride, False)
-        bound[: transfer.states] = run[-1]
-        found.append(run.real[:, :, 0].T)
-        if float(found[-1][rows, -1].max()) < goal / 100:
-            break
-    t = (first + positions_from(1, len(found) * _RUN, stride * rung, device)).exp() * (1 + 1e-9)
-    return t, log_rests((torch.cat(found, 1) * 1.001).log(), t, BLUR * period)
+def _rests(line: Characteristic, rows: Tensor, period: float, low: float, goal: float) -> tuple[float, Tensor] | None:
+    """The frequency beyond which the terms of `rows` are negligible, and their `log_rests` (S, 3) there."""
+    if (found := line.log_envelope(low, low * 2 * LIMITS.series_terms, rows, goal)) is None:
+        return None
+    t, log_rest = found[0], log_rests(found[1], found[0], HAIR * period)
+    last = first_enough(log_rest[rows, :, 1].exp(), 1.0, goal)
+    return None if last is None else (float(t[last]), log_rest[:, last])
 
 
-def _log_moments(transform: Transform, chernoff: dict[int, Chernoff], orders: Tensor) -> Tensor:
-    """The logs (S, N) of bounds on E |G - centre|^n, since u^n <= (n / (e l))^n exp(l u) for u >= 0."""
-    sides = []
-    for sign, side in chernoff.items():
-        logs = side.exponents(sign * transform.centre[:, None], 1)
-        sides.append((logs + orders[:, None] * ((orders[:, None] / side.tilts).log() - 1)).amin(2))
+def _log_moment(centre: Tensor, chernoff: dict[int, Chernoff], _: Tensor, order: int) -> Tensor:
+    """The logs (S, 1) of bounds on E |G - centre|^n, since u^n <= (n / (e l))^n exp(l u) for u >= 0."""
+    sides = [
+        (side.exponents(sign * centre[:, None], 1) + order * ((order / side.tilts).log() - 1)).amin(2)
+        for sign, side in chernoff.items()
+    ]
     return torch.logaddexp(*sides)
-
-
-def _interpolated(
-    transform: Transform, transfer: Transfer, t: Tensor, shape: tuple[int, int], order: int, moment: Tensor, goal: float
-) -> tuple[Tensor, Tensor]:
-    """The function (S, K) at `t` and its error, from a ladder with the `shape` of lanes and stride (lemma 14)."""
-    (lanes, stride), rung, device, centre = shape, -math.log(transform.gamma), t.device, transform.centre[:, None]
-    spacing = rung * stride / lanes
-    first = math.log(float(t[0])) - (order / 2 + 1) * spacing
-    records = math.ceil((math.log(float(t[-1])) - first + (order / 2 + 1) * spacing) / (spacing * lanes)) + 1
-    positions = first + positions_from(0, records * lanes, spacing, device).view(records, lanes)
-    nodes = positions.exp().flatten()
-    index = torch.searchsorted(nodes, t)[:, None] + torch.arange(-order // 2, order // 2, device=device)
-    near, is_own = nodes[index], torch.eye(order, dtype=torch.bool, device=device)
-    weights = ((t[:, None] - near)[:, None] / (near[:, :, None] - near[:, None])).masked_fill_(is_own, 1.0).prod(2)
-    table = t.new_zeros(len(t), len(nodes)).scatter_(1, index, weights)
-
-    steps, start_error = transform.start(float(nodes[lanes - 1]), goal / 10)
-    transfer.expect(steps + records * stride, lanes)
-    phi = wave(centre * (positions[0] - steps * rung).exp())
-    phi, sums = transfer.up_to(phi, positions[0], rung, steps), t.new_zeros(len(t), 2 * len(centre))
-    below = positions_from(0, stride, rung, device).flip(0)[:, None]
-    for part in [
-        slice(0, 1),
-        *(slice(x.start + 1, x.stop + 1) for x in slices(records - 1, phi.numel(), block_size(device))),
-    ]:
-        run = transfer.run(phi, positions[part, None] - below) if part.start else phi[None]
-        phi, own = run[-1], slice(part.start * lanes, part.stop * lanes)
-        centred = run.transpose(1, 2).flatten(0, 1) * wave(-nodes[own, None] * centre.T)
-        sums.addmm_(table[:, own], torch.view_as_real(centred).flatten(1))
-    values = torch.view_as_complex(sums.view(len(t), -1, 2)).T * wave(centre * t)
-
-    # A position is rounded, and so a frequency by this many times as much.
-    top, turns = near[:, -1], 1 + float(positions.abs().max() + steps * rung) / 16
-    count = steps + records * stride
-    rounding = ROUNDING * (count * transform.terms + turns * top * transform.size * (1 + 1 / rung))
-    known = (
-        start_error
-        + rounding.expm1()
-        + ROUNDING * (order + turns * top * (centre.abs() + moment[:, None].div(order).exp()))
-    )
-    missed = (t[:, None] - near).abs().log().sum(1) - math.lgamma(order + 1)
-    return values, 1.001 * (known * weights.abs().sum(1) + (moment[:, None] + missed).exp())

@@ -279,11 +279,12 @@ def _spline(family: Family, *values: float) -> Spline | None:
 def _fourier_tables(family: Family, shapes: tuple[tuple[float, ...], ...], device: torch.device) -> FourierTables:
     is_compiled = pays_to_compile(len(shapes))
     with torch.inference_mode(False):
-        return FourierTables([_fourier_table(family, is_compiled, *values) for values in shapes], device)
+        return FourierTables([fourier_table(family, is_compiled, *values) for values in shapes], device)
 
 
 @functools.lru_cache(maxsize=_MAX_TABULATED_LAWS)
-def _fourier_table(family: Family, is_compiled: bool, *values: float) -> FourierTable:
+def fourier_table(family: Family, is_compiled: bool, *values: float) -> FourierTable:
+    """The table behind the default `log_cf`, for the shapes `values`."""
     check_time()
     shape = [torch.full((1, 1), value, dtype=F64, device=CPU) for value in values]
 

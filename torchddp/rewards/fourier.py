@@ -8,6 +8,7 @@ slowly enough for that. Higher frequencies are integrated when they are asked fo
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -31,6 +32,8 @@ _COUNT = round(math.log(_HIGHEST / _LOWEST) / _SPACING)
 _ERROR = 1e-7
 # A function that is nearer to 1 than this, at the lowest frequency, is mostly rounding there.
 _FELT = 1e-14
+# A table is checked against so many other pieces, and taken to be off by at most this multiple of the gap.
+_OTHER_PIECES, _SAFETY = 398, 4.0
 
 
 def pays_to_compile(tables: int = 0, frequencies: int = 0) -> bool:
@@ -47,6 +50,7 @@ class FourierTable:
         # Measured from the place where the law is least smooth, the function oscillates least.
         ends = [x for x in (low, high) if abs(x - median) < 1e3 * (upper - lower)]
         self.origin = (ends or [median])[0]
+        self.functions = icdf, isf, pdf
         self.pieces = _pieces(icdf, isf, pdf, self.origin)
         values = filon.minus_one(self.pieces, t, is_compiled)
         tables = {centre: _moved(values, t * (self.origin - centre)) for centre in (*ends, median)}
@@ -61,6 +65,33 @@ class FourierTable:
         distinct, index = t.unique(return_inverse=True)
         values = filon.minus_one(self.pieces, distinct, is_compiled)
         return _moved(values, distinct * (self.origin - self.centre))[index]
+
+    @functools.cached_property
+    def checked(self) -> "Checked":
+        """Beside another quadrature, with other knots, half way between the frequencies of the table."""
+        t = (self.first + _SPACING * (torch.arange(_COUNT, dtype=F64, device=CPU) + 0.5)).exp()
+        other = filon.minus_one(_pieces(*self.functions, self.origin, _OTHER_PIECES), t, False)
+        other = _moved(other, t * (self.origin - self.centre))
+        modulus, phase = (x.flatten() for x in FourierTables([self], CPU).log_cf(t[None, None], t.new_zeros(1).long()))
+        own = torch.complex(modulus, phase - t * self.centre).expm1()
+        # Each entry serves from its own frequency to the next, and the first for all below.
+        error = _SAFETY * (own - other).abs().nan_to_num(1.0).cummax(0).values + 8 * math.exp(-_REACH)
+        error = torch.cat([error[1:], error.new_ones(1) * 2]).clamp_(max=2)
+        sizes, smooth = modulus.expm1(), max(3, self.usable - _STENCIL)
+        bulge = torch.nn.functional.pad(sizes.diff(n=2).abs(), (1, 1))
+        sizes = (sizes + bulge + error)[:smooth].flip(0).cummax(0).values.flip(0)
+        return Checked(self.first + _SPACING / 2, _SPACING, error, sizes.clamp_(max=0).log1p_())
+
+
+class Checked(NamedTuple):
+    """Of a table, at the frequencies exp(`first` + j `spacing`). Assumption 6 of docs/proofs.md rests on these."""
+
+    first: float
+    spacing: float
+    #: The most by which the table is off, up to the next frequency. It rises to 2.
+    error: Tensor
+    #: The log of the largest modulus, from each frequency to the last of this shorter list.
+    envelope: Tensor
 
 
 class FourierTables:
@@ -125,9 +156,9 @@ def _gauss_rule() -> tuple[Tensor, Tensor, Tensor]:
     return torch.from_numpy(nodes), torch.from_numpy(weights), torch.from_numpy(np.stack(at_ends))
 
 
-def _pieces(icdf: Function, isf: Function, pdf: Function, origin: float) -> filon.Pieces:
+def _pieces(icdf: Function, isf: Function, pdf: Function, origin: float, count: int = _PIECES) -> filon.Pieces:
     nodes, weights, at_ends = _gauss_rule()
-    odds = torch.arange(-_PIECES // 2, _PIECES // 2 + 1, dtype=F64, device=CPU) * (2 * _REACH / _PIECES)
+    odds = torch.arange(-count // 2, count // 2 + 1, dtype=F64, device=CPU) * (2 * _REACH / count)
     for _ in range(_HALVINGS):
         lower, upper = odds[odds <= 0].sigmoid(), (-odds[odds >= 0]).sigmoid()
         knots = torch.cat([icdf(lower), isf(upper[1:])]).clamp(-1e100, 1e100).cummax(0).values

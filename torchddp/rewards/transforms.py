@@ -91,12 +91,12 @@ _FORMULAS: dict[type[Family], Callable[..., Logs]] = {
 }
 
 
-def _unreflected(family: Family) -> tuple[Family, int]:
+def unreflected(family: Family) -> tuple[Family, int]:
     return (family.base, -1) if isinstance(family, Reflected) else (family, 1)
 
 
 def has_formula(family: Family) -> bool:
-    return type(_unreflected(family)[0]) in _FORMULAS
+    return type(unreflected(family)[0]) in _FORMULAS
 
 
 def _envelope(family: Family, a: Tensor, b: Tensor, *shape: Tensor) -> Tensor:
@@ -114,7 +114,7 @@ def log_transform(rewards: Rewards, a: Tensor, b: Tensor, is_envelope: bool = Fa
     """Of E laws at `a` and `b`, which broadcast to (K, 1, J): shape (K, E, J). An envelope has no phase."""
     parts = []
     for own, index in rewards.groups:
-        (family, sign), loc, scale = _unreflected(own), rewards.loc[index, None], rewards.scale[index, None]
+        (family, sign), loc, scale = unreflected(own), rewards.loc[index, None], rewards.scale[index, None]
         given = sign * scale * a, scale * b, *(column[:, None] for column in rewards.shape_columns(own, index))
         if is_envelope:
             modulus = _envelope(family, *given)
