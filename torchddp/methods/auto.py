@@ -1,7 +1,7 @@
 """The default method."""
 
 from .. import sizes
-from .._core.tensors import positive_number
+from .._core.tensors import brief, positive_number
 from .base import Method
 
 # Below this, float64 cannot carry a CDF through the Fourier inversion, and particles would be too many.
@@ -18,10 +18,19 @@ class Auto(Method):
         size: the particles a state in `.returns`, as an int or a function of the step. By default as many as the
             accuracy needs. With a size, the promise holds only if `accuracy` is given too.
         accuracy: 1e-3 by default.
+        prove: also prove the promise where that can be done. `Result.proved` says where it was.
     """
 
-    def __init__(self, size: sizes.Size | None = None, *, accuracy: float | None = None) -> None:
+    def __init__(self, size: sizes.Size | None = None, *, accuracy: float | None = None, prove: bool = False) -> None:
         super().__init__(size)
+        if not isinstance(prove, bool):
+            raise TypeError(f"prove is {brief(prove)}; give True or False")
+        # It changes no step, so it is no part of the name that a checkpoint is matched by.
+        self._prove = prove
         self.accuracy = None if accuracy is None else positive_number(accuracy, "accuracy")
         if self.accuracy is not None and not _FINEST <= self.accuracy <= _COARSEST:
             raise ValueError(f"accuracy is {self.accuracy:g}; give a number from {_FINEST:g} to {_COARSEST:g}")
+
+    @property
+    def prove(self) -> bool:
+        return self._prove

@@ -67,7 +67,7 @@ class Automatic(Solver):
 
     def __init__(self, task: Task, problem: Problem, method: Auto, is_named_horizon: bool) -> None:
         super().__init__(problem)
-        self.task, self.is_named_horizon = task, is_named_horizon
+        self.task, self.is_named_horizon, self.is_to_prove = task, is_named_horizon, method.prove
         self.size, self.accuracy = sizes.as_function(method.size), method.accuracy or ACCURACY
         self.is_promised = self.size is None or method.accuracy is not None
         edges = problem.edges if problem.horizon is not None else simplified(problem.edges)
@@ -169,7 +169,7 @@ class Automatic(Solver):
             whole = whole._replace(stepped=torch.zeros_like(whole.stepped))
         is_met = bool((whole.error <= self.job.accuracy).all())
         solved = from_parts(self.task, problem, whole, spacing, edges.idle, is_met)
-        solved.edges, solved.is_horizon = edges, self.is_named_horizon
+        solved.edges, solved.is_horizon, solved.is_to_prove = edges, self.is_named_horizon, self.is_to_prove
         if problem.horizon is None:
             solved.endless_edges = self.job.edges
         if self.size is not None:

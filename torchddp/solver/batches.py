@@ -95,6 +95,7 @@ class SpectrumBatch:
                     outcome = Outcome(
                         from_parts(task, problem, part, spacing, edges.idle[own], True), SPECTRUM.name, None
                     )
+                    outcome.solved.is_to_prove = isinstance(method, Auto) and method.prove
                     done[index] = make_result(task, settings, outcome, [record]), [said[index]] if index in said else []
         return done
 

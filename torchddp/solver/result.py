@@ -15,9 +15,9 @@ from .._core.warnings import far_tails_quietly
 from ..analysis import density_estimate
 from ..analysis.actions import action_returns
 from ..analysis.smoothed import Smoothed
-from ..certify import distances, intervals
-from ..certify.series import Interval
+from ..certify import distances, intervals, promise
 from ..certify.solved import Solved
+from ..certify.sums import Interval
 from ..io.saved import results as files
 from ..laws.distribution import ReturnDistribution, as_levels
 from .driver import StepRecord
@@ -64,15 +64,24 @@ class Result:
 
         The paper's methods, an interrupted solve and files of formats 1 and 2 have none; `error_bounds` serves them.
         """
-        solved = self.solved
+        solved = self._checked()
         known = torch.where(solved.idle, 0.0, math.inf).to(F64) if solved.accuracy is None else solved.accuracy
         return known[solved.shown]
 
     @property
     def proved(self) -> Tensor:
-        """For each state (S,), whether `accuracy` is a proved bound, and not a measurement."""
-        solved = self.solved
+        """For each state (S,), whether `accuracy` is a proved bound, and not a measurement.
+
+        A smooth law is proved by `Auto(prove=True)`, or once it has been asked for an interval.
+        """
+        solved = self._checked()
         return (solved.idle if solved.proved is None else solved.proved)[solved.shown]
+
+    @full_precision()
+    def _checked(self) -> Solved:
+        if promise.is_due(self.solved):
+            promise.prove(self.solved)
+        return self.solved
 
     @cached_property
     def returns(self) -> ReturnDistribution:
@@ -165,7 +174,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, atomically and without pickle, that `torchddp.load` reads on any device."""
-        files.write(path, {name: getattr(self, name) for name in files.FACTS}, self.solved)
+        files.write(path, {name: getattr(self, name) for name in files.FACTS}, self._checked())
 
 
 def load(path: str | os.PathLike[str], device: object = None) -> Result:
