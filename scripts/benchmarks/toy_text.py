@@ -19,12 +19,16 @@ ENVIRONMENTS = {
 }
 
 
-def seconds(name: str, gamma: float, epsilon: float, horizon: int | None, device: str = "cpu") -> float:
+def model(name: str, gamma: float, epsilon: float) -> tuple[ddp.MDP, object]:
     warnings.filterwarnings("ignore", "the environment cuts")
     environment, options = ENVIRONMENTS[name]
     newest = max(key for key in gymnasium.registry if key.startswith(f"{environment}-v"))
     mdp = ddp.MDP.from_gymnasium(gymnasium.make(newest, **options), gamma)
-    policy = ddp.optimal_policy(mdp) * (1 - epsilon) + epsilon / mdp.num_actions
+    return mdp, ddp.optimal_policy(mdp) * (1 - epsilon) + epsilon / mdp.num_actions
+
+
+def seconds(name: str, gamma: float, epsilon: float, horizon: int | None, device: str = "cpu") -> float:
+    mdp, policy = model(name, gamma, epsilon)
     return timed(lambda: ddp.evaluate(mdp, policy, horizon=horizon, device=device))[0]
 
 
