@@ -12,10 +12,11 @@ from torch import Tensor
 
 from .._core.labels import plain
 from .._core.tensors import CPU, brief, ragged, to_tensor
+from ..rewards.batches import batched
 from ..rewards.convert import law
 from ..rewards.law import Law
 from ..rewards.table import Rewards
-from . import checks
+from . import checks, frames
 
 
 @dataclass
@@ -134,10 +135,11 @@ def from_labels(
     member: Sequence[int],
     terminal: Iterable[Hashable],
     origin: Callable[[int], str],
+    known_actions: Sequence[Hashable] = (),
 ) -> EdgeData:
     """Number the labels: states with edges first, in order of appearance."""
     try:
-        states, actions = checks.index_labels([*state, *next_state]), checks.index_labels(action)
+        states, actions = checks.index_labels([*state, *next_state]), checks.index_labels([*known_actions, *action])
     except TypeError as error:
         raise ValueError(f"state and action labels must be hashable ({error}); use tuples for lists") from error
     if len(states) * len(actions) > checks.MAX_PAIRS:
@@ -164,39 +166,66 @@ def from_labels(
     )
 
 
-def from_table(rows: Iterable[Sequence[Any]], terminal: Iterable[Hashable]) -> EdgeData:
+def _outcomes_of(source: object, count: int) -> tuple[Tensor, Tensor, Rewards]:
+    reward = law(source)
+    if reward.batch_shape.numel() != count:
+        raise ValueError(f"the law has batch shape {tuple(reward.batch_shape)}; give one law")
+    origin, weight, rewards = reward.outcomes_at(torch.arange(count, device=reward.device))
+    return origin.bincount(minlength=count), weight, rewards
+
+
+def _converted(
+    sources: Sequence[object], place: Callable[[int], str]
+) -> tuple[list[int], list[tuple[Tensor, Tensor, Rewards]]]:
+    """Where each of `sources` stands among the laws, and those in runs: each law's count of parts, and the parts."""
+    order, runs = list[int](), []
+    for positions, source in batched(sources):
+        try:
+            runs.append(_outcomes_of(source, len(positions)))
+        except ValueError as error:
+            for position in positions:
+                try:
+                    _outcomes_of(sources[position], 1)
+                except ValueError as own:
+                    raise ValueError(f"{place(position)}: {own}") from own
+            raise error
+        order += positions
+    return np.argsort(order).tolist(), runs
+
+
+def from_table(
+    rows: Iterable[Sequence[Any]],
+    terminal: Iterable[Hashable],
+    place: Callable[[int], str] = "row {}".format,
+    known_actions: Sequence[Hashable] = (),
+) -> EdgeData:
     rows = list(rows)
     if not rows:
         raise ValueError("the table has no rows; give at least one")
     fixed: list[Any] = []
     objects: dict[int, int] = {}
-    parts: list[tuple[Tensor, Tensor, Rewards]] = []
-    member = []
+    member, first_rows = [], list[int]()
     for number, row in enumerate(rows):
         if not hasattr(row, "__len__") or len(row) not in (5, 6):
             raise ValueError(f"row {number} is {brief(row)}; it needs (state, action, next_state, probability, law)")
         if len(row) == 6 and row[5] not in (0, 1):
-            raise ValueError(f"row {number}: done is {brief(row[5])}; it must be True or False")
-        if isinstance(row[4], numbers.Real):
+            raise ValueError(f"{place(number)}: done is {brief(row[5])}; it must be True or False")
+        if isinstance(row[4], float | int | numbers.Real):
             fixed.append(row[4])
             member.append(-len(fixed))
             continue
-        if id(row[4]) not in objects:
-            try:
-                reward = law(row[4])
-            except ValueError as error:
-                raise ValueError(f"row {number}: {error}") from error
-            if reward.batch_shape.numel() != 1:
-                raise ValueError(f"row {number}: the law has batch shape {tuple(reward.batch_shape)}; give one law")
-            objects[id(row[4])] = len(parts)
-            parts.append(reward.outcomes_at(torch.zeros(1, dtype=torch.long, device=reward.device)))
-        member.append(objects[id(row[4])])
+        member.append(objects.setdefault(id(row[4]), len(objects)))
+        if len(objects) > len(first_rows):
+            first_rows.append(number)
+    positions, parts = _converted([rows[number][4] for number in first_rows], lambda index: place(first_rows[index]))
     prob = to_tensor([row[3] for row in rows], "the probability column")
     if prob.shape != (len(rows),):
         raise ValueError("each row needs one number as its probability")
     device = next((weight.device for _, weight, _ in parts if weight.device != CPU), prob.device)
     constants = to_tensor(fixed[::-1], "rewards", device)  # last, and reversed, to match the negative positions
-    counts = torch.tensor([0] + [len(weight) for _, weight, _ in parts] + [1] * len(fixed), device=device)
+    counts = torch.tensor(
+        [0, *(count for run, _, _ in parts for count in run.tolist()), *[1] * len(fixed)], device=device
+    )
     laws = LawList(
         counts.cumsum(0),
         torch.cat([*(weight.to(device) for _, weight, _ in parts), torch.ones_like(constants)]),
@@ -204,8 +233,19 @@ def from_table(rows: Iterable[Sequence[Any]], terminal: Iterable[Hashable]) -> E
     )
     state, action, next_state = ([plain(row[column]) for row in rows] for column in range(3))
     done = [len(row) == 6 and bool(row[5]) for row in rows]
-    member = [index % (len(counts) - 1) for index in member]
-    return from_labels(state, action, next_state, prob.to(device), done, laws, member, terminal, "row {}, ".format)
+    member = [positions[index] if index >= 0 else len(counts) - 1 + index for index in member]
+    return from_labels(
+        state,
+        action,
+        next_state,
+        prob.to(device),
+        done,
+        laws,
+        member,
+        terminal,
+        lambda row: f"{place(row)}, ",
+        known_actions,
+    )
 
 
 def _matrices(value: Any, name: str) -> list[Any] | None:
@@ -220,6 +260,15 @@ def _matrices(value: Any, name: str) -> list[Any] | None:
 
 
 def from_mdptoolbox(transitions: Any, rewards: Any, terminal: object) -> EdgeData:
+    transitions = [transitions] if frames.is_frame(transitions) else transitions
+    labels = frames.states_of(transitions[0], "P") if isinstance(transitions, list | tuple) and transitions else None
+    transitions, rewards = (
+        [frames.aligned(item, labels, name) for item in value]
+        if isinstance(value, list | tuple) and value and frames.is_frame(value[0])
+        else value
+        for value, name in ((transitions, "P"), (rewards, "R"))
+    )
+    rewards, terminal = frames.aligned(rewards, labels, "R", is_square=False), frames.positions(terminal, labels)
     matrices = [transitions] if scipy.sparse.issparse(transitions) else _matrices(transitions, "P")
     if matrices is None or any(item.shape != (matrices[0].shape[0],) * 2 for item in matrices):
         raise ValueError("P must be (A, S, S), or a list of A square matrices of one size")
@@ -242,7 +291,9 @@ def from_mdptoolbox(transitions: Any, rewards: Any, terminal: object) -> EdgeDat
                 f"R has shape {table.shape}; it needs (S,), (S, A) or (A, S, S) with S = {states}, A = {actions}"
             )
         paid = table[state] if table.ndim == 1 else table[state, action]
-    return _numbered(from_arrays(state, action, next_state, prob, paid, None, None), states, actions, terminal)
+    data = _numbered(from_arrays(state, action, next_state, prob, paid, None, None), states, actions, terminal)
+    data.states = labels or data.states
+    return data
 
 
 def _numbered(data: EdgeData, states: int, actions: int, terminal: object) -> EdgeData:

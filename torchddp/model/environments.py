@@ -1,12 +1,15 @@
 """Gymnasium environments that list their transitions, with their wrappers."""
 
-from collections.abc import Callable, Iterator
+import contextlib
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._core.extras import require
 from .adapters import EdgeData, from_table
+from .snapshots import borrowed, layers_of, time_limit
+from .table_checks import RewardMap, check_reset, check_steps, rounded
 
 # Gymnasium's wrappers that leave rewards, actions and dynamics alone, and those of them that only reshape what is seen.
 _HARMLESS = {
@@ -27,13 +30,6 @@ def make(name: str, **options: object) -> object:
         return gymnasium.make(max(versions, key=lambda spec: spec.version or 0).id if versions else name, **options)
     except (gymnasium.error.Error, TypeError, KeyError) as error:
         raise ValueError(f"cannot make the Gymnasium environment {name!r}: {error}") from error
-
-
-def _wrappers(env: Any) -> Iterator[Any]:
-    """From the inside out."""
-    if env is not getattr(env, "unwrapped", env) and hasattr(env, "env"):
-        yield from _wrappers(env.env)
-        yield env
 
 
 def _reward_map(wrapper: Any) -> Callable[[float], float] | None:
@@ -67,7 +63,7 @@ def read(env: Any, bare: bool) -> EdgeData:
     if not isinstance(table, dict):
         raise ValueError(
             f"{type(base).__name__} does not list its transitions in env.unwrapped.P; "
-            "FrozenLake, CliffWalking and Taxi do. For another model use MDP.from_table"
+            "FrozenLake, CliffWalking and Taxi do. For another, use MDP.explore"
         )
     if getattr(base, "fickle_passenger", False) and not bare:
         raise ValueError(
@@ -79,17 +75,55 @@ def read(env: Any, bare: bool) -> EdgeData:
         for action, outcomes in by_action.items()
         for prob, next_state, reward, done in outcomes
     ]
-    wrappers = [] if bare else list(_wrappers(env))
+    wrappers, listed, maps = [] if bare else layers_of(env)[1:], rows, list[RewardMap]()
     for wrapper in wrappers:
         if (function := _reward_map(wrapper)) is not None:
-            paid = _mapped({row[4] for row in rows}, function, type(wrapper).__name__)
+            with borrowed(env, 0, is_lenient=True):
+                with contextlib.suppress(NotImplementedError):
+                    base.reset()  # a function that reads the state needs one, and is found out later
+                paid = _mapped({row[4] for row in rows}, function, type(wrapper).__name__)
             rows = [(*row[:4], paid[row[4]], row[5]) for row in rows]
+            maps.append((type(wrapper).__name__, function, paid))
     data = from_table(rows, ())
     shape = getattr(base, "shape", None) or (getattr(base, "nrow", 0), getattr(base, "ncol", 0))
     data.grid_shape = (int(shape[0]), int(shape[1])) if shape[0] * shape[1] == len(data.states) else None
-    limits = [vars(wrapper).get("_max_episode_steps") for wrapper in wrappers]
-    data.max_steps = min((int(limit) for limit in limits if limit), default=None)
+    data.max_steps = None if bare else time_limit(env)
     weights = np.asarray(getattr(base, "initial_state_distrib", ()), dtype=float)
     if weights.shape == (len(data.states),):
         data.start = {int(state): float(weights[state] / weights.sum()) for state in weights.nonzero()[0]}
+    if not bare and hasattr(base, "step") and hasattr(base, "reset"):
+        _check_against_steps(env, listed, maps, data.start)
     return data
+
+
+def _is_foreign(layer: object, method: str) -> bool:
+    """True if `layer` has this method from code that is not known to follow the table."""
+    owner = next((kind for kind in type(layer).__mro__ if method in vars(kind)), type(layer))
+    return method in vars(layer) or not owner.__module__.startswith(("gymnasium.", "stable_baselines3."))
+
+
+def _check_against_steps(
+    env: object, rows: Sequence[Sequence[Any]], maps: Sequence[RewardMap], start: Mapping[Hashable, float] | None
+) -> None:
+    base, *wrappers = layers_of(env)
+    resetters = [layer for layer in (base, *wrappers) if _is_foreign(layer, "reset")]
+    if not (resetters or maps or _is_foreign(base, "step")):
+        return
+    chances: dict[tuple[Hashable, Hashable], dict[tuple[Hashable, float, bool], float]] = {}
+    for state, action, later, prob, reward, done in rows:
+        own, outcome = chances.setdefault((state, action), {}), (later, rounded(float(reward)), bool(done))
+        own[outcome] = own.get(outcome, 0.0) + prob
+
+    def refusal(name: str, how: str) -> ValueError:
+        return ValueError(f"{name} does not follow the table in env.unwrapped.P: {how}; use MDP.explore, or {_BARE}")
+
+    with borrowed(env, 0, is_lenient=True) as snapshots:
+        try:
+            for layer in resetters:
+                if how := check_reset(snapshots, layer, start):
+                    raise refusal(f"the reset of {type(layer).__name__}", f"it {how}")
+            found = check_steps(snapshots, resetters[-1] if resetters else base, chances, maps)
+        except NotImplementedError:  # it is only a table, or has no steps that we can take
+            return
+    if found:
+        raise refusal(f"the wrapper {found[0]}" if found[0] else f"the step of {type(base).__name__}", found[1])

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64, first, to_tensor
+from .._core.tensors import F64, first, to_tensor, whole_number
 from .._core.warnings import note
 from ..rewards.convert import law
-from . import adapters, checks, environments, rates, storm
+from . import adapters, checks, environments, exploration, frames, rates, samples, simulators, storm
 from .edges import Edges
 from .sums import Sums
 from .valuations import Valuations
@@ -27,6 +27,7 @@ class MDP:
 
     Args:
         transitions: probabilities, shape (S, A, S). An action whose row is all zero does not exist in that state.
+            A DataFrame (S, S) is a chain, whose rewards and terminal states then go by its labels.
         rewards: a law of batch shape (), (S,), (S, A) or (S, A, S), aligned from the left; axes of size 1 broadcast.
         gamma: the discount, from 0 to 1.
         terminal: state indices or a boolean mask. The return there is 0, and their rows are ignored.
@@ -40,6 +41,7 @@ class MDP:
         start_distribution: {label: probability}, if the model came with one; else None. `start=` takes it.
         max_steps: the steps after which its environment cuts an episode off, if it does. `horizon=` takes it.
         is_continuous: True if its steps are the jumps of a chain in continuous time.
+        visits: how often each state and action (S, A) was seen, if the model is from samples; else None.
     """
 
     actions: list[Hashable]
@@ -49,10 +51,20 @@ class MDP:
     start_distribution: dict[Hashable, float] | None = None
     max_steps: int | None = None
     is_continuous: bool = False
+    visits: Tensor | None = None
 
     def __init__(
         self, transitions: Any, rewards: Any, gamma: Any, *, terminal: Any = None, normalize: bool = False
     ) -> None:
+        names = frames.states_of(transitions, "transitions")
+        if names is not None:
+            transitions, terminal = (
+                frames.aligned(transitions, names, "transitions")[:, None],
+                frames.positions(terminal, names),
+            )
+            is_by_edge = frames.is_frame(rewards) and rewards.shape[1] > 1
+            rewards = frames.aligned(rewards, names, "rewards", is_by_edge)
+            rewards = rewards[:, None] if is_by_edge else rewards
         reward = law(rewards)
         table = to_tensor(transitions, "transitions", None if isinstance(transitions, Tensor) else reward.device)
         if table.dim() != 3 or table.shape[0] != table.shape[2] or table.numel() == 0:
@@ -80,7 +92,7 @@ class MDP:
         member = torch.zeros_like(where[0])
         for size, index in zip(shape, where):
             member = member * size + index * (size > 1)
-        labels = range(table.shape[0]), range(table.shape[1])
+        labels = names or range(table.shape[0]), range(table.shape[1])
         edges = adapters.EdgeData(*labels, where[0], where[1], where[2], prob, None, reward, member, ends)
         self._build(edges, gamma, normalize)
 
@@ -129,8 +141,12 @@ class MDP:
     ) -> "MDP":
         """Rows (state, action, next_state, probability, law[, done]) with any hashable labels.
 
-        Repeated triples are separate outcomes. `terminal` lists labels.
+        Repeated triples are separate outcomes. `terminal` lists labels. A DataFrame may hold whatever a file does.
         """
+        if frames.is_frame(rows):
+            from ..io.frames import model_of_frame  # the readers stand above the model
+
+            return model_of_frame(rows, gamma, terminal, normalize)
         return cls.from_data(adapters.from_table(rows, terminal), gamma, normalize)
 
     @classmethod
@@ -151,9 +167,101 @@ class MDP:
         """From an environment, or the id of one, that lists its transitions in `env.unwrapped.P`.
 
         `TransformReward` and `ClipReward` are applied, and a `TimeLimit` becomes `max_steps`. Any other wrapper that
-        changes rewards, actions or dynamics is refused, unless `bare` asks for the table as it is.
+        changes rewards, actions or dynamics is refused, and so is an environment whose real steps do not follow its
+        table, unless `bare` asks for the table as it is.
         """
         return cls.from_data(environments.read(env, bare), gamma)
+
+    @classmethod
+    def explore(
+        cls,
+        env: object,
+        gamma: object,
+        key: exploration.Key = None,
+        samples: int = 1,
+        *,
+        seed: int = 0,
+        max_states: int = exploration.MAX_STATES,
+        progress: bool | None = None,
+    ) -> "MDP":
+        """From a Gymnasium environment without a table, or its id, by trying every action in every state.
+
+        `env` is left as it was. Randomness under `samples=1`, and a `key` that merges states which behave differently,
+        are errors where the tries show them.
+
+        Args:
+            key: the state, as a function of the environment; a parameter named `obs` gets the observation instead. By
+                default the state is the observation.
+            samples: the tries of each state and action. Above 1 the model is an estimate, as from `from_samples`.
+            seed: of those tries.
+            progress: show a progress bar; by default on a terminal.
+        """
+        checks.check_gamma(gamma)
+        data = exploration.explored(env, key, samples, seed, max_states, progress)
+        return cls._from_counts(data, gamma) if samples > 1 else cls.from_data(data, gamma)
+
+    @classmethod
+    def from_simulator(
+        cls,
+        step: simulators.Step,
+        start: object = 0,
+        actions: simulators.Actions = (0,),
+        gamma: object = 1.0,
+        *,
+        max_states: int = simulators.MAX_STATES,
+        progress: bool | None = None,
+    ) -> "MDP":
+        """The states that `step` can reach from `start`, which is a label or {label: probability}.
+
+        Args:
+            step: `step(state, action)` lists the outcomes (probability, next state, law[, done]). An action without
+                outcomes does not exist in that state, and a state without any is terminal.
+            actions: the labels, or a function from a state to its own.
+            progress: show a progress bar; by default on a terminal.
+        """
+        checks.check_gamma(gamma)
+        return cls.from_data(simulators.searched(step, start, actions, max_states, progress), gamma)
+
+    @classmethod
+    def from_samples(
+        cls,
+        state: object,
+        action: object = None,
+        next_state: object = None,
+        reward: object = None,
+        gamma: object = None,
+        done: object = None,
+        *,
+        terminal: Iterable[Hashable] = (),
+    ) -> "MDP":
+        """From logged steps: arrays (N,) of labels and rewards, or `from_samples(frame, gamma)` for a DataFrame.
+
+        Each step is an outcome of its state and action, with its reward as observed. `action` may be None. A warning
+        names the pairs that were seen rarely or never.
+        """
+        if frames.is_frame(state):
+            from ..io.frames import log_of_frame  # the readers stand above the model
+
+            if (
+                next_state is not None
+                or reward is not None
+                or done is not None
+                or (action is not None and gamma is not None)
+            ):
+                raise ValueError("a DataFrame has all the columns; write from_samples(frame, gamma)")
+            gamma = action if gamma is None else gamma
+            state, action, next_state, reward, done = log_of_frame(state)
+        checks.check_gamma(gamma)
+        data = samples.counted(state, action, next_state, reward, done, terminal)
+        if remark := samples.thin_spots(data, samples.visits_of(data)):
+            note(remark)
+        return cls._from_counts(data, gamma)
+
+    @classmethod
+    def _from_counts(cls, data: adapters.EdgeData, gamma: object) -> "MDP":
+        self = cls.from_data(data, gamma, normalize=True)
+        self.visits = samples.visits_of(data)
+        return self
 
     @classmethod
     def from_mdptoolbox(
@@ -378,6 +486,19 @@ class MDP:
         other = copy.copy(self)
         other._gamma = self._checked_gamma(gamma).to(self.device)
         return other
+
+    def resample(self, draws: int, seed: int = 0) -> list["MDP"]:
+        """Models that the same samples might as well have come from, by the Bayesian bootstrap, for `evaluate_many`.
+
+        They have the outcomes that were seen, at other probabilities.
+        """
+        if self.visits is None:
+            raise ValueError("only a model from from_samples, or from explore with samples=, has samples to draw from")
+        probs = samples.redrawn(self.pairs, self.visits, whole_number(draws, "draws"), whole_number(seed, "seed", 0))
+        models = [copy.copy(self) for _ in probs]
+        for model, prob in zip(models, probs):
+            model.pairs, model.visits = replace(self.pairs, prob=prob), None
+        return models
 
     def action_edges(self) -> Edges:
         """One row for each state and action. Rows of terminal states and missing actions pay 0 and end."""

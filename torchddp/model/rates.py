@@ -18,7 +18,7 @@ from .._core.tensors import CPU, first, positive_number, to_tensor
 from ..rewards.family import reflect
 from ..rewards.half_line import EXPONENTIAL
 from ..rewards.table import Rewards
-from . import checks
+from . import checks, frames
 from .adapters import EdgeData, LawList, from_arrays
 from .sums import SUM_TOLERANCE
 
@@ -31,6 +31,9 @@ _ByTotal = dict[float, scipy.sparse.csr_array]
 
 def from_matrix(matrix: object, reward_rate: object, jump_reward: object, terminal: object, step: object) -> EdgeData:
     """`matrix` (S, S) has the rates, and on its diagonal 0 or minus the sum of each row's others."""
+    labels = frames.states_of(matrix, "Q")
+    named = {"Q": matrix, "reward_rate": reward_rate, "jump_reward": jump_reward}
+    matrix, reward_rate, jump_reward = (frames.aligned(value, labels, name) for name, value in named.items())
     if isinstance(matrix, scipy.sparse.sparray | scipy.sparse.spmatrix):
         entries = scipy.sparse.csr_array(matrix).tocoo()
         shape, rate = entries.shape, to_tensor(entries.data, "Q")
@@ -56,7 +59,11 @@ def from_matrix(matrix: object, reward_rate: object, jump_reward: object, termin
     data = from_arrays(
         state, torch.zeros_like(state), later, rate, _lumps(jump_reward, state, later, count), None, None
     )
-    data.terminal, data.origin = checks.terminal_mask(terminal, count, device), lambda edge: ""
+    data.terminal, data.origin = (
+        checks.terminal_mask(frames.positions(terminal, labels), count, device),
+        lambda edge: "",
+    )
+    data.states = labels or data.states
     return timed(data, paid.expand(count)[state], step)
 
 
