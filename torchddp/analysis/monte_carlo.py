@@ -9,10 +9,10 @@ from .._core.limits import LIMITS
 from .._core.memory import check_memory
 from .._core.tensors import F64, block_size, resolve_device, resolve_dtype, slices, whole_number
 from ..laws.distribution import ReturnDistribution
-from ..model import linear
+from ..model import linear, missing
 from ..model.edges import Edges
 from ..model.mdp import MDP
-from ..model.policy import check_ends, policy_edges
+from ..model.policy import check_ends, checked_model, policy_edges, policy_matrix
 
 # By default a path is followed until this share of the return is left.
 _FADE = 1e-5
@@ -65,7 +65,10 @@ def monte_carlo(
         seed: the same seed gives the same result on one device. The global generator is not touched.
         states: the indices of the start states; all by default.
     """
-    edges = policy_edges(mdp, policy).merged()
+    table = policy_matrix(checked_model(mdp), policy)
+    if (stuck := missing.stuck_states(mdp, table, steps)) is not None:
+        mdp = missing.charged(mdp, stuck, table > 0, mdp.missed or 0.0)
+    edges = policy_edges(mdp, table, checked=True).merged()
     device, dtype = resolve_device(device, mdp.device), resolve_dtype(dtype)
     samples = whole_number(samples, "samples")
     mdp.check_horizon(steps)
@@ -88,7 +91,9 @@ def monte_carlo(
         weight = torch.ones_like(total)
         for step in range(steps):
             edge = sampler(state, generator)
-            total.addcmul_(weight, edges.rewards.sample(edge, generator, dtype))
+            paid = edges.rewards.sample(edge, generator, dtype)
+            # A path that has ended walks on with no weight, and may meet the infinite cost of a miss.
+            total.addcmul_(weight, paid if stuck is None else paid.masked_fill_(weight == 0, 0.0))
             state = edges.target.index_select(0, edge)
             weight *= discount.index_select(0, edge) if can_end else edges.gamma
             if can_end and step % _STEPS_BETWEEN_PRUNING == 0:

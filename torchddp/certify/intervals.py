@@ -123,13 +123,13 @@ def _cdf(atoms: Tensor, probs: Tensor, gaps: Gaps, support: tuple[float, float],
     return low, high
 
 
-def _support(solved: Solved) -> tuple[float, float]:
+def support_of(solved: Solved) -> tuple[float, float]:
     low, high = solved.support()
     return low - 1e-9 * abs(low), high + 1e-9 * abs(high)
 
 
 def _read(solved: Solved, proof: Certificate, reader: Reader, rows: Tensor, values: Tensor) -> Interval:
-    support, parts = _support(solved), []
+    support, parts = support_of(solved), []
     for part in slices(len(rows), proof.particles.size + _SECANTS * values.shape[1], block_size(solved.device)):
         own, gaps = proof.particles[rows[part]], Gaps(*(gap[rows[part], None] for gap in proof.gaps))
         parts.append(torch.stack(reader(own.atoms.contiguous(), own.probs, gaps, support, values[part].contiguous())))
@@ -182,7 +182,7 @@ def _interval(solved: Solved, kind: str, rows: Tensor, values: Tensor, width: fl
     if unit and kind == "cdf":  # no outcome lies between two multiples of the unit
         values = on_lattice((values / float(unit) * (1 + values.sign() * ROUNDING)).floor() + 0.5, unit)
     exact, is_idle = (values >= 0).to(F64) * (kind == "cdf"), solved.idle[rows, None]
-    least, most = (torch.where(is_idle, exact, end) for end in ((0.0, 1.0) if kind == "cdf" else _support(solved)))
+    least, most = (torch.where(is_idle, exact, end) for end in ((0.0, 1.0) if kind == "cdf" else support_of(solved)))
     asked = width if width < math.inf else None
     query = Query(kind, rows, values, least, most, asked, _guess(solved, kind, rows, values), float(unit or 0))
 

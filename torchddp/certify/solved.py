@@ -12,6 +12,7 @@ from ..bellman.particles.step import KernelOptions
 from ..laws.atoms import Atoms
 from ..laws.base import Solution
 from ..laws.distribution import ReturnDistribution
+from ..laws.missing import MayMiss, Misses
 from ..laws.returns import Reading, Returns
 from ..model import graph
 from ..model.edges import Edges
@@ -97,6 +98,8 @@ class Solved:
     #: Whether the user asked for a proof of `accuracy`, and whether one was tried.
     is_to_prove: bool = False
     is_checked: bool = False
+    #: If the goal may be missed. Under an infinite cost, all else here is of the model given that it is reached.
+    misses: Misses | None = None
 
     @property
     def device(self) -> torch.device:
@@ -171,3 +174,18 @@ class Solved:
         return Returns(
             solution, torch.arange(len(solution), device=self.device) if rows is None else rows, self.bounded_reading
         )
+
+    @property
+    def infinite_misses(self) -> Misses | None:
+        return self.misses if self.misses and self.misses.side else None
+
+    @property
+    def is_zero(self) -> Tensor:
+        """The rows whose whole return is exactly 0."""
+        return self.idle if (misses := self.infinite_misses) is None else self.idle & (misses.of_rows[:, 1] == 0)
+
+    def whole_returns(self, rows: Tensor | None = None) -> ReturnDistribution:
+        """`returns`, with the atom of a missed goal."""
+        if (misses := self.infinite_misses) is None:
+            return self.returns(rows)
+        return MayMiss(self.returns(rows), misses.of_rows if rows is None else misses.of_rows[rows], misses.side)

@@ -18,6 +18,7 @@ CONFIG_KEYS = {
     "sheet": "model.sheet",
     "columns": "model.columns",
     "goal": "model.goal",
+    "missed": "model.missed",
     "reward": "model.reward",
     "constants": "model.constants",
     "policy_sheet": "policy.sheet",
@@ -82,6 +83,7 @@ def _model_flags(parser: argparse.ArgumentParser) -> None:
     tables.add_argument("--columns", nargs="+", action=_Pairs, metavar="COLUMN=HEADING", help="such as reward=Profit")
     storm = parser.add_argument_group("PRISM, JANI and DRN files")
     storm.add_argument("--goal", help="where the return ends: a label, or an expression such as s=7")
+    storm.add_argument("--missed", type=float, metavar="COST", help="of never reaching the goal; inf by default")
     storm.add_argument("--reward", metavar="NAME", help="the reward structure")
     storm.add_argument("--constants", metavar="N=4,p=0.5", help="the undefined constants")
 

@@ -66,6 +66,6 @@ def _write(path: Path, answers: Sequence[report.Answer], title: str, config: Con
             ["name", "meaning"],
             ["model", title],
             ["gamma", answers[0].result.gamma],
-            *summary.asked.meanings.items(),
+            *summary.meanings.items(),
         ]
         write_workbook(path, {"Results": [headings, *rows], "Notes": [*about, *remarks]})

@@ -1,6 +1,7 @@
 """From a validated config to the arguments of a solve."""
 
 import inspect
+import math
 import os
 import tempfile
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -66,7 +67,13 @@ def model_of(config: Config, opener: Opener, notify: Notify) -> MDP:
             try:
                 gamma = 1.0 if model.gamma is None else model.gamma
                 return MDP.from_storm(
-                    path, gamma, goal=model.goal, reward=model.reward, constants=model.constants, step=model.step
+                    path,
+                    gamma,
+                    goal=model.goal,
+                    reward=model.reward,
+                    constants=model.constants,
+                    step=model.step,
+                    missed=math.inf if model.missed is None else model.missed,
                 )
             except ValueError as error:
                 raise ValueError(str(error).replace(str(path), model.storm)) from None

@@ -31,7 +31,7 @@ _MODEL_KEYS = {
     "options": ("gymnasium", "gallery"),
     **dict.fromkeys(("terminal", "normalize"), ("edges", "csv")),
     **dict.fromkeys(("sheet", "columns"), ("csv",)),
-    **dict.fromkeys(("goal", "reward", "constants"), ("storm",)),
+    **dict.fromkeys(("goal", "reward", "constants", "missed"), ("storm",)),
     "step": ("edges", "csv", "storm"),
 }
 
@@ -85,6 +85,7 @@ class Model(Section):
     ] = {}
     storm: str | None = None
     goal: str | None = None
+    missed: Annotated[float, Field(allow_inf_nan=True)] | None = None
     reward: str | None = None
     constants: str | dict[str, bool | int | float] | None = None
     gymnasium: str | None = None

@@ -29,13 +29,17 @@ def _ticks(low: float, high: float) -> list[tuple[float, str]]:
     return [(value, f"{value / size:,.10g}{suffix}" if value else "0") for value in values]
 
 
+def _middle(curve: Curve) -> list[float]:
+    """The ends of the middle 99% of a law, or of its finite part."""
+    is_finite = np.isfinite(curve.quantiles)
+    return (
+        list(np.interp([0.005, 0.995], curve.levels[is_finite], curve.quantiles[is_finite])) if is_finite.any() else []
+    )
+
+
 def chart(curves: Sequence[Curve], noun: str, description: str) -> str:
     """The axis spans the middle 99% of each law, and its marks."""
-    spans = [
-        x
-        for curve in curves
-        for x in (*np.interp([0.005, 0.995], curve.levels, curve.quantiles), curve.mean, curve.cvar)
-    ]
+    spans = [x for curve in curves for x in (*_middle(curve), curve.mean, curve.cvar)]
     spans = [x for x in spans if math.isfinite(x)] or [0.0]
     margin = max(0.08 * (max(spans) - min(spans)), 1e-6 * abs(spans[0])) or 1.0
     low, high = min(spans) - margin, max(spans) + margin

@@ -68,7 +68,7 @@ class _Page:
         self._cell = formatter([answer.summary for answer in answers], least=0, grouping=",")
         solved = self.result.solved
         self.mdp = solved.model
-        is_live = torch.stack([~x.result.solved.idle[x.result.solved.shown] for x in answers]).any(0)
+        is_live = torch.stack([~x.result.solved.is_zero[x.result.solved.shown] for x in answers]).any(0)
         #: The rows of the summary whose return is not just 0, with the model's own start first.
         self.rows: list[int] = is_live.nonzero()[:, 0].tolist() or [0]
         self.rows.sort(key=lambda row: self.summary.states[row] != self.mdp.start)
@@ -104,7 +104,7 @@ class _Page:
         return f"<p>{start}: {lines[0]}</p>" if len(lines) == 1 else f"<p>{start}, by policy:</p>{_list(lines)}"
 
     def results(self) -> str:
-        words, has_names = self.asked.meanings, len(self.answers) > 1
+        words, has_names = self.summary.meanings, len(self.answers) > 1
         if self.summary.draws:
             words |= {
                 "sd": "Standard deviation by chance alone",
@@ -156,7 +156,9 @@ class _Page:
             curves, keys, state = [], [], self.summary.states[row]
             for index, answer in enumerate(self.answers):
                 solved, columns = answer.result.solved, answer.summary.columns
-                quantiles = solved.returns(solved.shown[row : row + 1]).quantile(_LEVELS)[:, 0].detach().cpu().numpy()
+                quantiles = (
+                    solved.whole_returns(solved.shown[row : row + 1]).quantile(_LEVELS)[:, 0].detach().cpu().numpy()
+                )
                 curves.append(Curve(quantiles, _LEVELS, columns["mean"][row], columns[tail][row] if tail else math.nan))
                 entries = [f"{key('curve', index)} {_text(answer.policy)}"] * (len(self.answers) > 1)
                 entries.append(f"{key('mean', index)} mean {self.number('mean', curves[-1].mean)}")

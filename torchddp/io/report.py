@@ -14,6 +14,7 @@ from .._core.warnings import AccuracyWarning
 from .._version import __version__
 from ..bellman.grid.sharpen import refine
 from ..laws.distribution import ReturnDistribution
+from ..model.missing import may_miss
 from ..model.outline import Outline
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 # Quantiles of a shared grid, in a file of format version 1, are read from this many atoms, interpolated from its own.
 _READ_SIZE = 8192
 _SHOWN_ROWS = 20
-CHANCE = "p_at_most_"
+CHANCE, GOAL = "p_at_most_", "p_goal"
 #: With draws, the ends of a figure's credible interval are the columns with these after its name.
 CREDIBLE = ("_credible_low", "_credible_high")
 
@@ -76,6 +77,10 @@ class Summary:
     draws: int | None = None
     credible: float | None = None
 
+    @property
+    def meanings(self) -> dict[str, str]:
+        return self.asked.meanings | ({GOAL: "Chance of reaching the goal"} if GOAL in self.columns else {})
+
 
 @dataclass
 class Answer:
@@ -96,7 +101,7 @@ def level_name(prefix: str, level: float) -> str:
 @torch.no_grad()
 def summarise(result: "Result", asked: Asked) -> Summary:
     solved = result.solved
-    returns, grid = solved.returns(None if solved.scope is None else solved.shown), solved.grid
+    returns, grid = solved.whole_returns(None if solved.scope is None else solved.shown), solved.grid
 
     def read(part: ReturnDistribution) -> Tensor:
         tails = (part.cvar(level, upper=is_upper)[None] for level, is_upper in asked.tails.values())
@@ -112,13 +117,22 @@ def summarise(result: "Result", asked: Asked) -> Summary:
     names = ["median", *(level_name("q", level) for level in asked.quantiles), *asked.tails, *asked.chances]
     at_rest = readings.new_tensor([float(asked.chances.get(name, -1) >= 0) for name in names])
     columns = {"mean": returns.mean.to(F64), "sd": returns.stddev.to(F64)}
-    columns |= dict(zip(names, torch.where(solved.idle[solved.shown, None], at_rest, readings).T))
+    columns |= dict(zip(names, torch.where(solved.is_zero[solved.shown, None], at_rest, readings).T))
     notes = _mark_missing_moments(result, asked, columns) if solved.mdp is not None else []
+    if solved.misses:
+        columns[GOAL] = solved.misses.of_rows[solved.shown, 0]
+        notes.append(f"{GOAL} is the chance of reaching the goal. {_of_misses(solved.misses.of_rows[solved.shown, 1])}")
+    elif solved.mdp is not None and may_miss(solved.mdp, solved.steps):
+        notes.append("The goal is reached with probability 1.")
     if asked.bound is not None:
         columns["error_bound"] = result.error_bounds(asked.bound)
     if asked.intervals:
         columns |= _intervals(result, asked, notes)
     return Summary(list(result.states), {name: values.tolist() for name, values in columns.items()}, notes, asked)
+
+
+def _of_misses(missed: Tensor) -> str:
+    return f"The chance of missing it is {'' if len(missed) == 1 else 'at most '}{float(missed.max()):.6g}."
 
 
 def _intervals(result: "Result", asked: Asked, notes: list[str]) -> dict[str, Tensor]:
@@ -229,7 +243,7 @@ def formatter(summaries: Sequence[Summary], least: int = 3, grouping: str = "") 
         if name == "error_bound" and value > 0:
             return f"{value * 1.005:.3g}"  # rounded up, so that it is still a bound
         decimals = usual
-        if name.startswith(CHANCE):
+        if name.startswith((CHANCE, GOAL)):
             decimals = 4 if not 0 < value < 0.01 else min(15, 2 - math.floor(math.log10(value)))
         if (
             name.endswith(("_low", "_high")) and not name.endswith(CREDIBLE) and math.isfinite(value)

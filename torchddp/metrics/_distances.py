@@ -47,6 +47,10 @@ def _batched(a: Any, b: Any, distance: Callable[[Side, Side], Tensor]) -> Tensor
     except ValueError as error:
         raise ValueError(f"batch shapes {tuple(a.batch_shape)} and {tuple(b.batch_shape)} do not broadcast") from error
     listed = [x for x in (a, b) if isinstance(x, ReturnDistribution)]
+    if distance is not _largest_gap and any(bool(x.atoms.isinf().any()) for x in listed):
+        raise ValueError(
+            "a law has an atom at infinity, from a goal that is missed; use kolmogorov, or a finite missed="
+        )
     devices = [x.probs.device for x in listed] or [a.device]
     device = common_device(*devices)
 

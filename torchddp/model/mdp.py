@@ -1,6 +1,7 @@
 """The model."""
 
 import copy
+import math
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +14,7 @@ from torch import Tensor
 from .._core.tensors import F64, first, to_tensor, whole_number
 from .._core.warnings import note
 from ..rewards.convert import law
-from . import adapters, checks, environments, exploration, frames, rates, samples, simulators, storm
+from . import adapters, checks, environments, exploration, frames, missing, rates, samples, simulators, storm
 from .edges import Edges
 from .sums import Sums
 from .valuations import Valuations
@@ -41,6 +42,7 @@ class MDP:
         start_distribution: {label: probability}, if the model came with one; else None. `start=` takes it.
         max_steps: the steps after which its environment cuts an episode off, if it does. `horizon=` takes it.
         is_continuous: True if its steps are the jumps of a chain in continuous time.
+        missed: what it costs never to reach the goal, if the model came with one; else None.
         visits: how often each state and action (S, A) was seen, if the model is from samples; else None.
     """
 
@@ -51,6 +53,7 @@ class MDP:
     start_distribution: dict[Hashable, float] | None = None
     max_steps: int | None = None
     is_continuous: bool = False
+    missed: float | None = None
     visits: Tensor | None = None
 
     def __init__(
@@ -325,6 +328,7 @@ class MDP:
         reward: str | None = None,
         constants: str | Mapping[str, float] | None = None,
         step: float | None = None,
+        missed: float = math.inf,
     ) -> "MDP":
         """From a .prism, .pm, .nm, .sm, .jani or .drn file, or a stormpy model. It needs the `storm` extra.
 
@@ -334,8 +338,14 @@ class MDP:
                 Without rewards the steps are counted. In continuous time it is the time, unless there is just one.
             constants: the undefined ones, as "N=4,p=0.5" or a dict.
             step: for a continuous-time chain, as in `from_rates`.
+            missed: without a discount or a horizon, what an episode pays once it can no longer reach the goal.
         """
-        return cls.from_data(storm.read(source, goal, reward, constants, step), gamma)
+        cost = missing.checked_cost(missed)
+        if goal is None and cost != math.inf:
+            raise ValueError("missed= is the cost of never reaching a goal; give goal= too")
+        self = cls.from_data(storm.read(source, goal, reward, constants, step), gamma)
+        self.missed = None if goal is None else cost
+        return self
 
     def _build(self, data: adapters.EdgeData, gamma: Any, normalize: bool) -> None:
         if isinstance(data.states, Valuations):

@@ -1,5 +1,6 @@
 """Policies: checking the user's, and finding a mean-optimal one."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,10 +10,16 @@ from torch import Tensor
 from .._core.tensors import F64, brief, first, to_tensor, whole_number
 from .._core.threads import threads_for
 from .._core.warnings import note
-from . import checks, graph, linear
+from . import checks, graph, linear, missing
 from .choices import Choices, highest_mean
 from .edges import Edges
 from .mdp import MDP
+
+
+def checked_model(mdp: object) -> MDP:
+    if not isinstance(mdp, MDP):
+        raise ValueError(f"expected an MDP, not {brief(mdp)}")
+    return mdp
 
 
 def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
@@ -89,9 +96,7 @@ def _from_labels(mdp: MDP, policy: Mapping[Any, Any]) -> Tensor:
 
 def policy_edges(mdp: MDP, policy: Any, *, checked: bool = False, has_final: bool = False) -> Edges:
     """The edges under `policy`, where a loop that pays 0 for ever counts as an end, unless a final value follows."""
-    if not isinstance(mdp, MDP):
-        raise ValueError(f"expected an MDP, not {brief(mdp)}")
-    edges = mdp.state_edges(policy if checked else policy_matrix(mdp, policy))
+    edges = checked_model(mdp).state_edges(policy if checked else policy_matrix(mdp, policy))
     # A reward of 0 that requires grad is not idle: the return still depends on it.
     return edges if has_final or (edges.requires_grad and mdp.gamma < 1) else _without_idle_states(edges)
 
@@ -120,7 +125,13 @@ def moments(mdp: MDP, policy: Any = None, *, horizon: int | None = None) -> line
 
     They are infinite or NaN where the true return has none. They carry no gradient.
     """
-    edges = policy_edges(mdp, policy).merged()
+    table = policy_matrix(checked_model(mdp), policy)
+    if (stuck := missing.stuck_states(mdp, table, horizon)) is not None:
+        cost = mdp.missed or 0.0
+        found = moments(missing.charged(mdp, stuck, table > 0, cost if math.isfinite(cost) else 0.0), table)
+        misses = graph.can_reach(mdp.state_edges(table), stuck & math.isinf(cost))
+        return linear.Moments(found.mean.masked_fill(misses, cost), found.variance.masked_fill(misses, math.inf))
+    edges = policy_edges(mdp, table, checked=True).merged()
     mdp.check_horizon(horizon)
     if horizon is None:
         check_ends(mdp, edges)

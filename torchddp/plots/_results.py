@@ -31,7 +31,7 @@ _HEAVY = 6.0
 
 def _chosen(result: Result, states: Sequence[Any] | None) -> list[int]:
     if states is None:
-        live = (~result.solved.idle[result.solved.shown]).nonzero()[:, 0].tolist() or [0]
+        live = (~result.solved.is_zero[result.solved.shown]).nonzero()[:, 0].tolist() or [0]
         return [live[i] for i in np.unique(np.linspace(0, len(live) - 1, _MAX_CURVES).round().astype(int))]
     labels = by_text(result.states)
     return [result.states.index(find_label(state, labels, "state")) for state in states]
@@ -67,6 +67,9 @@ def _curves(result: Result, states: Sequence[Any] | None, ax: Any, is_density: b
     returns, smoothed = solved.returns(rows), Smoothed(solved, rows)
     x = _x_axis(ax, returns, logarithmic=not is_density)[:, None]
     is_smooth = solved.mdp is not None and not solved.edges.is_discrete
+    misses = solved.infinite_misses
+    reached, missed = misses.of_rows[rows].unbind(1) if misses else x.new_tensor([1.0, 0.0]).expand(len(rows), 2).T
+    below = missed * (misses is not None and misses.side < 0) * (not is_density)
     if not is_density:
         y = (smoothed if is_smooth else returns).cdf(x)
     elif is_smooth:
@@ -74,15 +77,17 @@ def _curves(result: Result, states: Sequence[Any] | None, ax: Any, is_density: b
     else:
         width = float(x[-1] - x[0]) / 100
         y = (returns.cdf(x + width) - returns.cdf(x - width)) / (2 * width)
-    for row, state, curve in zip(rows, chosen, y.T.cpu()):
-        (line,) = ax.plot(x[:, 0].numpy(), curve.numpy(), label=f"state {plain(result.states[state])}")
+    for row, state, curve, base, share, lost in zip(rows, chosen, y.T, *(v.tolist() for v in (below, reached, missed))):
+        label = f"state {plain(result.states[state])}" + f", misses the goal with {lost:.3g}" * (lost > 0)
+        (line,) = ax.plot(x[:, 0].numpy(), base + share * curve.cpu().numpy(), label=label)
         if band:
-            low, high = (end[0].cpu().numpy() for end in cdf_band(solved, row[None], x.T.to(solved.device)))
+            ends = cdf_band(solved, row[None], x.T.to(solved.device))
+            low, high = (base + share * end[0].cpu().numpy() for end in ends)
             ax.fill_between(x[:, 0].numpy(), low, high, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set_ylabel("probability of at most this" if not is_density else "density" if is_smooth else "density (binned)")
     ax.grid(alpha=0.3)
     ax.legend()
-    if states is None and len(chosen) < (live := int((~solved.idle[solved.shown]).sum())):
+    if states is None and len(chosen) < (live := int((~solved.is_zero[solved.shown]).sum())):
         ax.set_title(f"{len(chosen)} of {live} states; the others are left out", fontsize=10)
     return figure
 
@@ -171,7 +176,7 @@ def heatmap(
     values = to_tensor(given(result.returns) if callable(given) else given, "statistic").detach().cpu()
     if values.shape != (len(result.states),):
         raise ValueError(f"the statistic has shape {tuple(values.shape)}; it needs one value a state")
-    values = values.masked_fill(result.solved.idle[result.solved.shown].cpu(), math.nan)
+    values = values.masked_fill(result.solved.is_zero[result.solved.shown].cpu(), math.nan)
     if not bool(values.isfinite().any()):
         raise ValueError(f"no state has a finite {name}; under heavy tails draw the median or a quantile")
     figure, ax = figure_and_axes(ax)

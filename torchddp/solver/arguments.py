@@ -9,8 +9,10 @@ from torch import Tensor
 
 from .._core.limits import LIMITS
 from .._core.tensors import brief, positive_number, resolve_device, resolve_dtype, whole_number
+from ..analysis import arrival
 from ..bellman.particles.step import KERNELS, KernelOptions
 from ..laws.distribution import ReturnDistribution
+from ..laws.missing import Misses
 from ..laws.spacing import tail_levels
 from ..methods.auto import Auto
 from ..methods.base import Method
@@ -19,6 +21,7 @@ from ..metrics._sides import normal_form
 from ..model import linear
 from ..model.edges import Edges
 from ..model.mdp import MDP
+from ..model.missing import stuck_states
 from ..model.policy import check_ends, policy_edges, policy_matrix
 from ..model.scope import DRAWN, Scope, Start
 
@@ -110,6 +113,8 @@ class Task:
     initial: ReturnDistribution | None
     scope: Scope | None
     needs_grad: bool
+    #: If the policy may miss the model's goal. `mdp` and `policy` are then those of `analysis/arrival.py`.
+    misses: Misses | None = None
 
     @classmethod
     def checked(cls, mdp: object, policy: object, initial: object, settings: Settings, start: object = None) -> "Task":
@@ -120,10 +125,15 @@ class Task:
         table, steps, scope = policy_matrix(mdp, policy), settings.steps(mdp.gamma), None
         device = resolve_device(settings.device, mdp.device)
         mdp.check_horizon(steps)
+        misses = None
+        if (stuck := stuck_states(mdp, table, steps)) is not None:
+            mdp, table, misses = arrival.arrival(mdp, table, stuck)
+            misses = misses.to(device)
         edges = policy_edges(mdp, table, checked=True, has_final=initial is not None and steps is not None).to(device)
         given = _initial(initial, mdp.num_states, device, settings.dtype)
         if start is not None:
             scope = Scope.of(edges, Start.checked(start, mdp.lazy_states, device))
+            misses, scope = (None, scope) if misses is None else arrival.within(misses, scope)
             edges, given = scope.applied(edges), given and given[scope.origin]
             if steps == 0 and given is not None and scope.start.weights is not None:
                 raise ValueError(
@@ -139,7 +149,7 @@ class Task:
         has_grad = edges.requires_grad or (
             given is not None and (given.atoms.requires_grad or given.probs.requires_grad)
         )
-        return cls(mdp, table, edges, given, scope, torch.is_grad_enabled() and has_grad)
+        return cls(mdp, table, edges, given, scope, torch.is_grad_enabled() and has_grad, misses)
 
     def label(self, row: int) -> Hashable:
         if self.scope is None:
@@ -156,6 +166,8 @@ def _initial(initial: object, states: int, device: torch.device, dtype: torch.dt
         raise ValueError(f"initial: {error}") from error
     if tuple(source.batch_shape) not in ((), (1,), (states,)):
         raise ValueError(f"initial has batch shape {tuple(source.batch_shape)}; it needs () or ({states},)")
+    if isinstance(source, ReturnDistribution) and bool(source.atoms.isinf().any()):
+        raise ValueError("initial has an atom at infinity, from a goal that is missed; solve it with a finite missed=")
     if not isinstance(source, ReturnDistribution):
         bounds = tail_levels(max(64, min(_INITIAL_SIZE, _INITIAL_ELEMENTS // states)) + 1, 1e-9, source.device)
         source = ReturnDistribution(source.icdf(((bounds[:-1] + bounds[1:]) / 2)[:, None]).T, bounds.diff())

@@ -32,6 +32,8 @@ from .result import Result
 from .resume import Checkpointer
 from .scheduled import Scheduled
 
+_ARRIVAL_ERROR = 1e-5
+
 
 def evaluate(
     mdp: MDP,
@@ -140,12 +142,15 @@ def solve(
         except TimeIsUp:
             reason = outcome.shortfall or f"the time limit of {limit:g} s ran out"
             outcome = Outcome(outcome.solved, outcome.strategy, f"{reason}; the result has no gradients")
+    if outcome.shortfall is None and task.misses and (doubt := float(task.misses.error.max())) > _ARRIVAL_ERROR:
+        reason = f"the chance of reaching the goal is known only to {doubt:.2g} of itself; give a finite missed="
+        outcome = Outcome(outcome.solved, outcome.strategy, reason)
     messages = [outcome.shortfall] if outcome.shortfall else list(found.values())
     return make_result(task, settings, outcome, solver.history), messages
 
 
 def make_result(task: Task, settings: Settings, outcome: Outcome, history: list[StepRecord]) -> Result:
-    mdp, scope = task.mdp, task.scope
+    mdp, scope, outcome.solved.misses = task.mdp, task.scope, task.misses
     return Result(
         outcome.shortfall is None,
         history,

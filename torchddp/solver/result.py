@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .._core.extras import require
 from .._core.precision import full_precision
-from .._core.tensors import CPU, F64, brief, positive_number, resolve_device, to_tensor
+from .._core.tensors import CPU, F64, ROUNDING, brief, positive_number, resolve_device, to_tensor
 from .._core.warnings import far_tails_quietly
-from ..analysis import density_estimate
+from ..analysis import arrival, density_estimate
 from ..analysis.actions import action_returns
 from ..analysis.smoothed import Smoothed
 from ..certify import distances, intervals, promise
@@ -22,7 +22,8 @@ from ..certify.solved import Solved
 from ..certify.sums import Interval
 from ..io.report import Asked, summarise
 from ..io.saved import results as files
-from ..laws.distribution import ReturnDistribution, as_levels
+from ..laws.distribution import ReturnDistribution, as_levels, rows_last
+from ..laws.missing import MayMiss, SmoothedMayMiss
 from .driver import StepRecord
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ class Result:
         """
         solved = self._checked()
         known = torch.where(solved.idle, 0.0, math.inf).to(F64) if solved.accuracy is None else solved.accuracy
-        return known[solved.shown]
+        return (known + solved.misses.error if solved.misses else known)[solved.shown]
 
     @property
     def proved(self) -> Tensor:
@@ -94,15 +95,17 @@ class Result:
         """The return of every state."""
         solved = self.solved
         rows = None if solved.scope is None else solved.shown
-        returns = solved.returns(rows) if solved.tracked is None else solved.tracked.returns[solved.shown]
+        returns = solved.whole_returns(rows) if solved.tracked is None else solved.tracked.returns[solved.shown]
         returns.labels = self.states
         return returns
 
     @cached_property
-    def smoothed(self) -> Smoothed:
+    def smoothed(self) -> Smoothed | SmoothedMayMiss:
         """The finest continuous reading of the same laws, with a density."""
         if bool(self.solved.stepped.any()):
             _ = self.solved.model
+        if misses := self.solved.infinite_misses:
+            return SmoothedMayMiss(partial(Smoothed, self.solved), self.solved.shown, misses, self.states)
         return Smoothed(self.solved, self.solved.shown, self.states)
 
     @full_precision()
@@ -111,7 +114,9 @@ class Result:
 
         It is 0 at terminal states, and NaN for an action that does not exist in its state.
         """
-        returns = action_returns(self.solved)
+        returns, scope = action_returns(self.solved), self.solved.scope
+        if misses := self.solved.infinite_misses:
+            returns = MayMiss(returns, misses.of_pairs[scope.start.states] if scope else misses.of_pairs, misses.side)
         returns.labels = self.states
         return returns
 
@@ -139,29 +144,46 @@ class Result:
         peak = None if density_bound is None else positive_number(density_bound, "density_bound")
         solved = self.solved
         steps = self.iterations if solved.steps is None else solved.steps
-        return distances.error_bounds(solved, metric, steps if horizon else solved.meant_steps, peak)
+        bounds = distances.error_bounds(solved, metric, steps if horizon else solved.meant_steps, peak)
+        if misses := solved.infinite_misses:
+            # The least error in an atom at infinity makes an integral diverge.
+            more = 3 * misses.error[solved.shown] + ROUNDING if metric == "kolmogorov" else math.inf
+            bounds = torch.where(misses.of_rows[solved.shown, 1] > 0, bounds + more, bounds)
+        return bounds
 
     def mean_interval(self, *, width: float | None = None) -> Interval:
         """Bounds (S,) on the true mean. It warns if they are more than `width` apart."""
         low, high = intervals.mean_interval(self.solved)
         intervals.report(low[:, None], high[:, None], positive_number(width or math.inf, "width"), self.states)
+        if misses := self.solved.infinite_misses:
+            has_atom = misses.of_rows[self.solved.shown, 1] > 0
+            low, high = (end.masked_fill(has_atom, misses.side * math.inf) for end in (low, high))
         return low, high
+
+    def _interval(self, kind: str, values: Tensor, width: float | None) -> Interval:
+        solved = self.solved
+        given = partial(intervals.interval, solved, kind, width=width, labels=self.states)
+        if (misses := solved.infinite_misses) is None:
+            return given(values)
+        rows_last(values, solved.shown.shape)
+        low, high = (values.new_tensor(end, dtype=F64) for end in intervals.support_of(solved))
+        return arrival.interval(kind, values, misses, solved.shown, given, (low, high))
 
     def cvar_interval(self, alpha: object, *, upper: bool = False, width: float | None = None) -> Interval:
         """Bounds (S,) on the true CVaR, refined until they are at most `width` apart."""
         levels = as_levels(alpha, "alpha", self.solved.device)
         if not bool((levels > 0).all()):
             raise ValueError("alpha must be above 0")
-        return intervals.interval(self.solved, "upper cvar" if upper else "cvar", levels, width, self.states)
+        return self._interval("upper cvar" if upper else "cvar", levels, width)
 
     def quantile_interval(self, alpha: object, *, width: float | None = None) -> Interval:
         """Bounds (S,) on the true quantile at the level `alpha`, refined until they are at most `width` apart."""
         levels = as_levels(alpha, "alpha", self.solved.device)
-        return intervals.interval(self.solved, "quantile", levels, width, self.states)
+        return self._interval("quantile", levels, width)
 
     def cdf_interval(self, value: object, *, width: float | None = None) -> Interval:
         """Bounds on the true P(return <= value), which broadcasts as in `returns.cdf`."""
-        return intervals.interval(self.solved, "cdf", to_tensor(value, "value", self.solved.device), width, self.states)
+        return self._interval("cdf", to_tensor(value, "value", self.solved.device), width)
 
     def density_width(self) -> Tensor:
         """The half-width (S,) that minimises `density_error_bound`; a rule of thumb where there is no such bound."""

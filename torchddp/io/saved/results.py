@@ -34,6 +34,7 @@ _KEPT = (
     "is_merged",
     "grid",
     "bounds",
+    "misses",
 )
 _EDGE_COLUMNS = ("source", "target", "prob", "discount")
 _REWARD_COLUMNS = ("kind", "loc", "scale", "shapes")

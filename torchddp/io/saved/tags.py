@@ -9,6 +9,7 @@ from ...laws.atoms import Atoms
 from ...laws.combined import Mixed, Stitched
 from ...laws.curve import Curve
 from ...laws.geometric import Geometric
+from ...laws.missing import Misses
 from ...laws.spacing import Spacing, Tails
 from ...model.scope import Scope, Start
 from ...strategies.base import Answer, Slot
@@ -74,6 +75,7 @@ _TAGS = (
     Tag("split", SplitProgress, "long short"),
     Tag("general", GeneralProgress, "finer classes run"),
     Tag("run", Run, "now before seen moved lump cells mass step work looks has_merged is_done"),
+    Tag("misses", Misses, "side of_rows of_pairs error"),
 )
 BY_TAG = {tag.name: tag for tag in _TAGS}
 BY_CLASS = {tag.kind: tag for tag in _TAGS}

@@ -1,0 +1,58 @@
+"""Without a discount or a horizon, an episode that can no longer reach its goal pays `missed`."""
+
+import copy
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .._core.tensors import brief
+from ..rewards.table import Rewards
+from . import graph
+from .edges import Edges
+
+if TYPE_CHECKING:
+    from .mdp import MDP
+
+
+def checked_cost(missed: object) -> float:
+    if isinstance(missed, bool) or not isinstance(missed, Real) or math.isnan(missed):
+        raise ValueError(f"missed is {brief(missed)}; give what a missed goal costs: a number, inf or -inf")
+    return float(missed)
+
+
+def may_miss(mdp: "MDP", steps: int | None) -> bool:
+    return mdp.missed is not None and mdp.gamma == 1 and steps is None
+
+
+def stuck_states(mdp: "MDP", policy: Tensor, steps: int | None) -> Tensor | None:
+    """The states (S,) from which the checked `policy` never reaches the goal. None if nothing is missed."""
+    if not may_miss(mdp, steps):
+        return None
+    edges = mdp.state_edges(policy.detach())
+    stuck = graph.never_ends(edges)
+    return stuck if bool(stuck.any()) else None
+
+
+def with_pairs(mdp: "MDP", pairs: Edges) -> "MDP":
+    """The same states and actions with other edges, where no goal is missed."""
+    other = copy.copy(mdp)
+    other.pairs, other.missed = pairs, None
+    return other
+
+
+def charged(mdp: "MDP", stuck: Tensor, used: Tensor, cost: float) -> "MDP":
+    """The model in which entering a `stuck` state (S,) pays `cost` and ends, and so do its `used` actions (S, A)."""
+    pairs, goal = mdp.pairs, mdp.terminal.long().argmax()
+    is_lost = (stuck[:, None] & used & mdp.available).flatten()
+    pairs = pairs.where(~is_lost[pairs.source])
+    enters = stuck[pairs.target] & (pairs.discount > 0)
+    rewards = replace(pairs.rewards, loc=torch.where(enters, pairs.rewards.loc + cost, pairs.rewards.loc))
+    pairs = replace(pairs, target=torch.where(enters, goal, pairs.target), discount=pairs.discount * ~enters)
+    lost = is_lost.nonzero()[:, 0]
+    one = pairs.prob.new_ones(len(lost))
+    ends = Edges(pairs.rows, lost, goal.expand(len(lost)), one, one * 0, Rewards.constant(one * cost))
+    return with_pairs(mdp, Edges.joined([replace(pairs, rewards=rewards), ends]))
