@@ -8,6 +8,8 @@ from torch import Tensor
 
 from .edges import Edges
 
+_FEW_STATES = 32
+
 
 def _links(edges: Edges, through: Tensor | None) -> scipy.sparse.csr_array:
     usable = (edges.discount > 0) & (edges.prob > 0)
@@ -21,10 +23,23 @@ def _links(edges: Edges, through: Tensor | None) -> scipy.sparse.csr_array:
 def _search(edges: Edges, seeds: Tensor, through: Tensor | None, backward: bool) -> Tensor:
     if int(seeds.sum()) in (0, edges.rows):
         return seeds.clone()
+    if edges.rows <= _FEW_STATES and seeds.device.type == "cpu":
+        return _search_few(edges, seeds, through, backward)
     links, indices = _links(edges, through), seeds.cpu().numpy().nonzero()[0]
     links = links.T if backward else links
     distance = scipy.sparse.csgraph.dijkstra(links, indices=indices, unweighted=True, min_only=True)
     return torch.from_numpy(np.isfinite(distance)).to(seeds.device)
+
+
+def _search_few(edges: Edges, seeds: Tensor, through: Tensor | None, backward: bool) -> Tensor:
+    """SciPy takes longer to check a small graph than this takes to search it."""
+    used = (edges.discount.detach().numpy() > 0) & (edges.prob.detach().numpy() > 0)
+    used = used if through is None else used & through.numpy()
+    near, far = (x.numpy()[used] for x in ((edges.target, edges.source) if backward else (edges.source, edges.target)))
+    found = seeds.numpy().astype(bool)
+    while len(new := far[found[near] & ~found[far]]):
+        found[new] = True
+    return torch.from_numpy(found)
 
 
 def can_reach(edges: Edges, goal: Tensor, through: Tensor | None = None) -> Tensor:
