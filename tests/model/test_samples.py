@@ -115,3 +115,15 @@ def test_a_frame_keeps_its_labels(pandas):
     close(ddp.evaluate(mdp).to_frame().loc[[(0, 1)], "mean"].to_numpy(), 4 / 3, atol=1e-6)
     with pytest.warns(UserWarning, match="counts the steps"):
         close(ddp.moments(ddp.MDP.from_table(pandas.DataFrame([[0.5, 0.5], [0, 1]]), 1)).mean, [2, 0])
+
+
+@pytest.mark.parametrize("gamma", [0.9, 1.0])
+def test_draws_are_solved_together_and_each_has_its_own_law(gamma, rng, monkeypatch):
+    state, later, paid = rng.integers(0, 4, 300), rng.integers(0, 4, 300), rng.poisson(3, 300)
+    models = ddp.MDP.from_samples(state, None, later, paid, gamma, rng.random(300) < 0.3 * (gamma == 1)).resample(20)
+    monkeypatch.delattr("torchddp.solver.many.solve")
+    results = ddp.evaluate_many(models)
+    for model, result in zip(models, results):
+        close(result.returns.stddev, ddp.moments(model).variance.sqrt(), rtol=1e-3)
+    points = results[7].returns.quantile([0.1, 0.5, 0.9])
+    close(results[7].returns.cdf(points), ddp.monte_carlo(models[7], samples=20_000).cdf(points), atol=0.015)

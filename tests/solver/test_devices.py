@@ -246,14 +246,14 @@ def test_memory_is_what_is_free_and_shared_among_workers(monkeypatch):
 
 
 def test_running_out_of_memory_splits_a_batch_or_says_so(monkeypatch):
-    solve, models = batches.SpectrumBatch.solve, [loop(st.norm(k), 0.5) for k in range(7)]
+    solve, models = batches.AutoBatch.solve, [loop(st.norm(k), 0.5) for k in range(7)]
 
     def only_a_few(self, tasks):
         if len(tasks) > 2:
             raise torch.OutOfMemoryError("CUDA out of memory")
         return solve(self, tasks)
 
-    monkeypatch.setattr(batches.SpectrumBatch, "solve", only_a_few)
+    monkeypatch.setattr(batches.AutoBatch, "solve", only_a_few)
     close([result.returns.mean[0] for result in ddp.evaluate_many(models)], 2 * np.arange(7), atol=1e-9)
     monkeypatch.setattr(ddp.QSP, "grid", lambda *_: only_a_few(None, models))
     with pytest.raises(MemoryError, match="ran out after 0 steps.*start="):

@@ -1,4 +1,4 @@
-"""Solving several models as one: on a shared schedule for the paper's methods, and on one ladder for Auto."""
+"""Solving several models as one: on a shared schedule for the paper's methods, and as one job for Auto."""
 
 import itertools
 import math
@@ -19,6 +19,9 @@ from ..methods.plan import COPIES, Tick
 from ..model.edges import Edges
 from ..model.simplify import simplified
 from ..strategies.base import Job, Slot, finished
+from ..strategies.durations import Durations
+from ..strategies.lattice import Lattice
+from ..strategies.levels import Levels
 from ..strategies.ordered import SPECTRUM
 from ..strategies.parts import Whole, solve_in_parts
 from .advice import doubts
@@ -33,6 +36,9 @@ from .scheduled import Scheduled, from_particles
 Done = tuple[Result, list[str]]
 # The spectrum holds about this many bytes for each state. Above the second figure a model gains nothing from company.
 _SPECTRUM_BYTES, _LARGE_MODEL = 40_000, 2000
+# The chances of half a million totals. Most models need far fewer, but gain nothing from larger batches either.
+_LEVELS_BYTES, _LARGE_UNDISCOUNTED = 4_000_000, 100
+_EXACT = (Levels(), Lattice(), Durations())
 
 
 def _side_by_side(tasks: Sequence[Task]) -> tuple[Edges, Tensor, list[slice]]:
@@ -42,7 +48,9 @@ def _side_by_side(tasks: Sequence[Task]) -> tuple[Edges, Tensor, list[slice]]:
     return edges, torch.repeat_interleave(edges.source.new_tensor(counts)), rows
 
 
-class SpectrumBatch:
+class AutoBatch:
+    """Discounted models share the spectrum's ladder. Undiscounted draws of one model share the exact strategies."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
 
@@ -51,18 +59,21 @@ class SpectrumBatch:
         gamma, rewards = task.mdp.gamma, task.edges.rewards
         if self.settings.method.size is not None or self.settings.steps(gamma) is not None:
             return None
-        if not 1e-3 < gamma < 1 or task.edges.rows > _LARGE_MODEL:
+        if gamma <= 1e-3 or task.edges.rows > _LARGE_MODEL:
             return None
+        if gamma == 1:  # only with the same rewards are the totals the same
+            is_suited = task.edges.is_discrete and task.initial is None and task.edges.rows <= _LARGE_UNDISCOUNTED
+            return id(task.mdp.pairs.rewards) if is_suited else None
         # Atoms are solved by steps, which need one discount.
         has_atoms = any(family.discrete for family in rewards.families) and bool((task.edges.discount == 0).any())
         return rewards.families, gamma if has_atoms else math.floor(math.log2(-math.log(gamma)))
 
     def bytes_a_state(self, tasks: Sequence[Task]) -> float:
-        return _SPECTRUM_BYTES
+        return _SPECTRUM_BYTES if tasks[0].mdp.gamma < 1 else _LEVELS_BYTES
 
     @torch.no_grad()
     def solve(self, tasks: Sequence[Task]) -> list[Done | None]:
-        """None for a task with a state that the spectrum leaves."""
+        """None for a task with a state that those strategies leave."""
         settings, started, method = self.settings, time.perf_counter(), self.settings.method
         accuracy = (method.accuracy if isinstance(method, Auto) else None) or ACCURACY
         with threads_for(8 * sum(len(task.edges) for task in tasks)):
@@ -73,7 +84,9 @@ class SpectrumBatch:
             job = Job(simplified(edges), torch.ones_like(edges.idle), accuracy, options=settings.options, gammas=each)
             if each is not None and bool((job.edges.discount == 0).any() & job.edges.rewards.flag("discrete").any()):
                 return [None] * len(tasks)
-            whole = finished(solve_in_parts(job, [SPECTRUM], Slot(), audit, keeps_last=False))
+            whole = finished(
+                solve_in_parts(job, [SPECTRUM] if gammas[0] < 1 else _EXACT, Slot(), audit, keeps_last=False)
+            )
             left = set(model[whole.error > accuracy].unique().tolist())
             said = doubts(problem, method, None, problem.point_masses(0.0), model, tasks)
             record = StepRecord(1, whole.solution.width, 0.0, (time.perf_counter() - started) / len(tasks))
@@ -93,7 +106,9 @@ class SpectrumBatch:
                         whole.merges,
                     )
                     outcome = Outcome(
-                        from_parts(task, problem, part, spacing, edges.idle[own], True), SPECTRUM.name, None
+                        from_parts(task, problem, part, spacing, edges.idle[own], True),
+                        ", ".join(whole.names) or "constant",
+                        None,
                     )
                     done[index] = make_result(task, settings, outcome, [record]), [said[index]] if index in said else []
         return done

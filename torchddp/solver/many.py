@@ -43,7 +43,8 @@ def evaluate_many(
     """`evaluate` for each model, with the same answers, batched where the method allows.
 
     ADP, QSP and QDP are batched, and so are PPA and CDP with their interval given. `Auto` batches the discounted models
-    that its spectrum solves. With `tol`, `time_limit` (which then applies to each) or gradients, they go in turn.
+    that its spectrum solves, and undiscounted draws of one model. With `tol`, `time_limit` (which then applies
+    to each) or gradients, they go in turn.
 
     Args:
         mdps: the models, or one model to be solved under each of `policies`.
@@ -91,7 +92,7 @@ def solve_many(
     tasks: Sequence[Task], settings: Settings, budget: float | None = None
 ) -> Iterator[tuple[int, batches.Done]]:
     """Each task's position, its result and what to warn about, as they finish."""
-    way = batches.SpectrumBatch(settings) if isinstance(settings.method, Auto) else batches.ScheduleBatch(settings)
+    way = batches.AutoBatch(settings) if isinstance(settings.method, Auto) else batches.ScheduleBatch(settings)
     groups = dict[Hashable, list[int]]()
     for index, task in enumerate(tasks):
         is_alone = settings.tol is not None or settings.time_limit is not None or task.needs_grad
