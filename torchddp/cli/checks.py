@@ -68,7 +68,7 @@ def _of_flags(options: Namespace, policies: int) -> list[str]:
             "a saved result or a checkpoint holds one policy; give one --policy, or write another kind of file"
         )
     if found := re.match(
-        r"\s*(?:var|value.?at.?risk)\b[\s:=(]*([^\s)]*)", getattr(options, "objective", ""), re.IGNORECASE
+        r"\s*(?:var|value.?at.?risk)\b[\s:=(]*([^\s)]*)", getattr(options, "objective", "") or "", re.IGNORECASE
     ):
         faults.append(
             f"--objective {options.objective}: the value at risk is a quantile; write quantile:{found[1] or 0.05}"

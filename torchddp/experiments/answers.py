@@ -71,7 +71,9 @@ def answers_of(
             if asked.bound is None and first.stop.tol is not None:
                 asked = replace(asked, bound=tolerance_metric(result.solved.edges))
             summary = summarise(result, asked)
-        answers.append(Answer(name, result, summary, doubts))
+        answers.append(
+            Answer(name, result, summary, doubts, mdp, settings.steps(1.0) if mdp.gamma == 1 else settings.horizon)
+        )
     return answers
 
 

@@ -63,11 +63,10 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], labels: int) 
 
 class _Page:
     def __init__(self, answers: Sequence[Answer]) -> None:
-        self.answers, self.summary, self.result = answers, answers[0].summary, answers[0].result
+        self.answers, self.summary = answers, answers[0].summary
         self.asked, self.noun = self.summary.asked, self.summary.asked.noun
         self._cell = formatter([answer.summary for answer in answers], least=0, grouping=",")
-        solved = self.result.solved
-        self.mdp = solved.model
+        self.mdp = answers[0].mdp
         is_live = torch.stack([~x.result.solved.idle[x.result.solved.shown] for x in answers]).any(0)
         #: The rows of the summary whose return is not just 0, with the model's own start first.
         self.rows: list[int] = is_live.nonzero()[:, 0].tolist() or [0]
@@ -174,7 +173,7 @@ class _Page:
         return f'<p>{said}</p><div class="charts">{"".join(figures)}</div>'
 
     def model(self, parameters: Mapping[str, object], step: float | None) -> str:
-        mdp, horizon = self.mdp, self.result.solved.meant_steps
+        mdp, horizon = self.mdp, self.answers[0].horizon
         facts = {
             "States": f"{mdp.num_states:,}"
             + (f", of which {ends:,} end the run" if (ends := int(mdp.terminal.sum())) > 1 else ""),
@@ -199,7 +198,7 @@ class _Page:
         def choice(answer: Answer, state: int) -> str:
             policy = answer.result.solved.policy
             if tuple(policy.shape) != tuple(mdp.available.shape):
-                return "depends on the run so far"
+                return "depends on the step, or on the run so far"
             shares = [(_text(action), share) for action, share in zip(mdp.actions, policy[state].tolist()) if share]
             return ", ".join(action if share == 1 else f"{action} ({100 * share:.3g}%)" for action, share in shares)
 

@@ -14,6 +14,7 @@ from .._core.warnings import AccuracyWarning
 from .._version import __version__
 from ..bellman.grid.sharpen import refine
 from ..laws.distribution import ReturnDistribution
+from ..model.mdp import MDP
 from ..model.outline import Outline
 
 if TYPE_CHECKING:
@@ -85,6 +86,8 @@ class Answer:
     result: "Result"
     summary: Summary
     warnings: list[str]
+    mdp: MDP
+    horizon: int | None
 
 
 def level_name(prefix: str, level: float) -> str:
