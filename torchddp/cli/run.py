@@ -35,10 +35,15 @@ def run(options: Namespace) -> int:
             print(f"warning: {f'{answer.policy}: ' * (len(answers) > 1)}{warning}", file=sys.stderr)
     try:
         if options.out is not None:
-            _write(options.out, answers, options.source.name, configs[0], notes)
+            _write(options.out, answers, options.source.name, configs[0], _without_folder(notes, options.source))
     finally:
         print(json.dumps(report.as_json(answers), indent=1) if options.json else report.as_text(answers))
     return 0
+
+
+def _without_folder(notes: Sequence[str], source: Path) -> list[str]:
+    """A file that is handed on should not tell where its author keeps things."""
+    return [remark.replace(str(source), source.name) for remark in notes]
 
 
 def _names(configs: Sequence[Config]) -> list[str]:
@@ -62,7 +67,7 @@ def _write(path: Path, answers: Sequence[report.Answer], title: str, config: Con
         (headings, rows), summary = report.as_rows(answers), answers[0].summary
         said = dict.fromkeys(line for answer in answers for line in (*answer.summary.notes, *answer.warnings))
         remarks = [["note", line] for line in (*report.legend(summary), *said, *notes)]
-        about = [
+        about: list[Sequence[object]] = [
             ["name", "meaning"],
             ["model", title],
             ["gamma", answers[0].result.gamma],

@@ -61,7 +61,7 @@ def model_of_frame(frame: Any, gamma: object, terminal: Iterable[Hashable], norm
     return mdp
 
 
-def _with_laws(columns: dict[str, Any], gamma: object, terminal: list[Hashable], normalize: bool) -> MDP:
+def _with_laws(columns: dict[str, Any], gamma: object, terminal: Iterable[Hashable], normalize: bool) -> MDP:
     if missing := [key for key in _EDGE if key not in (*columns, "action", "done")]:
         raise ValueError(f"the DataFrame has no column {missing[0].replace('next', 'next_')!r}; add it")
     for key in set(columns) - set(_EDGE):

@@ -9,7 +9,7 @@ import numpy as np
 
 #: Told apart under the usual kinds of colour blindness (Okabe and Ito).
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
-_HEIGHT, _TICKS = 190, 4
+_HEIGHT, _TICKS = 190, 5
 
 
 class Curve(NamedTuple):
@@ -23,9 +23,9 @@ class Curve(NamedTuple):
 
 def _ticks(low: float, high: float) -> list[tuple[float, str]]:
     power = 10.0 ** math.floor(math.log10((high - low) / _TICKS))
-    step = next(power * x for x in (1, 2, 5, 10) if (high - low) / (power * x) <= _TICKS + 0.5)
+    step = next(power * x for x in (1, 2, 5, 10) if (high - low) / (power * x) <= _TICKS + 1)
     values = [step * index for index in range(math.ceil(low / step), math.floor(high / step) + 1)]
-    size, suffix = next(((x, name) for x, name in ((1e9, "bn"), (1e6, "m"), (1e3, "k")) if step >= x / 2), (1, ""))
+    size, suffix = next(((x, name) for x, name in ((1e9, "bn"), (1e6, "m"), (1e3, "k")) if step >= x), (1, ""))
     return [(value, f"{value / size:,.10g}{suffix}" if value else "0") for value in values]
 
 

@@ -76,7 +76,7 @@ class _Page:
         if name.startswith(CHANCE) and math.isfinite(value):
             text = self._cell(name, value)
             return f"{100 * float(text):.{max(0, len(text) - 4)}f}%"
-        return self._cell(name, value).replace("inf", "infinite").replace("-", "−", value < 0)
+        return self._cell(name, value).replace("inf", "∞").replace("-", "−", value < 0)
 
     def figure(self, answer: Answer, name: str, row: int) -> str:
         """With its interval under it, if it has one."""
@@ -220,7 +220,7 @@ class _Page:
             elif worst < 1e-12:
                 line = "The chances are exact, up to rounding."
             else:
-                line = f"The chances on the curves are right to within {_points(worst)}. That was {how}."
+                line = f"The computed chances are right to within {_points(worst)}. That was {how}."
             lines.append(
                 self.named(answer) + line + " <b>The solve did not reach its goal.</b>" * (not result.converged)
             )

@@ -143,7 +143,7 @@ def _body(
         if meanings([label], names) in (["reward"], ["rewardrate"]) and rest:
             reward_row = cells
         elif TOTAL.fullmatch(label) or not (_key(label) in tops or (label and is_numbers and not is_prose)):
-            if not label and is_numbers and sum(map(_number, rest)) and len(rows) < len(tops) - 1:
+            if not label and is_numbers and any(_number(cell) for cell in rest) and len(rows) < len(tops) - 1:
                 raise ValueError(f"{name}, line {line}: the row has no label")
             notify(f"{name}, line {line} is no row of the matrix, and is left out")
         elif "".join(cells[width:]).strip():
@@ -228,14 +228,11 @@ def _edges(
             )
         if amount is None or (not used and not amount.strip()):
             amount = "1" if used and (is_timed or used != [diagonal]) else "0"
-        for at in used or [None]:  # a state without a way out is still a state
-            entries = (
-                cells[layout.labels],
-                cells[layout.labels] if at is None else header[at],
-                "0" if at is None else cells[at],
-                amount,
-            )
-            for column, entry in zip((*columns.values(), *further.values()), (*entries, *(cells[x] for x in carried))):
+        label = cells[layout.labels]
+        # A state without a way out is still a state.
+        for later, value in [(header[at], cells[at]) for at in used] or [(label, "0")]:
+            entries = (label, later, value, amount, *(cells[at] for at in carried))
+            for column, entry in zip((*columns.values(), *further.values()), entries):
                 column.append(entry)
             lines.append(line)
     columns |= {carried[at]: cells for at, cells in further.items() if carried[at]}

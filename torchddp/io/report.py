@@ -273,7 +273,8 @@ def as_text(answers: Sequence[Answer]) -> str:
     if len(shown) < count:
         notes.append(f"{len(shown)} of {count} states are shown; --json or --out FILE gives all.")
     titles = [
-        f"{f'{printable(answer.policy)}: ' * has_names}{count} states, gamma {result.gamma:g}; {result.strategy}, "
+        f"{f'{printable(answer.policy)}: ' * has_names}{count} state{'s' * (count != 1)}, gamma {result.gamma:g}; "
+        f"{result.strategy}, "
         f"{result.returns.size} particles, {result.iterations} steps{'' if result.converged else ', NOT converged'}"
         for answer in answers
         for result in [answer.result]

@@ -85,7 +85,7 @@ def examined(table: Table, reading: Reading, notify: Notify) -> tuple[Rows, list
     action = labels_of(table, "action", faults=faults)[0] if "action" in table.columns else [0] * count
     has_labels = not faults
     weights = column(weight_column, weight_of, 0.0, math.nan)
-    reward = column(
+    reward: list[Value] = column(
         "reward", lambda cell: parse_law(cell, decimal, names) if cell.strip() or not is_timed else 0.0, 0.0, 0.0
     )
     done = column("done", parse_flag, False, True)
@@ -126,7 +126,8 @@ def _by_step(table: Table, heading: str) -> str:
 
 def _filled_down(table: Table) -> tuple[str, dict[str, list[str]]]:
     """Merged cells are saved as one label with empty cells under it. Returns the first such place, and the columns."""
-    place, columns = "", {name: table.columns[name] for name in ("state", "action") if name in table.columns}
+    place = ""
+    columns: dict[str, list[str]] = {name: table.columns[name] for name in ("state", "action") if name in table.columns}
     for name, cells in columns.items():
         if all(cell.strip() for cell in set(cells)):
             continue

@@ -168,7 +168,8 @@ def _seen_every(jumps: EdgeData, reward_rate: Tensor, step: float) -> EdgeData:
     # A jump that is done leads to one more state, which nothing leaves.
     later = jumps.next_state if jumps.done is None else jumps.next_state.masked_fill(jumps.done, count)
     columns = (jumps.state[edge], later[edge], jumps.prob[edge] * weight, lumps.loc)
-    chances = _exponential(*(column.detach().to(CPU).numpy() for column in columns), count + 1, step)
+    source, target, rate, lump = (column.detach().to(CPU).numpy() for column in columns)
+    chances = _exponential(source, target, rate, lump, count + 1, step)
     parts = [(matrix[:count].tocoo(), total) for total, matrix in chances.items()]
     state, later, prob, total = (
         torch.from_numpy(np.concatenate(column)).to(device)

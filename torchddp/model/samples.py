@@ -146,6 +146,6 @@ def redrawn(pairs: Edges, visits: Tensor, draws: int, seed: int) -> Tensor:
     Each logged step weighs Exponential(1), so an edge that was seen n times weighs Gamma(n).
     """
     counts = (pairs.prob.detach() * visits.reshape(-1)[pairs.source]).round().cpu().numpy()
-    weights = np.random.default_rng(seed).standard_gamma(counts, (draws, len(counts)))
-    weights = to_tensor(weights, "the weights", pairs.device).clamp_(min=1e-300)
+    drawn = np.random.default_rng(seed).standard_gamma(counts, (draws, len(counts)))
+    weights = to_tensor(drawn, "the weights", pairs.device).clamp_(min=1e-300)
     return weights / weights.new_zeros(draws, pairs.rows).index_add_(1, pairs.source, weights)[:, pairs.source]

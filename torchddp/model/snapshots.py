@@ -124,11 +124,12 @@ def _can_be_copied(value: object) -> bool:
 def borrowed(env: object, seed: int, is_lenient: bool = False) -> Iterator[Snapshots]:
     """Within the block `env` is a copy that neither renders nor has a `TimeLimit`. Then it is as it was."""
     snapshots = Snapshots(env, seed, is_lenient)
-    originals = [vars(layer) for layer in snapshots.layers]
+    originals = [layer.__dict__ for layer in snapshots.layers]
     try:
         snapshots.put_back(snapshots.take())
         snapshots.draw_afresh()
-        for attributes in map(vars, snapshots.layers):
+        for layer in snapshots.layers:
+            attributes = layer.__dict__
             if attributes.get("render_mode") == "human":
                 attributes["render_mode"] = None
             if "_max_episode_steps" in attributes:

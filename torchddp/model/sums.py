@@ -93,7 +93,10 @@ class Sums:
         """An ignored column, each of whose values has a whole set of the probabilities that `edge` is one of."""
         own = np.flatnonzero(self._pairs[1] == self._pairs[1][edge])
         for heading, cells in self.ignored.items():
-            parts = np.bincount(np.unique([cells[row].strip() for row in own], return_inverse=True)[1], self.prob[own])
+            parts = np.bincount(
+                np.unique(np.array([cells[row].strip() for row in own.tolist()]), return_inverse=True)[1],
+                self.prob[own],
+            )
             if len(parts) > 1 and any((np.abs(parts / whole - 1) <= SUM_TOLERANCE).all() for whole in (1, 100)):
                 return heading
         return None
