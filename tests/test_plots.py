@@ -32,6 +32,14 @@ def test_curves_are_the_true_ones_on_a_useful_axis(family):
         assert ((truth.cdf(torch.as_tensor(x)[:, None])[:, 1] - 0.5).abs() < 0.25).double().mean() > 0.1
 
 
+def test_a_plot_says_when_it_leaves_states_out():
+    result = ddp.evaluate(gallery.grid_world(3), "uniform")
+    assert plots.cdf(result).axes[0].get_title() == "6 of 9 states; the others are left out"
+    assert plots.density(result, [0, 1]).axes[0].get_title() == ""
+    worst = plots.heatmap(result, "cvar05", minimize=True).axes[0].images[0].get_array()
+    close(worst.ravel(), result.returns.cvar(0.05, upper=True))
+
+
 def test_convergence_with_the_true_error():
     result = ddp.evaluate(gallery.normal_cycle(), method=ddp.ADP(), iterations=35)
     figure = plots.convergence(result, gallery.cycle_returns("normal"))

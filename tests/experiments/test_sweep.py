@@ -190,6 +190,20 @@ def test_an_existing_cluster_needs_no_shared_disk(command, tmp_path, monkeypatch
     assert_right(tmp_path, 8)
 
 
+def test_a_scheduler_without_workers_is_named_and_waited_for(command, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    write(tmp_path)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with distributed.LocalCluster(
+        n_workers=0, threads_per_worker=1, processes=False, protocol="tcp", **options
+    ) as cluster:
+        notes = []
+        monkeypatch.setattr("torchddp.cli.commands.note", lambda message: (notes.append(message), cluster.scale(1)))
+        asked = ("sweep", tmp_path / "sweep.toml", "--out", tmp_path / "out", "--scheduler", cluster.scheduler_address)
+        assert command(*asked)[0] == 0 and "has no workers" in notes[0]
+    assert_right(tmp_path, 8)
+
+
 @posix
 def test_a_run_that_kills_its_worker_fails_alone(command, tmp_path):
     distributed = pytest.importorskip("distributed")
