@@ -1,11 +1,13 @@
+import json
 import re
 import runpy
 import shlex
+import shutil
 
 import pytest
 from helpers import ROOT
 
-from torchddp.cli.parser import build_parser
+from torchddp.cli.parser import parse
 from torchddp.experiments.config import Config, _section
 from torchddp.rewards.parameters import PARAMETERS
 
@@ -24,9 +26,10 @@ def pages_with(language):
 
 @pages_with("python")
 def test_python_examples_run_without_a_warning(page, tmp_path, monkeypatch, capsys):
-    for extra in ("gymnasium", "matplotlib"):
+    for extra in ("gymnasium", "matplotlib", "pandas", "python_calamine"):
         pytest.importorskip(extra)
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "configs", "configs")
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     runpy.run_path("example.py")
     out = capsys.readouterr().out
@@ -48,7 +51,7 @@ def test_commands_are_valid_and_name_real_files(page):
     for line in "".join(blocks(page, "sh")).splitlines():
         words = shlex.split(line, comments=True)
         if words[:1] == ["torchddp"]:
-            build_parser().parse_args(words[1:])
+            parse(words[1:])
         assert all((ROOT / word).exists() for word in words if word.startswith(("configs/", "scripts/")))
 
 
@@ -69,3 +72,16 @@ def test_the_reference_has_every_key_and_law():
             assert f"`{name}.{key}`" in text
     for name, parameters in PARAMETERS.items():
         assert f"`{name}({', '.join(parameters)})`" in text
+
+
+def test_the_tutorial_has_what_its_command_prints(command, tmp_path, monkeypatch):
+    pytest.importorskip("python_calamine")
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "configs", "configs")
+    page = ROOT / "docs/tutorial.md"
+    code, out, _ = command(*shlex.split(blocks(page, "sh")[0])[1:], "--json")
+    assert code == 0 and (tmp_path / "out/pump.html").exists()
+    for answer in json.loads(out)["policies"]:
+        (cells,) = re.findall(rf"^\| {answer['policy']} \|(.*)\|$", page.read_text(encoding="utf-8"), re.MULTILINE)
+        found = [answer["states"][0][name] for name in ("mean", "q95", "cvar05", "p_at_most_50000")]
+        assert found == pytest.approx([float(cell) for cell in cells.replace(",", "").split("|")], rel=1e-3)
