@@ -48,6 +48,7 @@ def means(mdp, policy=None):
         "Yearly transitions, 2021\n\nFrom / To" + MATRIX + "\nSource: a registry, 2021, table 4\n",
         MATRIX.replace(",", ";").replace(".", ","),
         MATRIX[1:],
+        MATRIX.replace(",well,ill,dead", "STATE,WELL,Ill ,dead."),
         'to,Dead,well,ill,Total,Profit\nwell,3,90,7,100,"$1,200.50"\nill,25,25,50,100,($300)\nDead,100,,-,100,0\n'.replace(
             "Dead", "dead"
         ),
@@ -84,7 +85,8 @@ def test_a_matrix_for_each_action(read):
         (MATRIX.replace("0.07", "0.o7"), "line 2, under 'ill', probability"),
         (MATRIX.replace("0.07", "0.7"), "line 2: state 'well', action 0: probabilities sum to 1.63"),
         (MATRIX + "\n" + MATRIX, "'well' has a row on line 2 too"),
-        (MATRIX.replace("\nill,", "\nIll,"), "'ill'.* and 'Ill'"),
+        (MATRIX.replace("\nill,", "\nilll,"), "'ill' has no transitions.*'illl'"),
+        ("from,to,rate\nup,worn,1\nWorn,down,2\n", "'worn'.* and 'Worn'.* count as different"),
         (",a,b\na,0.9,0.4\nb,0.1,0.6\n", "transpose"),
         (",a,b,Fee,QALY\na,0.9,0.1,5,7\nb,0,1,0,0\n", r"\['Fee', 'QALY'\].*columns=\{'reward': HEADING\}"),
         ("rates,a,b,c\na,,1,\nb,2,,3\n", "the column 'c' has no row"),

@@ -85,9 +85,10 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     if fault := next(filter(None, map(cell_fault, header)), None):
         raise ValueError(f"{name}, line {layout.line}: {fault}")
     rows, reward_row = _body(text, name, layout, names, notify)
-    labels = {_key(cells[layout.labels]) for _, cells in rows}
+    _spell_as_rows(layout, rows)
+    labels = {cells[layout.labels].strip() for _, cells in rows}
     others = [at for at, cell in enumerate(header) if cell.strip() and at != layout.labels]
-    layout.states = [at for at in others if at > layout.labels and _key(header[at]) in labels]
+    layout.states = [at for at in others if at > layout.labels and header[at].strip() in labels]
     others = [at for at in others if at not in layout.states and not TOTAL.fullmatch(header[at].strip())]
     carried = [at for at in others if keys[at] == "action" or is_step_heading(header[at])]
     rewards = [at for at in others if keys[at] in ("reward", "rewardrate")]
@@ -112,9 +113,9 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     for at in others:
         notify(f"{name}: the column {header[at].strip()!r} is ignored")
     _fill_and_check(rows, carried, layout, name)
-    by_state = {_key(header[at]): reward_row[at] for at in layout.states} if reward_row else None
+    by_state = {header[at].strip(): reward_row[at] for at in layout.states} if reward_row else None
     paid = [
-        cells[rewards[0]] if rewards else None if by_state is None else by_state.get(_key(cells[layout.labels]), "")
+        cells[rewards[0]] if rewards else None if by_state is None else by_state.get(cells[layout.labels].strip(), "")
         for _, cells in rows
     ]
     table = _edges(name, layout, rows, paid, {at: "action" if keys[at] == "action" else "" for at in carried}, decimal)
@@ -156,10 +157,19 @@ def _body(
     return rows, reward_row
 
 
+def _spell_as_rows(layout: _Layout, rows: Sequence[_Row]) -> None:
+    """A column without a row belongs to a row without a column, if their labels differ only as typing does."""
+    labels, tops = {cells[layout.labels].strip() for _, cells in rows}, {cell.strip() for cell in layout.header}
+    unmatched = {_key(label): label for label in sorted(labels - tops)}
+    for at in range(layout.labels + 1, len(layout.header)):
+        if (top := layout.header[at].strip()) not in labels:
+            layout.header[at] = unmatched.pop(_key(top), top)
+
+
 def _diagonal(layout: _Layout, rows: Sequence[_Row], decimal: str) -> list[float]:
-    own = {_key(layout.header[at]): at for at in layout.states}
+    own = {layout.header[at].strip(): at for at in layout.states}
     return [
-        _number(cells[own[key]], decimal) if (key := _key(cells[layout.labels])) in own else 0.0 for _, cells in rows
+        _number(cells[own[key]], decimal) if (key := cells[layout.labels].strip()) in own else 0.0 for _, cells in rows
     ]
 
 
@@ -212,13 +222,13 @@ def _edges(
 ) -> Table:
     """`paid` has each row's reward, and `carried` the name of each further column that is not ignored."""
     header = layout.header
-    own, stays = {_key(header[at]): at for at in layout.states}, _diagonal(layout, rows, decimal)
+    own, stays = {header[at].strip(): at for at in layout.states}, _diagonal(layout, rows, decimal)
     is_timed = _has_rates(layout, stays)
     weight, reward = ("rate", "reward_rate") if is_timed else ("probability", "reward")
     columns: dict[str, list[str]] = {key: [] for key in ("state", "next_state", weight, reward)}
     further, lines = {at: list[str]() for at in carried}, []
     for (line, cells), amount, stay in zip(rows, paid, stays):
-        diagonal = own.get(_key(cells[layout.labels]))
+        diagonal = own.get(cells[layout.labels].strip())
         used = [at for at in layout.states if cells[at] != "0" and _number(cells[at], decimal) != 0]
         used = [at for at in used if not (is_timed and at == diagonal and stay < 0)]
         if stay < 0 and abs((exits := sum(_number(cells[at], decimal) for at in used)) + stay) > 1e-3 * -stay:

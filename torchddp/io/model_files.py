@@ -167,8 +167,10 @@ def model_table(source: Source, notify: Notify) -> Table:
                 return read_table(
                     text, name, (*ends, "rate"), ("action", "done", "reward", "reward_rate"), notify, names
                 )
-            if {"state", "nextstate"} <= error.found or (matrix := read_matrix(text, name, notify, names)) is None:
+            if {"state", "nextstate"} <= error.found:
                 raise
+            if (matrix := read_matrix(text, name, notify, names)) is None:
+                raise NoHeader(f"{error}. A matrix needs the same labels across and down", error.found) from None
             return matrix
 
     return source.found_by(read, notify)

@@ -110,6 +110,8 @@ def examined(table: Table, reading: Reading, notify: Notify) -> tuple[Rows, list
             notify(f"{filled[0]}: empty cells such as this one are read as the one above")
         if twice and found:
             found[0] += f". Note that {twice}"
+        elif twice and is_timed:  # no sum would show the slip
+            found.append(f"{twice}, and if not, less alike")
         elif twice:
             notify(twice)
         faults += found
