@@ -74,6 +74,12 @@ def test_a_matrix_without_rewards_counts_steps(read):
     assert means(read("state,1,2\n1,0.75,0.25\n2,0,1\n", 1)) == {1: 4, 2: 0}
 
 
+def test_states_of_one_letter(read):
+    text = ",S,A,R,cost\nS,0.5,0.5,0,1\nA,0,0.5,0.5,2\n"
+    assert means(read(text + "R,0,0,1,0\n", 1)) == {"S": 6, "A": 4, "R": 0}
+    assert means(read(text, 1, terminal="R")) == {"S": 6, "A": 4, "R": 0}
+
+
 def test_a_matrix_for_each_action(read):
     mdp = read("action,state,a,b,reward\nstay,a,1,0,1\n,b,0,1,0\ngo,a,0,1,5\n,b,0,1,0\n")
     assert means(mdp, {"a": "stay", "b": "go"}) == {"a": 10, "b": 0}
@@ -84,6 +90,7 @@ def test_a_matrix_for_each_action(read):
     [
         (MATRIX.replace("0.07", "0.o7"), "line 2, under 'ill', probability"),
         (MATRIX.replace("0.07", "0.7"), "line 2: state 'well', action 0: probabilities sum to 1.63"),
+        (",a,b,reward\na,33.3,66.6,1\nb,0,100,0\n", "^[^\n]*sum to 0.999; [^\n]*normalize=True$"),
         (MATRIX + "\n" + MATRIX, "'well' has a row on line 2 too"),
         (MATRIX.replace("\nill,", "\nilll,"), "'ill' has no transitions.*'illl'"),
         ("from,to,rate\nup,worn,1\nWorn,down,2\n", "'worn'.* and 'Worn'.* count as different"),

@@ -81,7 +81,9 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     """None if `text` holds no matrix."""
     if (layout := next(_layouts(text, name), None)) is None:
         return None
-    header, keys = layout.header, meanings(layout.header, names)
+    header, own = layout.header, {plainly(heading) for heading in names.values()}
+    # Here A and R are states, not short for action and reward.
+    keys = meanings([cell if len(cell.strip()) > 1 or plainly(cell) in own else "" for cell in header], names)
     if fault := next(filter(None, map(cell_fault, header)), None):
         raise ValueError(f"{name}, line {layout.line}: {fault}")
     rows, reward_row = _body(text, name, layout, names, notify)
@@ -141,7 +143,8 @@ def _body(
         is_prose = len(label.split()) > 2 and len(rest) < len(tops) - 1 or ":" in label
         if fault := cell_fault(label):
             raise ValueError(f"{name}, line {line}: {fault}")
-        if meanings([label], names) in (["reward"], ["rewardrate"]) and rest:
+        is_state = _key(label) in tops and _key(label) != "reward"
+        if meanings([label], names) in (["reward"], ["rewardrate"]) and rest and not is_state:
             reward_row = cells
         elif TOTAL.fullmatch(label) or not (_key(label) in tops or (label and is_numbers and not is_prose)):
             if not label and is_numbers and any(_number(cell) for cell in rest) and len(rows) < len(tops) - 1:

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._core.text import Faults, brief
-from ..model.sums import SUM_TOLERANCE, Sums, are_alike, plainly
+from ..model.sums import Sums, are_alike, plainly
 from .model_files import by_text, decimal_of, find_label, label_text, labels_of, parsed
 from .numbers import currency_of, parse_number
 from .reward_syntax import Value, parse_law
@@ -209,7 +209,7 @@ def _as_fractions(rows: Rows, sums: Sums) -> np.ndarray | None:
     """The probabilities, if the heading or most sums say that they are in per cent. A cell's own sign has been read."""
     scale = np.where(["%" in cell for cell in rows.table.columns["probability"]], 1, 100)
     totals = Sums(sums.states, sums.actions, sums.state, sums.action, sums.next_state, sums.prob / scale).totals
-    slack = 0.9 if "%" in rows.table.headings.get("probability", "") else SUM_TOLERANCE
+    slack = 0.9 if "%" in rows.table.headings.get("probability", "") else 0.02
     return rows.weight / scale if (np.abs(totals[totals > 0] - 1) <= slack).mean() >= 0.5 else None
 
 
