@@ -40,6 +40,13 @@ def _set_attributes(target: object, attributes: dict[str, object]) -> None:
     vars(target).update(attributes)
 
 
+class _Table:
+    """The table of one of Gymnasium's own environments, which is large and which no step changes."""
+
+    def __init__(self, table: object) -> None:
+        self.table = table
+
+
 class _Writer(pickle.Pickler):
     owner: "Snapshots"
 
@@ -72,6 +79,8 @@ class Snapshots:
         self._easy = gymnasium.utils.EzPickle
 
     def reduced(self, value: object) -> Any:
+        is_table = isinstance(value, _Table)
+        value = value.table if isinstance(value, _Table) else value
         if (position := self._positions.get(id(value))) is not None:
             return _kept, (position,)
         if isinstance(value, np.random.Generator):
@@ -80,7 +89,7 @@ class Snapshots:
             return object.__new__, (type(value),), vars(value), None, None, _set_attributes
         is_random = isinstance(value, _RANDOM)
         is_shared = isinstance(value, self._shared) or type(value).__module__.startswith("pygame")
-        if not (is_random or is_shared or (self.is_lenient and not _can_be_copied(value))):
+        if not (is_table or is_random or is_shared or (self.is_lenient and not _can_be_copied(value))):
             return NotImplemented
         # The original is held, so that its id is not used again.
         self._originals.append(value)
@@ -93,8 +102,11 @@ class Snapshots:
         """Equal moments mostly give equal bytes, and others never do."""
         writer = _Writer(stream := io.BytesIO(), pickle.HIGHEST_PROTOCOL)
         writer.owner = self
+        base, *wrappers = (layer.__dict__ for layer in self.layers)
+        if "P" in base and type(self.layers[0]).__module__.startswith("gymnasium.") and not self.is_lenient:
+            base = base | {"P": _Table(base["P"])}
         try:
-            writer.dump([vars(layer) for layer in self.layers])
+            writer.dump([base, *wrappers])
         except (TypeError, ValueError, RuntimeError, pickle.PicklingError) as error:
             raise ValueError(
                 f"{type(self.layers[0]).__name__} cannot be copied ({error}); write its step for MDP.from_simulator, "
