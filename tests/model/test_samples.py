@@ -122,8 +122,18 @@ def test_draws_are_solved_together_and_each_has_its_own_law(gamma, rng, monkeypa
     state, later, paid = rng.integers(0, 4, 300), rng.integers(0, 4, 300), rng.poisson(3, 300)
     models = ddp.MDP.from_samples(state, None, later, paid, gamma, rng.random(300) < 0.3 * (gamma == 1)).resample(20)
     monkeypatch.delattr("torchddp.solver.many.solve")
+    monkeypatch.setattr("torchddp.solver.batches._MODELS_A_THREAD", 6)
     results = ddp.evaluate_many(models)
     for model, result in zip(models, results):
         close(result.returns.stddev, ddp.moments(model).variance.sqrt(), rtol=1e-3)
     points = results[7].returns.quantile([0.1, 0.5, 0.9])
     close(results[7].returns.cdf(points), ddp.monte_carlo(models[7], samples=20_000).cdf(points), atol=0.015)
+
+
+def test_draws_under_other_policies_and_discounts_are_not_taken_for_each_other(rng):
+    state, action, later = rng.integers(0, 2, (3, 200))
+    models = ddp.MDP.from_samples(state, action, later, state + 3.5 * action, 0.5).resample(5)
+    models[2], one, other = models[2].with_gamma(0.9), {0: 0, 1: 1}, {0: 1, 1: 0}
+    policies = [one, one, one, one, other]
+    for model, policy, result in zip(models, policies, ddp.evaluate_many(models, policies, ddp.Auto(accuracy=0.02))):
+        close(result.returns.mean, ddp.moments(model, policy).mean, rtol=1e-5)

@@ -5,11 +5,12 @@ import math
 import time
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._core.threads import threads_for
+from .._core.threads import side_by_side, threads_for
 from ..certify.audit import audit
 from ..laws.distribution import ReturnDistribution, pin_to_zero
 from ..laws.spacing import ACCURACY, Spacing
@@ -36,8 +37,11 @@ from .scheduled import Scheduled, from_particles
 Done = tuple[Result, list[str]]
 # The spectrum holds about this many bytes for each state. Above the second figure a model gains nothing from company.
 _SPECTRUM_BYTES, _LARGE_MODEL = 40_000, 2000
-# The chances of half a million totals. Most models need far fewer, but gain nothing from larger batches either.
-_LEVELS_BYTES, _LARGE_UNDISCOUNTED = 4_000_000, 100
+# The exact strategies hold about this many, for some ten thousand totals. A batch that needs more is halved.
+_LEVELS_BYTES, _LARGE_UNDISCOUNTED = 500_000, 100
+# On a CPU, a large batch is solved in groups of at least this many, which go to the threads whole. Fewer would not
+# repay a solve's fixed cost.
+_MODELS_A_THREAD = 250
 _EXACT = (Levels(), Lattice(), Durations())
 
 
@@ -46,6 +50,15 @@ def _side_by_side(tasks: Sequence[Task]) -> tuple[Edges, Tensor, list[slice]]:
     edges, counts = Edges.union([task.edges for task in tasks]).merged(), [task.edges.rows for task in tasks]
     rows = [slice(stop - count, stop) for stop, count in zip(itertools.accumulate(counts), counts)]
     return edges, torch.repeat_interleave(edges.source.new_tensor(counts)), rows
+
+
+class _Union(NamedTuple):
+    """What `_side_by_side` gives, and its solution."""
+
+    edges: Edges
+    model: Tensor
+    rows: list[slice]
+    whole: Whole
 
 
 class AutoBatch:
@@ -74,43 +87,47 @@ class AutoBatch:
     @torch.no_grad()
     def solve(self, tasks: Sequence[Task]) -> list[Done | None]:
         """None for a task with a state that those strategies leave."""
-        settings, started, method = self.settings, time.perf_counter(), self.settings.method
-        accuracy = (method.accuracy if isinstance(method, Auto) else None) or ACCURACY
+        started, device = time.perf_counter(), tasks[0].edges.device
+        count = max(1, len(tasks) // _MODELS_A_THREAD) if device.type == "cpu" else 1
+        groups = [tasks[len(tasks) * part // count : len(tasks) * (part + 1) // count] for part in range(count)]
         with threads_for(8 * sum(len(task.edges) for task in tasks)):
-            edges, model, rows = _side_by_side(tasks)
-            gammas = [task.mdp.gamma for task in tasks]
-            problem, spacing = settings.problem(edges, None, gammas[0]), Spacing.enough_for(accuracy)
-            each = edges.prob.new_tensor(gammas)[model] if len(set(gammas)) > 1 else None
-            job = Job(simplified(edges), torch.ones_like(edges.idle), accuracy, options=settings.options, gammas=each)
-            if each is not None and bool((job.edges.discount == 0).any() & job.edges.rewards.flag("discrete").any()):
-                return [None] * len(tasks)
-            whole = finished(
-                solve_in_parts(job, [SPECTRUM] if gammas[0] < 1 else _EXACT, Slot(), audit, keeps_last=False)
-            )
-            left = set(model[whole.error > accuracy].unique().tolist())
-            said = doubts(problem, method, None, problem.point_masses(0.0), model, tasks)
-            record = StepRecord(1, whole.solution.width, 0.0, (time.perf_counter() - started) / len(tasks))
-            done: list[Done | None] = [None] * len(tasks)
-            for index, (task, own) in enumerate(zip(tasks, rows)):
-                if index not in left:
-                    solution = whole.solution[own].compacted()
-                    part = Whole(
-                        solution,
-                        whole.error[own],
-                        whole.proved[own],
-                        whole.resolved[own],
-                        whole.stepped[own],
-                        solution,
-                        whole.names,
-                        whole.is_seamless,
-                        whole.merges,
-                    )
-                    outcome = Outcome(
-                        from_parts(task, problem, part, spacing, edges.idle[own], True),
-                        ", ".join(whole.names) or "constant",
-                        None,
-                    )
-                    done[index] = make_result(task, settings, outcome, [record]), [said[index]] if index in said else []
+            unions = side_by_side(self._solved_as_one, groups, device)
+        seconds = (time.perf_counter() - started) / len(tasks)
+        with threads_for(0):
+            return [done for group, union in zip(groups, unions) for done in self._apart(group, union, seconds)]
+
+    @property
+    def _accuracy(self) -> float:
+        method = self.settings.method
+        return (method.accuracy if isinstance(method, Auto) else None) or ACCURACY
+
+    def _solved_as_one(self, tasks: Sequence[Task]) -> _Union | None:
+        edges, model, rows = _side_by_side(tasks)
+        gammas = [task.mdp.gamma for task in tasks]
+        each = edges.prob.new_tensor(gammas)[model] if len(set(gammas)) > 1 else None
+        wanted, options = torch.ones_like(edges.idle), self.settings.options
+        job = Job(simplified(edges), wanted, self._accuracy, options=options, gammas=each)
+        if each is not None and bool((job.edges.discount == 0).any() & job.edges.rewards.flag("discrete").any()):
+            return None
+        whole = finished(solve_in_parts(job, [SPECTRUM] if gammas[0] < 1 else _EXACT, Slot(), audit, keeps_last=False))
+        return _Union(edges, model, rows, whole)
+
+    def _apart(self, tasks: Sequence[Task], union: _Union | None, seconds: float) -> list[Done | None]:
+        done: list[Done | None] = [None] * len(tasks)
+        if union is None:
+            return done
+        settings, (edges, model, rows, whole) = self.settings, union
+        problem, spacing = settings.problem(edges, None, tasks[0].mdp.gamma), Spacing.enough_for(self._accuracy)
+        left = set(model[whole.error > self._accuracy].unique().tolist())
+        said = doubts(problem, settings.method, None, problem.point_masses(0.0), model, tasks)
+        record, name = StepRecord(1, whole.solution.width, 0.0, seconds), ", ".join(whole.names) or "constant"
+        for index, (task, own) in enumerate(zip(tasks, rows)):
+            if index not in left:
+                solution = whole.solution[own].compacted()
+                columns = {key: getattr(whole, key)[own] for key in ("error", "proved", "resolved", "stepped")}
+                part = whole._replace(solution=solution, later=solution, **columns)
+                outcome = Outcome(from_parts(task, problem, part, spacing, edges.idle[own], True), name, None)
+                done[index] = make_result(task, settings, outcome, [record]), [said[index]] if index in said else []
         return done
 
 

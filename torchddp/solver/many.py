@@ -1,6 +1,7 @@
 """`evaluate_many`: models side by side, as one problem."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -54,10 +55,12 @@ def evaluate_many(
     """
     settings = Settings.checked(method, iterations, tol, time_limit, kernel, compile, device, dtype, horizon)
     budget = None if memory is None else positive_number(memory, "memory")
-    tasks = []
+    tasks, before = list[Task](), None
     for index, arguments in enumerate(_aligned(mdps, policies, initial)):
         try:
-            tasks.append(Task.checked(*arguments, settings, start))
+            redrawn = None if before is None else _redrawn(tasks[-1], before, arguments)
+            tasks.append(redrawn or Task.checked(*arguments, settings, start))
+            before = arguments
         except ValueError as error:
             raise ValueError(f"model {index}: {error}") from error
     with tqdm(
@@ -71,6 +74,20 @@ def evaluate_many(
     if remark := next(filter(None, (cut_off(task, settings) for task in tasks)), None):
         note(remark)
     return [result for result, _ in solved]
+
+
+def _redrawn(task: Task, before: Sequence[Any], arguments: Sequence[Any]) -> Task | None:
+    """If the model and that `before` are draws of one `resample`, the checks of the earlier `task` hold for it."""
+    mdp, old = arguments[0], task.mdp
+    if not isinstance(mdp, MDP) or old is not before[0] or any(x is not y for x, y in zip(arguments[1:], before[1:])):
+        return None
+    is_redrawn = mdp.pairs is not old.pairs and mdp.pairs.rewards is old.pairs.rewards and mdp.gamma == old.gamma
+    if not is_redrawn or task.scope is not None or task.edges.requires_grad:
+        return None
+    edges = mdp.state_edges(task.policy)
+    if edges.requires_grad:
+        return None
+    return replace(task, mdp=mdp, edges=replace(task.edges, prob=edges.prob.to(task.edges.device)))
 
 
 def _aligned(mdps: Any, policies: Any, initial: Any) -> Iterator[tuple[Any, Any, Any]]:
