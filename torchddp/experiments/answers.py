@@ -8,6 +8,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .._core.text import messages_of
+from .._core.threads import threads_for
 from ..certify.distances import tolerance_metric
 from ..io.models import build_model
 from ..io.report import CREDIBLE, Answer, Asked, Summary, summarise
@@ -99,7 +100,7 @@ def _over_draws(
             ) from None
 
     summaries, doubted, size = dict[int, Summary](), dict[int, str](), max(1, _HELD_EDGES // len(table.lines))
-    with tqdm(total=len(runs), unit="draw", leave=False, disable=not progress) as bar:
+    with tqdm(total=len(runs), unit="draw", leave=False, disable=not progress) as bar, threads_for(len(table.lines)):
         for low in range(0, len(runs), size):
             for index, (result, doubts) in solve_many(
                 [task(x) for x in range(low, min(low + size, len(runs)))], settings

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from .._core.text import Faults, brief, suggestion
 from .matrices import MatrixTable, read_matrix
-from .numbers import currency_of, decimal_marks
+from .numbers import currencies_of, decimal_marks
 from .tables import WORKBOOK_MARKS, NoHeader, Notify, Table, cell_fault, decode, read_table
 from .workbooks import sheets
 
@@ -65,7 +65,7 @@ def decimal_of(table: Table, given: str | None, *columns: str) -> str | None:
     if marks:
         return marks.pop() if len(marks) == 1 else None
     cells = set(chain(*(table.columns.get(column, ()) for column in columns)))
-    currencies = set(map(currency_of, cells)) - {""}
+    currencies = set(currencies_of(cells))
     if currencies and currencies <= {"$", "US$", "USD", "£", "GBP"} and table.delimiter != ";":
         return "."
     # 1.234 with no other clue is a decimal number, except for money and where decimal commas are the custom.

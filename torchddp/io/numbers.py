@@ -24,16 +24,17 @@ _MINUS_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
 def tidy(text: str) -> str:
     """Plain spaces, digits and minus signs for their typographic forms, and an amount without its currency."""
     text = _plain(text)
-    if not (text[:1].isdigit() and text[-1].isdigit()) and (money := _MONEY.fullmatch(text)):
+    is_plain = (text[:1].isdigit() and text[-1].isdigit()) or text[:1].islower()
+    if not is_plain and (money := _MONEY.fullmatch(text)):
         # Accountants write 0 as a dash.
         text = "0" if money[3] == "-" else money[1].strip() + money[3] if money[2] else money[4].strip() + money[6]
     return _signed(text)
 
 
-def currency_of(text: str) -> str:
-    """Empty if `text` is no amount of money."""
-    money = _MONEY.fullmatch(_plain(text))
-    return (money[2] or money[5]) if money else ""
+def currencies_of(cells: Iterable[str]) -> dict[str, str]:
+    """Each currency among the amounts of money in `cells`, with one that has it."""
+    found = (_MONEY.fullmatch(_plain(cell)) for cell in cells if not cell[:1].islower())
+    return {money[2] or money[5]: money[0] for money in found if money}
 
 
 def _plain(text: str) -> str:
@@ -63,7 +64,7 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     """The decimal marks that some cell can only be read with."""
     marks: set[str] = set()
     for cell in cells:
-        if ("." in cell and "." not in marks) or ("," in cell and "," not in marks):
+        if (("." in cell and "." not in marks) or ("," in cell and "," not in marks)) and not cell[0].islower():
             text = tidy(cell).rstrip("% ")
             readable = [mark for mark in ".," if _with_mark(text, mark) is not None]
             marks.update(readable if len(readable) == 1 else ())

@@ -12,7 +12,7 @@ import numpy as np
 from .._core.text import Faults, brief
 from ..model.sums import Sums, are_alike, plainly
 from .model_files import by_text, decimal_of, find_label, label_text, labels_of, parsed
-from .numbers import currency_of, parse_number
+from .numbers import currencies_of, parse_number
 from .reward_syntax import Value, parse_law
 from .steps import step_column, step_tables
 from .tables import Notify, Table, parse_flag
@@ -142,12 +142,8 @@ def _filled_down(table: Table) -> tuple[str, dict[str, list[str]]]:
 
 
 def _mixed_currencies(table: Table) -> list[str]:
-    seen = {
-        currency_of(cell): cell
-        for name in ("reward", "reward_rate")
-        for cell in dict.fromkeys(table.columns.get(name, ()))
-    }
-    amounts = [cell.strip() for currency, cell in seen.items() if currency]
+    cells = chain(*(dict.fromkeys(table.columns.get(name, ())) for name in ("reward", "reward_rate")))
+    amounts = list(currencies_of(cells).values())
     return [f"{table.name} has {amounts[0]!r} and {amounts[1]!r}; use one currency"] if len(amounts) > 1 else []
 
 
