@@ -196,8 +196,9 @@ class Elsewhere(gym.Wrapper):
         return 10, {}
 
 
-def reading_the_state(env):
-    return gym.wrappers.TransformReward(env, lambda reward: reward - (env.unwrapped.s == 9))
+def less(penalty):
+    env = gym.make("FrozenLake-v1")
+    return gym.wrappers.TransformReward(env, lambda reward: reward - penalty(env))
 
 
 @pytest.mark.parametrize(
@@ -206,7 +207,8 @@ def reading_the_state(env):
         (Costly, "step of Costly"),
         (Steady, "step of Steady"),
         (lambda: Elsewhere(gym.make("FrozenLake-v1")), "reset of Elsewhere"),
-        (lambda: reading_the_state(gym.make("FrozenLake-v1")), "wrapper TransformReward"),
+        (lambda: less(lambda env: env.unwrapped.s == 9), "wrapper TransformReward"),
+        (lambda: less(lambda env: env._elapsed_steps / 100), "wrapper TransformReward"),
     ],
 )
 def test_a_table_that_real_steps_do_not_follow_is_refused(env, name):

@@ -1,6 +1,7 @@
 """Gymnasium environments that list their transitions, with their wrappers."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -80,7 +81,7 @@ def read(env: Any, bare: bool) -> EdgeData:
         if (function := _reward_map(wrapper)) is not None:
             with borrowed(env, 0, is_lenient=True):
                 with contextlib.suppress(NotImplementedError):
-                    base.reset()  # a function that reads the state needs one, and is found out later
+                    _counting(env).reset()  # a function that reads the state needs one, and is found out later
                 paid = _mapped({row[4] for row in rows}, function, type(wrapper).__name__)
             rows = [(*row[:4], paid[row[4]], row[5]) for row in rows]
             maps.append((type(wrapper).__name__, function, paid))
@@ -94,6 +95,13 @@ def read(env: Any, bare: bool) -> EdgeData:
     if not bare and hasattr(base, "step") and hasattr(base, "reset"):
         _check_against_steps(env, listed, maps, data.start)
     return data
+
+
+def _counting(env: object) -> Any:
+    """The environment inside the wrappers that `gymnasium.make` adds, which do nothing but check and count."""
+    base, *wrappers = layers_of(env)
+    names = ("PassiveEnvChecker", "OrderEnforcing", "TimeLimit")
+    return [base, *itertools.takewhile(lambda wrapper: type(wrapper).__name__ in names, wrappers)][-1]
 
 
 def _is_foreign(layer: object, method: str) -> bool:
@@ -122,7 +130,9 @@ def _check_against_steps(
             for layer in resetters:
                 if how := check_reset(snapshots, layer, start):
                     raise refusal(f"the reset of {type(layer).__name__}", f"it {how}")
-            found = check_steps(snapshots, resetters[-1] if resetters else base, chances, maps)
+            stepped = _counting(env)
+            outermost = max([stepped, *resetters], key=lambda layer: len(layers_of(layer)))
+            found = check_steps(snapshots, outermost, stepped, chances, maps)
         except NotImplementedError:  # it is only a table, or has no steps that we can take
             return
     if found:

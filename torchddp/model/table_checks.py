@@ -63,11 +63,12 @@ def check_reset(snapshots: Snapshots, layer: Any, start: Mapping[Hashable, float
 
 
 def check_steps(
-    snapshots: Snapshots, layer: Any, chances: Chances, maps: Sequence[RewardMap]
+    snapshots: Snapshots, layer: Any, stepped: Any, chances: Chances, maps: Sequence[RewardMap]
 ) -> tuple[str, str] | None:
     """The wrapper at fault, or "" for the environment, and how real steps differ; None if they do not.
 
-    Half are walks from `layer.reset`. The others go through all the table, if the state is known to be just `s`.
+    They are steps of the layer `stepped`. Half are walks from `layer.reset`. The others go through all the table, if
+    the state is known to be just `s`.
     """
     base, generator = snapshots.layers[0], snapshots.generator
     actions = defaultdict[Hashable, list[Hashable]](list)
@@ -86,7 +87,7 @@ def check_steps(
         if 2 * count >= _STEPS and can_be_placed:
             state, action = pairs[count % len(pairs)]
             base.s = state
-        observation, reward, is_done, is_cut_off, _ = base.step(action)
+        observation, reward, is_done, is_cut_off, _ = stepped.step(action)
         outcome = (_state(base, observation), rounded(float(reward)), bool(is_done))
         seen[state, action][outcome] += 1
         place = f"in the state {state!r}, action {action!r}"
