@@ -63,11 +63,10 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]], labels: int) 
 
 class _Page:
     def __init__(self, answers: Sequence[Answer]) -> None:
-        self.answers, self.summary, self.result = answers, answers[0].summary, answers[0].result
+        self.answers, self.summary = answers, answers[0].summary
         self.asked, self.noun = self.summary.asked, self.summary.asked.noun
         self._cell = formatter([answer.summary for answer in answers], least=0, grouping=",")
-        solved = self.result.solved
-        self.mdp = solved.model
+        self.mdp = answers[0].mdp
         is_live = torch.stack([~x.result.solved.is_zero[x.result.solved.shown] for x in answers]).any(0)
         #: The rows of the summary whose return is not just 0, with the model's own start first.
         self.rows: list[int] = is_live.nonzero()[:, 0].tolist() or [0]
@@ -77,7 +76,7 @@ class _Page:
         if name.startswith(CHANCE) and math.isfinite(value):
             text = self._cell(name, value)
             return f"{100 * float(text):.{max(0, len(text) - 4)}f}%"
-        return self._cell(name, value).replace("inf", "infinite").replace("-", "−", value < 0)
+        return self._cell(name, value).replace("inf", "∞").replace("-", "−", value < 0)
 
     def figure(self, answer: Answer, name: str, row: int) -> str:
         """With its interval under it, if it has one."""
@@ -176,7 +175,7 @@ class _Page:
         return f'<p>{said}</p><div class="charts">{"".join(figures)}</div>'
 
     def model(self, parameters: Mapping[str, object], step: float | None) -> str:
-        mdp, horizon = self.mdp, self.result.solved.meant_steps
+        mdp, horizon = self.mdp, self.answers[0].horizon
         facts = {
             "States": f"{mdp.num_states:,}"
             + (f", of which {ends:,} end the run" if (ends := int(mdp.terminal.sum())) > 1 else ""),
@@ -201,7 +200,7 @@ class _Page:
         def choice(answer: Answer, state: int) -> str:
             policy = answer.result.solved.policy
             if tuple(policy.shape) != tuple(mdp.available.shape):
-                return "depends on the run so far"
+                return "depends on the step, or on the run so far"
             shares = [(_text(action), share) for action, share in zip(mdp.actions, policy[state].tolist()) if share]
             return ", ".join(action if share == 1 else f"{action} ({100 * share:.3g}%)" for action, share in shares)
 
@@ -223,7 +222,7 @@ class _Page:
             elif worst < 1e-12:
                 line = "The chances are exact, up to rounding."
             else:
-                line = f"The chances on the curves are right to within {_points(worst)}. That was {how}."
+                line = f"The computed chances are right to within {_points(worst)}. That was {how}."
             lines.append(
                 self.named(answer) + line + " <b>The solve did not reach its goal.</b>" * (not result.converged)
             )

@@ -81,13 +81,16 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     """None if `text` holds no matrix."""
     if (layout := next(_layouts(text, name), None)) is None:
         return None
-    header, keys = layout.header, meanings(layout.header, names)
+    header, own = layout.header, {plainly(heading) for heading in names.values()}
+    # Here A and R are states, not short for action and reward.
+    keys = meanings([cell if len(cell.strip()) > 1 or plainly(cell) in own else "" for cell in header], names)
     if fault := next(filter(None, map(cell_fault, header)), None):
         raise ValueError(f"{name}, line {layout.line}: {fault}")
     rows, reward_row = _body(text, name, layout, names, notify)
-    labels = {_key(cells[layout.labels]) for _, cells in rows}
+    _spell_as_rows(layout, rows)
+    labels = {cells[layout.labels].strip() for _, cells in rows}
     others = [at for at, cell in enumerate(header) if cell.strip() and at != layout.labels]
-    layout.states = [at for at in others if at > layout.labels and _key(header[at]) in labels]
+    layout.states = [at for at in others if at > layout.labels and header[at].strip() in labels]
     others = [at for at in others if at not in layout.states and not TOTAL.fullmatch(header[at].strip())]
     carried = [at for at in others if keys[at] == "action" or is_step_heading(header[at])]
     rewards = [at for at in others if keys[at] in ("reward", "rewardrate")]
@@ -112,9 +115,9 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     for at in others:
         notify(f"{name}: the column {header[at].strip()!r} is ignored")
     _fill_and_check(rows, carried, layout, name)
-    by_state = {_key(header[at]): reward_row[at] for at in layout.states} if reward_row else None
+    by_state = {header[at].strip(): reward_row[at] for at in layout.states} if reward_row else None
     paid = [
-        cells[rewards[0]] if rewards else None if by_state is None else by_state.get(_key(cells[layout.labels]), "")
+        cells[rewards[0]] if rewards else None if by_state is None else by_state.get(cells[layout.labels].strip(), "")
         for _, cells in rows
     ]
     table = _edges(name, layout, rows, paid, {at: "action" if keys[at] == "action" else "" for at in carried}, decimal)
@@ -140,10 +143,11 @@ def _body(
         is_prose = len(label.split()) > 2 and len(rest) < len(tops) - 1 or ":" in label
         if fault := cell_fault(label):
             raise ValueError(f"{name}, line {line}: {fault}")
-        if meanings([label], names) in (["reward"], ["rewardrate"]) and rest:
+        is_state = _key(label) in tops and _key(label) != "reward"
+        if meanings([label], names) in (["reward"], ["rewardrate"]) and rest and not is_state:
             reward_row = cells
         elif TOTAL.fullmatch(label) or not (_key(label) in tops or (label and is_numbers and not is_prose)):
-            if not label and is_numbers and sum(map(_number, rest)) and len(rows) < len(tops) - 1:
+            if not label and is_numbers and any(_number(cell) for cell in rest) and len(rows) < len(tops) - 1:
                 raise ValueError(f"{name}, line {line}: the row has no label")
             notify(f"{name}, line {line} is no row of the matrix, and is left out")
         elif "".join(cells[width:]).strip():
@@ -156,10 +160,19 @@ def _body(
     return rows, reward_row
 
 
+def _spell_as_rows(layout: _Layout, rows: Sequence[_Row]) -> None:
+    """A column without a row belongs to a row without a column, if their labels differ only as typing does."""
+    labels, tops = {cells[layout.labels].strip() for _, cells in rows}, {cell.strip() for cell in layout.header}
+    unmatched = {_key(label): label for label in sorted(labels - tops)}
+    for at in range(layout.labels + 1, len(layout.header)):
+        if (top := layout.header[at].strip()) not in labels:
+            layout.header[at] = unmatched.pop(_key(top), top)
+
+
 def _diagonal(layout: _Layout, rows: Sequence[_Row], decimal: str) -> list[float]:
-    own = {_key(layout.header[at]): at for at in layout.states}
+    own = {layout.header[at].strip(): at for at in layout.states}
     return [
-        _number(cells[own[key]], decimal) if (key := _key(cells[layout.labels])) in own else 0.0 for _, cells in rows
+        _number(cells[own[key]], decimal) if (key := cells[layout.labels].strip()) in own else 0.0 for _, cells in rows
     ]
 
 
@@ -212,13 +225,13 @@ def _edges(
 ) -> Table:
     """`paid` has each row's reward, and `carried` the name of each further column that is not ignored."""
     header = layout.header
-    own, stays = {_key(header[at]): at for at in layout.states}, _diagonal(layout, rows, decimal)
+    own, stays = {header[at].strip(): at for at in layout.states}, _diagonal(layout, rows, decimal)
     is_timed = _has_rates(layout, stays)
     weight, reward = ("rate", "reward_rate") if is_timed else ("probability", "reward")
     columns: dict[str, list[str]] = {key: [] for key in ("state", "next_state", weight, reward)}
     further, lines = {at: list[str]() for at in carried}, []
     for (line, cells), amount, stay in zip(rows, paid, stays):
-        diagonal = own.get(_key(cells[layout.labels]))
+        diagonal = own.get(cells[layout.labels].strip())
         used = [at for at in layout.states if cells[at] != "0" and _number(cells[at], decimal) != 0]
         used = [at for at in used if not (is_timed and at == diagonal and stay < 0)]
         if stay < 0 and abs((exits := sum(_number(cells[at], decimal) for at in used)) + stay) > 1e-3 * -stay:
@@ -228,14 +241,11 @@ def _edges(
             )
         if amount is None or (not used and not amount.strip()):
             amount = "1" if used and (is_timed or used != [diagonal]) else "0"
-        for at in used or [None]:  # a state without a way out is still a state
-            entries = (
-                cells[layout.labels],
-                cells[layout.labels] if at is None else header[at],
-                "0" if at is None else cells[at],
-                amount,
-            )
-            for column, entry in zip((*columns.values(), *further.values()), (*entries, *(cells[x] for x in carried))):
+        label = cells[layout.labels]
+        # A state without a way out is still a state.
+        for later, value in [(header[at], cells[at]) for at in used] or [(label, "0")]:
+            entries = (label, later, value, amount, *(cells[at] for at in carried))
+            for column, entry in zip((*columns.values(), *further.values()), entries):
                 column.append(entry)
             lines.append(line)
     columns |= {carried[at]: cells for at, cells in further.items() if carried[at]}

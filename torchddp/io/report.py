@@ -14,6 +14,7 @@ from .._core.warnings import AccuracyWarning
 from .._version import __version__
 from ..bellman.grid.sharpen import refine
 from ..laws.distribution import ReturnDistribution
+from ..model.mdp import MDP
 from ..model.missing import may_miss
 from ..model.outline import Outline
 
@@ -90,6 +91,8 @@ class Answer:
     result: "Result"
     summary: Summary
     warnings: list[str]
+    mdp: MDP
+    horizon: int | None
 
 
 def level_name(prefix: str, level: float) -> str:
@@ -284,7 +287,8 @@ def as_text(answers: Sequence[Answer]) -> str:
     if len(shown) < count:
         notes.append(f"{len(shown)} of {count} states are shown; --json or --out FILE gives all.")
     titles = [
-        f"{f'{printable(answer.policy)}: ' * has_names}{count} states, gamma {result.gamma:g}; {result.strategy}, "
+        f"{f'{printable(answer.policy)}: ' * has_names}{count} state{'s' * (count != 1)}, gamma {result.gamma:g}; "
+        f"{result.strategy}, "
         f"{result.returns.size} particles, {result.iterations} steps{'' if result.converged else ', NOT converged'}"
         for answer in answers
         for result in [answer.result]

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._core.text import Faults, brief
-from ..model.sums import SUM_TOLERANCE, Sums, are_alike, plainly
+from ..model.sums import Sums, are_alike, plainly
 from .model_files import by_text, decimal_of, find_label, label_text, labels_of, parsed
-from .numbers import currency_of, parse_number
+from .numbers import currencies_of, parse_number
 from .reward_syntax import Value, parse_law
 from .steps import step_column, step_tables
 from .tables import Notify, Table, parse_flag
@@ -85,7 +85,7 @@ def examined(table: Table, reading: Reading, notify: Notify) -> tuple[Rows, list
     action = labels_of(table, "action", faults=faults)[0] if "action" in table.columns else [0] * count
     has_labels = not faults
     weights = column(weight_column, weight_of, 0.0, math.nan)
-    reward = column(
+    reward: list[Value] = column(
         "reward", lambda cell: parse_law(cell, decimal, names) if cell.strip() or not is_timed else 0.0, 0.0, 0.0
     )
     done = column("done", parse_flag, False, True)
@@ -110,6 +110,8 @@ def examined(table: Table, reading: Reading, notify: Notify) -> tuple[Rows, list
             notify(f"{filled[0]}: empty cells such as this one are read as the one above")
         if twice and found:
             found[0] += f". Note that {twice}"
+        elif twice and is_timed:  # no sum would show the slip
+            found.append(f"{twice}, and if not, less alike")
         elif twice:
             notify(twice)
         faults += found
@@ -126,7 +128,8 @@ def _by_step(table: Table, heading: str) -> str:
 
 def _filled_down(table: Table) -> tuple[str, dict[str, list[str]]]:
     """Merged cells are saved as one label with empty cells under it. Returns the first such place, and the columns."""
-    place, columns = "", {name: table.columns[name] for name in ("state", "action") if name in table.columns}
+    place = ""
+    columns: dict[str, list[str]] = {name: table.columns[name] for name in ("state", "action") if name in table.columns}
     for name, cells in columns.items():
         if all(cell.strip() for cell in set(cells)):
             continue
@@ -139,12 +142,8 @@ def _filled_down(table: Table) -> tuple[str, dict[str, list[str]]]:
 
 
 def _mixed_currencies(table: Table) -> list[str]:
-    seen = {
-        currency_of(cell): cell
-        for name in ("reward", "reward_rate")
-        for cell in dict.fromkeys(table.columns.get(name, ()))
-    }
-    amounts = [cell.strip() for currency, cell in seen.items() if currency]
+    cells = chain(*(dict.fromkeys(table.columns.get(name, ())) for name in ("reward", "reward_rate")))
+    amounts = list(currencies_of(cells).values())
     return [f"{table.name} has {amounts[0]!r} and {amounts[1]!r}; use one currency"] if len(amounts) > 1 else []
 
 
@@ -206,7 +205,7 @@ def _as_fractions(rows: Rows, sums: Sums) -> np.ndarray | None:
     """The probabilities, if the heading or most sums say that they are in per cent. A cell's own sign has been read."""
     scale = np.where(["%" in cell for cell in rows.table.columns["probability"]], 1, 100)
     totals = Sums(sums.states, sums.actions, sums.state, sums.action, sums.next_state, sums.prob / scale).totals
-    slack = 0.9 if "%" in rows.table.headings.get("probability", "") else SUM_TOLERANCE
+    slack = 0.9 if "%" in rows.table.headings.get("probability", "") else 0.02
     return rows.weight / scale if (np.abs(totals[totals > 0] - 1) <= slack).mean() >= 0.5 else None
 
 
