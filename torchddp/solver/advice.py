@@ -52,7 +52,7 @@ def doubts(
     if problem.dtype == torch.float32:
         spacing = torch.finfo(torch.float32).eps * centre.abs()
         tell(
-            (spread > 1e-9 * centre.abs()) & (spacing > _COARSE_FLOAT * spread),
+            (spread > 1e-12 * centre.abs()) & (spacing > _COARSE_FLOAT * spread),
             "float32 cannot resolve returns so narrow and so far from 0; use float64, or centre the rewards",
         )
     for kind, power in _HEAVY_FOR.items():
