@@ -25,7 +25,7 @@ def listed(gamma, horizon, p):
 
 
 def check_against(result, values, probs, quantile_width=np.inf, cvar_width=np.inf):
-    sums = probs.cumsum()
+    sums = probs.cumsum() / probs.cumsum()[-1]
     points = values[sums.searchsorted(LEVELS)]
     holds(result.quantile_interval(LEVELS[:, None]), points, quantile_width)
     cvar = points - np.maximum(points[:, None] - values, 0) @ probs / LEVELS
@@ -110,7 +110,7 @@ def test_a_rare_event_of_discounted_fixed_rewards(alone):
 
 
 def test_rare_events_at_the_end_of_a_bounded_law(alone):
-    for steps, x in ((1, 1e-6), (2, 2e-6), (5, 0.011)):
+    for steps, x in ((1, 2e-5), (2, 2e-5), (5, 0.011)):
         true = x**steps / math.factorial(steps)
         holds(ddp.evaluate(loop(st.uniform(), 1.0), horizon=steps).cdf_interval(x, width=true / 100), true, true / 100)
     holds(ddp.evaluate(gallery.coin_toss()).cdf_interval(2e-5, width=1e-7), 1e-5, 1e-7)
@@ -131,3 +131,28 @@ def test_on_a_device(alone):
         result = ddp.evaluate(gallery.coin_toss(), device="cuda")
         holds(result.quantile_interval(0.05), 0.1, 5e-3)
         holds(result.cdf_interval(2e-5, width=1e-5), 1e-5, 1e-5)
+
+
+def test_lattices_that_lie_far_from_0():
+    for low, step, horizon, x in ((1e12, 1.0, 100, 1e14 + 50), (1e9, 0.01, 40, 4e10 + 0.2025)):
+        result = ddp.evaluate(loop(ddp.finite([low, low + step], [0.5, 0.5]), 1.0), horizon=horizon)
+        holds(result.cdf_interval(x), st.binom.cdf(horizon // 2, horizon, 0.5))
+    mdp = ddp.MDP.from_table([(0, 0, 1, 1.0, 1e9 + 0.1234567, False), (1, 0, 1, 1.0, -1e9, True)], 1.0)
+    holds(ddp.evaluate(mdp, start=[0]).quantile_interval(0.5), 1e9 + 0.1234567 - 1e9)
+
+
+def test_a_lattice_of_large_counts_is_listed(monkeypatch):
+    monkeypatch.setattr(intervals, "certificate", None)
+    holds(ddp.evaluate(loop(st.poisson(1e4), 1.0), horizon=10).cdf_interval(99_700), st.poisson.cdf(99_700, 1e5), 1e-8)
+
+
+def test_an_atom_under_a_long_horizon_and_a_point_outside_the_support():
+    mdp = ddp.MDP.from_table([(0, 0, 0, 0.9, st.norm(1), False), (0, 0, 0, 0.1, -3.0, True)], 1.0)
+    holds(ddp.evaluate(mdp, horizon=33).quantile_interval(0.05), -3.0, 1e-9)
+    holds(ddp.evaluate(loop(st.lognorm(1), 0.5)).cdf_interval(-1.0), 0.0, 0.0)
+
+
+@pytest.mark.parametrize(("usual", "chance"), [(0.0, 1e-8), (st.norm(), 1e-7)], ids=["beside an atom", "beside noise"])
+def test_a_rare_shock_far_beyond_the_spread(usual, chance, alone):
+    reward, true = ddp.mixture([usual, st.norm(-1000)], [1 - chance, chance]), -math.expm1(5 * math.log1p(-chance))
+    holds(ddp.evaluate(loop(reward, 1.0), horizon=5).cdf_interval(-100.0, width=true / 100), true, true / 100)

@@ -158,3 +158,12 @@ def test_lemma_18_is_tight_for_a_mass_just_beyond_the_period():
 def test_on_a_device(law, alone):
     with imitated_cuda():
         holds(ddp.evaluate(loop(law, 0.85), device="cuda").quantile_interval(0.5), 0.0, 1e-4)
+
+
+@pytest.mark.parametrize("law", [st.cauchy, st.norm], ids=["cauchy", "normal"])
+def test_scales_far_apart_and_a_far_centre(law, alone):
+    scales, gamma = np.array([1.0, 1000.0]), 1 - 2.0**-9
+    width = 2**9 if law is st.cauchy else (1 - gamma**2) ** -0.5
+    mdp = ddp.MDP.from_table([(k, 0, k, 1.0, law(0, scale)) for k, scale in enumerate(scales)], gamma)
+    holds(ddp.evaluate(mdp).quantile_interval(0.05), law.ppf(0.05) * scales * width, 1e-3 * scales * width)
+    holds(ddp.evaluate(loop(law(1e9), gamma)).quantile_interval(0.05), 2**9 * 1e9 + law.ppf(0.05) * width, 1e-3 * width)

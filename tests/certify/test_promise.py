@@ -63,5 +63,6 @@ def test_what_cannot_be_proved_keeps_its_measurement():
     for mdp in (gallery.cauchy_cycle(), gallery.coin_toss(0.9), loop(st.fisk(3), 0.5)):
         result = ddp.evaluate(mdp, method=ddp.Auto(prove=True))
         assert not result.proved.any() and result.accuracy.equal(ddp.evaluate(mdp).accuracy)
+    assert not ddp.evaluate(gallery.normal_cycle(), method=ddp.Auto(prove=True), dtype="float32").proved.any()
     with pytest.raises(TypeError, match="prove is 'no'; give True or False"):
         ddp.Auto(prove="no")

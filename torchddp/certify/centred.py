@@ -26,12 +26,13 @@ class Centred:
     `edges` are as `plain` gives them, and their rewards have a variance.
     """
 
-    def __init__(self, edges: Edges, horizon: int | None) -> None:
+    def __init__(self, edges: Edges, horizon: int | None, noise: Tensor | float = 0.0) -> None:
+        """`noise` (S,) is a further spread of the returns, which only counts in judging what is far."""
         edges = replace(edges, prob=edges.prob / edges.total(torch.ones_like(edges.prob))[edges.source])
         self.horizon, self.gamma = horizon, edges.gamma
         self.centre, variance = linear.return_moments(edges, horizon)
         self.spread, self.offset = variance.sqrt(), torch.zeros_like(variance)
-        is_far = bool(((self.centre.abs() > _FAR * self.spread) & (self.spread > 0)).any())
+        is_far = bool(((self.centre.abs() > _FAR * (self.spread + noise)) & (self.spread + noise > 0)).any())
         if is_far and (horizon is None or not edges.has_ends):
             self.offset, edges = _without_a_level(edges, horizon) if horizon else _measured_from(edges, self.centre)
             self.centre, variance = linear.return_moments(edges, horizon)

@@ -22,6 +22,9 @@ class Chernoff(NamedTuple):
         narrowest, widest = extremes(transform.spread, transform.spread > 0)
         if not 0 < narrowest <= widest < math.inf:
             return {}
+        # A rare reward may be far larger than any deviation.
+        means = transform.laws.mean
+        widest = max(widest, float(means.max() - means.min()) + transform.scale)
         return cls.between(transform, 0.05 / widest, max(reach, 9 / narrowest), is_far=reach > 0)
 
     @classmethod

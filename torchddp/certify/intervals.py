@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from fractions import Fraction
 
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64, ROUNDING, block_size, positive_number, slices
 from .._core.threads import threads_for
 from .._core.warnings import warn
 from ..laws.base import read
 from ..laws.distribution import cumulative, integrated_quantile, mass_below, quantiles, rows_last
+from ..laws.spacing import ACCURACY
 from ..model import linear
 from ..strategies.kinds import common_unit, on_lattice
 from .certificate import Certificate, amplified, carry
@@ -28,7 +31,9 @@ _SECANTS, _RATIO = 72, 2**-0.5
 # Without width=, no series is summed for a longer memory, and a listed law is this narrow for its size.
 _LONG_MEMORY, _LISTED = 2500, 1e-8
 # Under a longer horizon the certificate takes longer than a blurred series, and comes after it.
-_SHORT_HORIZON = 32
+_SHORT_HORIZON, _SMALL_HORIZON_WORK = 32, 5000
+# Rewards are multiples of a unit only to 1e-15 of themselves.
+_MOST_CELLS = 1e9
 _NO_MEAN = "the rewards' tails are too heavy for a mean; use quantile_interval() or cdf_interval()"
 
 
@@ -151,6 +156,26 @@ def _guess(solved: Solved, kind: str, rows: Tensor, values: Tensor) -> Tensor | 
     return read(solved.solution, lambda part, own: part.quantiles(own), levels, rows=rows)
 
 
+def _unit(solved: Solved) -> Fraction | None:
+    """What every return is a multiple of, if the rounding of the rewards cannot add up to a part of that."""
+    edges = solved.edges
+    if edges.gamma < 1 or not edges.is_discrete or solved.final is not None:
+        return None
+    if (laws := edges.rewards.distinct[1]).listed_size > LIMITS.lattice_outcomes:
+        return None
+    unit = common_unit(outcomes := laws.listed()[2].loc)
+    return unit if unit and float(outcomes.abs().max()) * (solved.meant_steps or 1) < _MOST_CELLS * unit else None
+
+
+def _is_in_an_atom(solved: Solved, query: Query) -> bool:
+    """True if a small model's level lies in an atom, where a certificate is far narrower than any blur."""
+    if query.guess is None or (solved.meant_steps or 0) * len(solved.edges) > _SMALL_HORIZON_WORK:
+        return False
+    beside = [_guess(solved, query.kind, query.rows, (query.values + x).clamp(0, 1)) for x in (-ACCURACY, ACCURACY)]
+    is_live = ~solved.idle[query.rows, None]
+    return any(x is not None and bool(((x == query.guess) & is_live).any()) for x in beside)
+
+
 def _by_series(solved: Solved, query: Query, is_blurred: bool) -> bool:
     """Narrows it, and says whether no other proof need follow."""
     inverted = solved.inverted
@@ -176,13 +201,14 @@ def interval(solved: Solved, kind: str, value: Tensor, width: float | None, labe
 def _interval(solved: Solved, kind: str, rows: Tensor, values: Tensor, width: float) -> Interval:
     """Each kind of proof narrows what the cheaper ones before it left too wide."""
     reader = {"cvar": _cvar, "upper cvar": _upper_cvar, "quantile": _quantile, "cdf": _cdf}[kind]
-    edges, unit, steps = solved.edges, None, solved.meant_steps
-    if edges.gamma == 1 and edges.is_discrete and edges.is_listable and solved.final is None:
-        unit = common_unit(edges.listed.rewards.loc)
+    unit, steps, (lowest, highest) = _unit(solved), solved.meant_steps, _support(solved)
     if unit and kind == "cdf":  # no outcome lies between two multiples of the unit
-        values = on_lattice((values / float(unit) * (1 + values.sign() * ROUNDING)).floor() + 0.5, unit)
+        cells = values / float(unit)
+        cells = (cells + (ROUNDING * cells.abs()).clamp_(max=1e-3)).floor_() + 0.5
+        values = torch.where(cells.abs() < _MOST_CELLS**1.3, on_lattice(cells, unit), values)
     exact, is_idle = (values >= 0).to(F64) * (kind == "cdf"), solved.idle[rows, None]
-    least, most = (torch.where(is_idle, exact, end) for end in ((0.0, 1.0) if kind == "cdf" else _support(solved)))
+    outer = ((values >= highest).to(F64), (values >= lowest).to(F64)) if kind == "cdf" else (lowest, highest)
+    least, most = (torch.where(is_idle, exact, end) for end in outer)
     asked = width if width < math.inf else None
     query = Query(kind, rows, values, least, most, asked, _guess(solved, kind, rows, values), float(unit or 0))
 
@@ -207,7 +233,7 @@ def _interval(solved: Solved, kind: str, rows: Tensor, values: Tensor, width: fl
             return ends(None)
     if _by_series(solved, query, is_blurred=False):
         return ends(None)
-    if steps is None or steps <= _SHORT_HORIZON or steps in solved.certificates:
+    if steps is None or steps <= _SHORT_HORIZON or steps in solved.certificates or _is_in_an_atom(solved, query):
         query.low, query.high = ends(certificate(solved, steps))
     if _by_series(solved, query, is_blurred=True):
         return ends(None)

@@ -2,17 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._core.tensors import ROUNDING, block_size, slices
+from .._core.tensors import ROUNDING, block_size, extremes, slices
 from .centred import Centred
 from .sums import Interval, Sum
 
 #: More than the share by which one sum is rounded.
 EPSILON = 2.3e-16
+# One sum serves the states whose scales lie within this factor, in at most so many groups.
+_ALIKE, _GROUPS = 20.0, 6
 
 
 @dataclass
@@ -39,10 +43,8 @@ class Query:
 class Inverted(ABC):
     """It keeps what the intervals of one model share. `scale` (S,) is about the spread of each return."""
 
-    def __init__(self, model: Centred, scale: Tensor) -> None:
-        self.model, self.scale = model, scale
-        #: The sums that were made so far, each for both signs.
-        self.sums: list[dict[int, Sum]] = []
+    def __init__(self, model: Centred, scale: Tensor, shown: Tensor) -> None:
+        self.model, self.scale, self.shown = model, scale, shown
         #: True once it was asked anything.
         self.has_run = False
 
@@ -53,6 +55,22 @@ class Inverted(ABC):
     def blur(self, query: Query) -> bool:
         """The same, by sums for any law."""
         return False
+
+    @cached_property
+    def _group(self) -> Tensor:
+        """A number (S,) that the states of like scale share."""
+        least = extremes(self.scale[self.shown], self.scale[self.shown] > 0)[0]
+        return ((self.scale / least).log() / math.log(_ALIKE)).nan_to_num_(0.0).clamp_(0, _GROUPS - 1).long()
+
+    def _groups(self, query: Query, is_open: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """Each group with entries in `is_open` (R, N): its number, its states that are shown, and those entries."""
+        own, is_spread = self._group[query.rows], self.scale[self.shown] > 0
+        for number in own[is_open.any(1)].unique().tolist():
+            yield (
+                number,
+                self.shown[is_spread & (self._group[self.shown] == number)],
+                is_open & (own == number)[:, None],
+            )
 
     def _wanted(self, query: Query, share: float) -> Tensor:
         """The widths (R, N) that were asked for, or else a `share` of each scale."""

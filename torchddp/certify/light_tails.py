@@ -4,6 +4,7 @@ A smooth law gets one series for each half, and tilted ones for what those leave
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -54,10 +55,12 @@ class _Aim(NamedTuple):
 
 
 class LightTails(Inverted):
-    def __init__(self, edges: Edges, horizon: int | None) -> None:
+    def __init__(self, edges: Edges, horizon: int | None, shown: Tensor) -> None:
         self.transform = Transform(edges, horizon)
-        super().__init__(self.transform, self.transform.spread)
-        self.halves: dict[int, Sum | None] = {}
+        super().__init__(self.transform, self.transform.spread, shown)
+        #: The first sums of each group, and the blurred ones, by their signs.
+        self.halves = defaultdict[int, dict[int, Sum | None]](dict)
+        self.sums: list[dict[int, Sum]] = []
         self.far: dict[float, dict[int, Chernoff]] = {}
         #: The last blur (S,) that was made for each state; 0 if none was.
         self.blurs = torch.zeros_like(self.scale)
@@ -79,21 +82,22 @@ class LightTails(Inverted):
         if self.transform.edges.is_discrete:
             return False
         wanted, is_open = self._wanted(query, _NARROW), self._open(query)
-        for sign in self._signs(query)[is_open].unique().tolist():
-            if (half := self._half(sign, query.rows[self.scale[query.rows] > 0])) is not None:
-                self._narrow(query, {sign: half}, is_open)
+        for group, rows, is_own in self._groups(query, is_open):
+            for sign in self._signs(query)[is_own].unique().tolist():
+                if (half := self._half(self.halves[group], sign, rows)) is not None:
+                    self._narrow(query, {sign: half}, is_own)
         rounds = _ROUNDS[1] if query.asked else _ROUNDS[0] * (self.model.memory < _LONG_MEMORY)
         _aim(query, wanted, rounds, is_open, lambda place: self._tilted(query, place, wanted, 0.0))
         return bool((query.width <= wanted).all())
 
-    def _half(self, sign: int, rows: Tensor) -> Sum | None:
+    def _half(self, halves: dict[int, Sum | None], sign: int, rows: Tensor) -> Sum | None:
         transform = self.transform
-        if not self.halves and self._near and self.line.has_ladder:
-            self.halves.update(light(self.line, self._near, rows, _GOAL))
-        if sign not in self.halves and self._near:
+        if not halves and self._near and self.line.has_ladder:
+            halves.update(light(self.line, self._near, rows, _GOAL))
+        if sign not in halves and self._near:
             y = sign * transform.centre[rows]
-            self.halves[sign] = Series.planned(transform, sign, self._near[sign], rows, y, _GOAL)
-        return self.halves.get(sign)
+            halves[sign] = Series.planned(transform, sign, self._near[sign], rows, y, _GOAL)
+        return halves.get(sign)
 
     def _aim_at(self, query: Query, place: Place, wanted: Tensor) -> _Aim | None:
         transform, sign, value = self.transform, int(self._signs(query)[place]), float(query.values[place])
@@ -173,7 +177,7 @@ class LightTails(Inverted):
     def _blur_far(self, query: Query, place: Place, wanted: Tensor) -> None:
         if (aim := self._aim_at(query, place, wanted)) is None:
             return
-        blur = max(min(5 * _BLUR * float(self.scale[query.rows[place[0]]]), 0.05 / aim.tilt), _least_blur(query))
+        blur = max(0.05 / aim.tilt, _least_blur(query))
         for _ in range(_FINER):
             found = self._tilted(query, place, wanted, blur)
             if found is None or found.blur > 1.01 * blur or blur <= _least_blur(query):

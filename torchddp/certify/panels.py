@@ -70,12 +70,15 @@ class Panels(Sum):
 class Noisy:
     """What the panels of one model share. Its `transform` is that of the rewards without their Cauchy noise."""
 
-    def __init__(self, line: Characteristic, transform: Transform, rows: Tensor, goal: float) -> None:
+    def __init__(self, line: Characteristic, transform: Transform, rows: Tensor, widest: float, goal: float) -> None:
+        """It aims at `goal` in the `rows`, whose scales are at most `widest`."""
+        self.widest, self.sums = widest, dict[int, Sum]()
         self.line, self.rows, self.goal, self.top = line, rows, goal, 0.0
         self.slope = line.norm + line.noise_scale
-        widest = float(self.slope.max())
         found = (
-            line.log_envelope(0.02 / widest, LIMITS.series_terms / widest, rows, goal) if widest < math.inf else None
+            line.log_envelope(0.02 / widest, LIMITS.series_terms / widest, rows, goal)
+            if line.duration < math.inf
+            else None
         )
         if found is None:
             return
@@ -94,10 +97,14 @@ class Noisy:
         """The greatest distance from the centre that the most terms can serve; 0 if there are no panels."""
         return self.top and _PHASE * (LIMITS.series_terms / _NODES - 20) / self.top
 
-    def panels(self, reach: float) -> dict[int, Sum]:
-        """For each sign, the sums of all states, for points up to `reach` from their centres."""
+    def reaching(self, reach: float) -> dict[int, Sum]:
+        """For each sign, the sums of all states, for points up to `reach` from their centres if the work allows."""
+        if not self.sums or self.sums[1].period < reach:
+            self.sums = self._panels(max(1.02 * reach, self.widest)) or self.sums
+        return self.sums
+
+    def _panels(self, reach: float) -> dict[int, Sum]:
         line, device, widest = self.line, self.rows.device, float(self.slope.max())
-        reach = max(reach, widest)
         width, marks = _PHASE / (reach + 3 * float(line.norm[self.rows].max())), [self.goal / (widest + reach)]
         while marks[-1] < self.top:
             ratio = _RATIO if marks[-1] * _RATIO < width / 4 else math.sqrt(_RATIO)

@@ -31,6 +31,8 @@ def prove(solved: Solved) -> None:
     error, proved, accuracy = solved.accuracy, solved.proved, solved.reading.spacing.accuracy
     if error is None or proved is None or solved.listed is not None or solved.steps != solved.meant_steps:
         return
+    if solved.reading.dtype != F64:  # its readings are coarser than the solution that would be proved
+        return
     rows = solved.shown[(~proved & (error <= accuracy))[solved.shown]]
     if not len(rows) or solved.mdp is None or solved.edges.is_discrete:
         return

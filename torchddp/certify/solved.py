@@ -132,10 +132,10 @@ class Solved:
         if (steps is not None and self.final is not None) or (edges := plain(self.edges, steps)) is None:
             return None
         if not (lacking := [family for family, _ in edges.rewards.groups if not has_formula(family)]):
-            return LightTails(edges, steps)
+            return LightTails(edges, steps, self.shown)
         if all(map(is_cauchy, lacking)):
-            return CauchyTails(edges, steps)
-        return FiniteVariance(edges, steps) if has_checked_tables(edges.rewards) else None
+            return CauchyTails(edges, steps, self.shown)
+        return FiniteVariance(edges, steps, self.shown) if has_checked_tables(edges.rewards) else None
 
     @cached_property
     def shown(self) -> Tensor:
