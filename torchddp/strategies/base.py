@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, get_args
 
 import torch
 from torch import Tensor
@@ -134,7 +134,7 @@ class Strategy(Generic[P]):
 
     def resumes(self, progress: object) -> bool:
         """False for a later strategy's `progress`, from a checkpoint that was written before this one existed."""
-        return True
+        return isinstance(progress, get_args(vars(type(self))["__orig_bases__"][0]))
 
     def efforts(self, job: Job) -> int:
         """How many ever finer answers it can give."""

@@ -39,9 +39,6 @@ class Split(Strategy[SplitProgress]):
     def __init__(self, smooth: Strategy) -> None:
         self.smooth = smooth
 
-    def resumes(self, progress: object) -> bool:
-        return isinstance(progress, SplitProgress)
-
     def may_apply(self, job: Job) -> bool:
         is_long = job.horizon is None or (job.horizon > 4 * _SHORT and job.initial is None)
         return is_long and job.size is None and not job.edges.is_discrete
