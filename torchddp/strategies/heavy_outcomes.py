@@ -39,7 +39,12 @@ def missing_atoms(job: Job, solution: Solution, work: float = 0.0, is_partial: b
     if not any(family.fixed for family, _ in edges.rewards.groups):
         return missing
     found = _listed(job, edges, LIMITS.checked_outcomes + work, is_partial, 4 * work >= LIMITS.plain_outcomes)
-    state, value, weight = found = found.where((found.weight >= job.accuracy) & job.wanted[found.state])
+    return lacking(found.where((found.weight >= job.accuracy) & job.wanted[found.state]), solution, edges)
+
+
+def lacking(found: Listing, solution: Solution, edges: Edges) -> Tensor:
+    """The most mass (S,) that `solution` lacks at one of the outcomes `found`, sums of the `edges`' rewards."""
+    (state, value, weight), missing = found, found.weight.new_zeros(len(solution))
     if not len(state):
         return missing
     rows, row = state.unique_consecutive(return_inverse=True)

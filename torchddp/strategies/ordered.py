@@ -5,6 +5,7 @@ from .durations import Durations
 from .general import General
 from .grid import EvenGrid
 from .lattice import Lattice
+from .layers import Layers
 from .levels import Levels
 from .paths import Paths
 from .spectrum import Spectrum
@@ -15,6 +16,7 @@ STRATEGIES: tuple[Strategy, ...] = (
     Levels(),
     Lattice(),
     Durations(),
+    Layers(),
     SPECTRUM,
     EvenGrid(),
     Paths(),

@@ -59,6 +59,10 @@ class Listing(NamedTuple):
         runs = merge.Runs(edges.starts, target, edges.rewards.loc, edges.discount)
         return Listing(*merge.flat(runs, edges.prob, heads, later, is_compiled))
 
+    def along(self, runs: merge.Runs, prob: Tensor, states: int, is_compiled: bool) -> "Listing":
+        """The outcomes of `runs` with `prob` (E,), whose targets are so many `states` of this listing."""
+        return Listing(*merge.flat(runs, prob, _starts(self.state, states), (self.value, self.weight), is_compiled))
+
     def places(self) -> Tensor:
         """Each outcome's position among those of its state."""
         return torch.arange(len(self.state), device=self.state.device) - torch.searchsorted(self.state, self.state)

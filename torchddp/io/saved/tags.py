@@ -16,6 +16,7 @@ from ...strategies.durations import DurationsProgress
 from ...strategies.general import GeneralProgress, Run
 from ...strategies.grid import GridProgress
 from ...strategies.lattice import LatticeProgress
+from ...strategies.layers import LayersProgress
 from ...strategies.levels import LevelsProgress
 from ...strategies.parts import Part, PartsProgress
 from ...strategies.paths import PathsProgress
@@ -71,6 +72,7 @@ _TAGS = (
     Tag("grid", GridProgress, "knots error table step coarse pieces"),
     Tag("listing", Listing, "state value weight"),
     Tag("paths", PathsProgress, "classes front dropped left listed aside work rest"),
+    Tag("layers", LayersProgress, "held laws likely done work"),
     Tag("split", SplitProgress, "long short"),
     Tag("general", GeneralProgress, "finer classes run"),
     Tag("run", Run, "now before seen moved lump cells mass step work looks has_merged is_done"),
