@@ -1,7 +1,7 @@
 """A model's decisions, and those of highest mean return."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -156,18 +156,18 @@ def highest_mean(choices: Choices, reward: Tensor) -> tuple[Tensor, Tensor]:
         own = choices.following(choice)
         if is_episodic:
             own = replace(own, discount=own.discount * ~rests[own.source])
-            if bool((stuck := graph.never_ends(own)).any()):
-                raise ValueError(
-                    f"gamma is 1, and from {choices.name(first(stuck))} a policy can earn for ever, so none is best; "
-                    "lower gamma, or give a horizon"
-                )
         system, right = System(own, own.prob * own.discount), paid.gather(1, choice[:, None])[:, 0] * ~rests
         value = system.solve(right, value) if is_exact else system.approach(right, value)
+        if is_episodic and not bool((right != 0).all()):
+            # An iterative solve leaves noise where nothing is ever paid, and that has no scale to be judged on.
+            value = value * graph.can_reach(own, right != 0)
         q = (paid + (onward @ value).view(shape)).masked_fill_(~allowed, -math.inf)
         margin = _TIE * (size + (onward @ value.abs()).view(shape))
         (best, other), now = (q - margin).max(1), (q + margin).gather(1, choice[:, None])[:, 0] * ~rests
         is_better = best > now
         should_rest = can_rest & ~is_better & (now < 0) if is_episodic else is_better & False
+        if is_episodic and bool(is_better.any()):
+            is_better = _without_loops(choices, reward, choice, other, is_better, rests | should_rest)
         is_stable = not bool((is_better | should_rest).any())
         if is_stable and is_exact:
             break
@@ -178,3 +178,42 @@ def highest_mean(choices: Choices, reward: Tensor) -> tuple[Tensor, Tensor]:
     if is_episodic:
         return torch.where(rests, choices.free_loops[0].byte().argmax(1), choice), value
     return (q + margin >= best[:, None]).byte().argmax(1), value
+
+
+def _without_loops(
+    choices: Choices, reward: Tensor, choice: Tensor, other: Tensor, changes: Tensor, rests: Tensor
+) -> Tensor:
+    """Those of the `changes` (S,) from `choice` to `other` that keep the policy ending.
+
+    A gain that closes a loop proves that the loop earns. If the loop pays nothing positive, the gain was rounding.
+    """
+    rows = torch.arange(len(choices), device=choice.device) * choices.width
+    while True:
+        source, edge = choices.edges.entries(rows + torch.where(changes, other, choice))
+        own = replace(choices.edges[edge], rows=len(choices), source=source)
+        own = replace(own, discount=own.discount * (changes | ~rests)[source])
+        if not bool((stuck := graph.never_ends(own)).any()):
+            return changes
+        loop = graph.components(own)
+        is_closed = stuck & ~torch.isin(loop, loop[source[loop[source] != loop[own.target]]])
+        if bool((earns := is_closed[source] & (reward[edge] > 0)).any()):
+            raise ValueError(
+                f"gamma is 1, and from {choices.name(int(source[first(earns)]))} a policy can earn for ever, so none "
+                "is best; lower gamma, or give a horizon"
+            )
+        changes = changes & ~is_closed
+
+
+def highest_means(stages: Sequence[tuple[Choices, Tensor]]) -> tuple[Tensor, Tensor]:
+    """The best choices (T, S) and values (T + 1, S), if step k has the choices and mean rewards (E,) of `stages`[k]."""
+    count, last = len(stages[0][0]), None
+    values, picks = [stages[0][1].new_zeros(count)], []
+    for choices, reward in reversed(stages):
+        if choices is not last:
+            last, edges, shape = choices, choices.edges, choices.allowed.shape
+            paid = edges.total(reward).masked_fill_(~choices.allowed.flatten(), -math.inf)
+            size, onward = edges.total(reward.abs()), edges.onward_matrix(count)
+        q, margin = (paid + onward @ values[-1]).view(shape), _TIE * (size + onward @ values[-1].abs()).view(shape)
+        picks.append((q + margin >= (q - margin).amax(1, keepdim=True)).byte().argmax(1))
+        values.append(q.amax(1))
+    return torch.stack(picks[::-1]), torch.stack(values[::-1])
