@@ -78,13 +78,21 @@ class Limits:
     #: `analysis/actions.py`: fewer pairs of state and action are each solved, and never mixed from others.
     mixed_pairs: int = 2000
 
-    #: `control/tree.py`: its edges, those times the outcomes, and its depth.
+    #: `control/tree.py`: its edges, those times the outcomes, its depth, and the best targets that it compares.
     tree_edges: int = 1 << 21
     tree_terms: float = 1e9
     tree_depth: int = 1000
-    #: `control/grid.py`: the nodes on all edges in all steps, and those of a state.
+    tree_targets: int = 64
+    #: `control/search.py`: the nodes on all edges in all steps of a pass, those of a state, and the sweeps.
     budget_terms: float = 6e10
-    budgets: int = 1 << 18
+    budgets: int = 1 << 21
+    budget_sweeps: int = 10_000
+    #: `control/levels.py`: its edges times levels, and the sweeps round a loop within one level.
+    budget_levels: float = 2e10
+    level_sweeps: int = 1 << 20
+    #: Less work than this stays in torch: nodes on all edges in all steps, and particles moved in all steps.
+    plain_budget_terms: float = 3e6
+    plain_particles: float = 1e6
 
 
 LIMITS = Limits()
