@@ -13,7 +13,7 @@ from .._core.warnings import far_tails_quietly, warn
 from ..laws.distribution import ReturnDistribution, cumulative, masses
 from ..model import graph
 from ..model.mdp import MDP
-from ..model.policy import policy_edges, policy_matrix
+from ..model.policy import is_by_step, policy_edges, policy_matrix, policy_steps
 from ..solver.evaluate import evaluate
 from ._forms import from_categorical, from_quantiles, to_categorical, to_quantiles
 
@@ -79,7 +79,7 @@ def score(
     Args:
         probs, support: a categorical agent's probabilities (S, A, N) and atoms (N,).
         quantiles, levels: or a quantile agent's values (S, A, N), and their levels if not the usual midpoints.
-        policy: by default greedy in the agent's means.
+        policy: by default greedy in the agent's means. With a policy by step, the truth is that of the first step.
         alpha: the level of the CVaR.
         solve: passed to `evaluate`, such as `method` or `tol`.
     """
@@ -94,12 +94,15 @@ def score(
     device, scored = learned.probs.device, mdp.available.to(learned.probs.device)
     if policy is None:
         policy = learned.mean.masked_fill(~scored, -math.inf).argmax(1)
-    policy = policy_matrix(mdp, policy)
+    policy = policy_steps(mdp, policy) if is_by_step(policy) else policy_matrix(mdp, policy)
     result = evaluate(mdp, policy, **solve)
     truth = result.action_returns().to(device)
     known = ReturnDistribution.unchecked(truth.atoms.nan_to_num(0.0), truth.probs).to(dtype=F64)
 
-    edges, states = mdp.action_edges().merged(), policy_edges(mdp, policy, checked=True).merged()
+    edges, states = (
+        mdp.action_edges().merged(),
+        policy_edges(mdp, policy.view(-1, *scored.shape).mean(0), checked=True).merged(),
+    )
     no_mean = graph.can_take(states, ~states.rewards.mean.isfinite())
     no_mean = edges.total((~edges.rewards.mean.isfinite() | (no_mean[edges.target] & (edges.discount > 0))).to(F64)) > 0
     no_mean = no_mean.reshape(scored.shape).to(device)

@@ -1,5 +1,6 @@
 """Estimating returns by simulation."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,12 +8,14 @@ from torch import Tensor
 
 from .._core.limits import LIMITS
 from .._core.memory import check_memory
-from .._core.tensors import F64, block_size, resolve_device, resolve_dtype, slices, whole_number
+from .._core.tensors import F64, block_size, brief, resolve_device, resolve_dtype, slices, whole_number
 from ..laws.distribution import ReturnDistribution
 from ..model import linear
 from ..model.edges import Edges
 from ..model.mdp import MDP
-from ..model.policy import check_ends, policy_edges
+from ..model.policy import check_ends, ordinary, own_horizon, policy_edges
+from ..model.scope import Scope, Start
+from ..model.steps import Chooser, Planned
 
 # By default a path is followed until this share of the return is left.
 _FADE = 1e-5
@@ -46,6 +49,29 @@ class EdgeSampler:
         return edge
 
 
+def _paths(mdp: MDP, policy: object, starts: Tensor, steps: int | None) -> tuple[Edges, Chooser | None, int]:
+    """The edges to draw from, and the length of a path. With a chooser, their rows are pairs of state and action."""
+    if (plain := ordinary(mdp, policy, steps, starts)) is not None:
+        edges = taken = policy_edges(plain.mdp, plain.policy, checked=True).merged()
+        choose = None
+    else:
+        assert isinstance(policy, Planned)
+        choose, table = policy.chooser(mdp, starts)
+        taken = policy_edges(mdp, table, checked=True).merged()
+        # Paths end where nothing more can be paid.
+        edges = mdp.action_edges().merged().ending_in(taken.idle)
+    if steps is not None:
+        return edges, choose, steps
+    kept = Scope.of(taken, Start(starts.to(mdp.device))).kept if isinstance(policy, Planned) else None
+    taken = taken if kept is None else taken.restricted(kept)
+    check_ends(mdp if plain is None else plain.mdp, taken, kept)
+    if choose is None:
+        return edges, None, linear.steps_to_fade(taken, 1.0, _FADE, LIMITS.steps)
+    # The policy may last longer than an even draw among its actions does.
+    most = math.log(_FADE) / math.log(max(mdp.gamma, _FADE)) if mdp.gamma < 1 else math.inf
+    return edges, choose, math.ceil(min(most, LIMITS.steps))
+
+
 @torch.no_grad()
 def monte_carlo(
     mdp: MDP,
@@ -61,21 +87,22 @@ def monte_carlo(
     """The empirical law of `samples` simulated returns from each state, all paths at once.
 
     Args:
-        steps: the length of a path. By default, until 1e-5 of the return is left.
+        steps: the length of a path. By default that of a policy by step, or until 1e-5 of the return is left.
         seed: the same seed gives the same result on one device. The global generator is not touched.
         states: the indices of the start states; all by default.
     """
-    edges = policy_edges(mdp, policy).merged()
+    if not isinstance(mdp, MDP):
+        raise ValueError(f"expected an MDP, not {brief(mdp)}")
     device, dtype = resolve_device(device, mdp.device), resolve_dtype(dtype)
     samples = whole_number(samples, "samples")
-    if steps is None:
-        check_ends(mdp, edges)
-    steps = linear.steps_to_fade(edges, 1.0, _FADE, LIMITS.steps) if steps is None else whole_number(steps, "steps", 0)
-    edges, starts = edges.to(device), torch.arange(edges.rows, device=device)
+    steps = own_horizon(policy) if steps is None else whole_number(steps, "steps", 0)
+    starts = torch.arange(mdp.num_states, device=device)
     try:
         starts = starts if states is None else starts[states].reshape(-1)
     except (IndexError, TypeError) as error:
-        raise ValueError(f"states must be indices from 0 to {edges.rows - 1}") from error
+        raise ValueError(f"states must be indices from 0 to {mdp.num_states - 1}") from error
+    edges, choose, steps = _paths(mdp, policy, starts, steps)
+    edges = edges.to(device)
     check_memory(4 * 8 * len(starts) * samples, device, f"{samples} samples a state", "lower samples, or give states=")
     generator = torch.Generator(device).manual_seed(whole_number(seed, "seed", 0))
     sampler, discount = EdgeSampler(edges, dtype), edges.discount.to(dtype)
@@ -86,7 +113,7 @@ def monte_carlo(
         state, total = starts[path // samples], totals[part].clone()
         weight = torch.ones_like(total)
         for step in range(steps):
-            edge = sampler(state, generator)
+            edge = sampler(state * mdp.num_actions + choose(state, step, total) if choose else state, generator)
             total.addcmul_(weight, edges.rewards.sample(edge, generator, dtype))
             state = edges.target.index_select(0, edge)
             weight *= discount.index_select(0, edge) if can_end else edges.gamma

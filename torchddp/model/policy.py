@@ -1,23 +1,27 @@
 """Policies: checking the user's, and finding a mean-optimal one."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._core.memory import check_memory
 from .._core.tensors import F64, brief, first, to_tensor, whole_number
 from .._core.threads import threads_for
 from .._core.warnings import note
 from . import checks, graph, linear
-from .choices import Choices, highest_mean
+from .choices import Choices, highest_mean, highest_means
 from .edges import Edges
 from .mdp import MDP
+from .steps import Planned, unrolled
 
 
 def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
     """Any form of policy as checked probabilities (S, A), with zero rows at terminal states."""
     available, live = mdp.available, ~mdp.terminal
+    if isinstance(policy, Planned) or is_by_step(policy):
+        raise ValueError("this takes a policy (S, A) that is the same at every step; for one step, pass policy[step]")
     if policy is None and bool((available.sum(1) > 1).any()):
         raise ValueError(
             f"the model has {mdp.num_actions} actions, so it needs a policy: (S, A) probabilities, (S,) action "
@@ -41,7 +45,7 @@ def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
     if table.shape != available.shape:
         raise ValueError(
             f"policy has shape {tuple(table.shape)}; it needs {tuple(available.shape)} for probabilities "
-            f"or {tuple(live.shape)} for action indices"
+            f"or {tuple(live.shape)} for action indices; or (steps, {len(live)}, {mdp.num_actions}) by step"
         )
     table = table.masked_fill(~live[:, None], 0.0)
     table = checks.check_probabilities(table, lambda pair: f"policy, {mdp.place(pair)}")
@@ -53,6 +57,77 @@ def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
             "sum to 0); give it probability 0 in the policy, or add them"
         )
     return table / torch.where(live, sums, 1.0)[:, None]
+
+
+def is_by_step(policy: object) -> bool:
+    """True for an array (T, S, A), or a list of T policies that are tables or dicts."""
+    if isinstance(policy, list | tuple) and policy:
+        return isinstance(policy[0], Mapping) or _axes(policy) == 3
+    return getattr(policy, "ndim", 0) == 3
+
+
+def _axes(value: object) -> int:
+    return 1 + _axes(value[0]) if isinstance(value, list | tuple) and value else getattr(value, "ndim", 0)
+
+
+def policy_steps(mdp: MDP, policy: Any) -> Tensor:
+    """A policy by step as checked probabilities (T, S, A)."""
+    if not len(policy):
+        raise ValueError("the policy has no steps; give at least one")
+    steps = []
+    for step in range(len(policy)):
+        try:
+            steps.append(policy_matrix(mdp, policy[step]))
+        except ValueError as error:
+            raise ValueError(f"step {step}: {error}") from error
+    return torch.stack(steps)
+
+
+def own_horizon(policy: object) -> int | None:
+    """The horizon that a policy brings with it."""
+    if isinstance(policy, Planned):
+        return policy.horizon
+    return len(policy) if is_by_step(policy) else None  # type: ignore[arg-type]
+
+
+class Ordinary(NamedTuple):
+    """A model and a checked policy (S, A). Its first states are those of the user's model."""
+
+    mdp: MDP
+    policy: Tensor
+    #: True if the model itself ends the return at the horizon.
+    has_horizon: bool = False
+
+
+def ordinary(
+    mdp: MDP, policy: Any, horizon: int | None, starts: Tensor | None = None, has_final: bool = False
+) -> Ordinary | None:
+    """Any form of policy as an ordinary one, for the states `starts` or for all. None if it needs the reward so far.
+
+    The caller sums `horizon` rewards. If that is None, a policy's own horizon is built into the model.
+    """
+    if not isinstance(mdp, MDP):
+        raise ValueError(f"expected an MDP, not {brief(mdp)}")
+    if isinstance(policy, Planned):
+        table = policy.table(mdp, torch.arange(mdp.num_states, device=mdp.device) if starts is None else starts)
+        if table is None:
+            return None
+    elif is_by_step(policy):
+        table = policy_steps(mdp, policy)
+        if horizon is not None and horizon > len(table):
+            raise ValueError(f"the horizon is {horizon}, but the policy has {len(table)} steps; make them agree")
+    else:
+        return Ordinary(mdp, policy_matrix(mdp, policy))
+    steps = own_horizon(policy) if horizon is None else horizon
+    if has_final and horizon is None and steps is not None:
+        raise ValueError(f"initial= is the value after a horizon; give horizon={steps} too")
+    table = table if steps is None else table[: max(1, steps)]
+    if not table.requires_grad and bool((table == table[:1]).all()) and steps == horizon:
+        return Ordinary(mdp, table[0])
+    ends = bool(steps) and not has_final and (horizon is None or horizon == len(table))
+    if ends and steps is not None:
+        table = torch.cat([table, table[-1:].expand(steps - len(table), -1, -1)])
+    return Ordinary(*unrolled([mdp] * len(table), table, ends), ends)
 
 
 def _warn_of_labels(mdp: MDP, positions: Tensor) -> None:
@@ -120,22 +195,35 @@ def moments(mdp: MDP, policy: Any = None, *, horizon: int | None = None) -> line
 
     They are infinite or NaN where the true return has none. They carry no gradient.
     """
-    edges = policy_edges(mdp, policy).merged()
+    horizon = None if horizon is None else whole_number(horizon, "horizon", 0)
+    if (plain := ordinary(mdp, policy, horizon)) is None:
+        raise ValueError("the policy goes by the reward so far, so no linear solve serves it; use evaluate's returns")
+    edges = policy_edges(plain.mdp, plain.policy, checked=True).merged()
     if horizon is None:
-        check_ends(mdp, edges)
-    return linear.return_moments(edges, None if horizon is None else whole_number(horizon, "horizon", 0))
+        check_ends(plain.mdp, edges)
+    found = linear.return_moments(edges, None if plain.has_horizon else horizon)
+    return linear.Moments(*(column[: mdp.num_states] for column in found))
 
 
 def epsilon_greedy(mdp: MDP, actions: Any, epsilon: float) -> Tensor:
-    """Follow the policy `actions`, but with probability `epsilon` pick among the available actions: shape (S, A)."""
+    """Follow the policy `actions`, but with probability `epsilon` pick among the available actions: shape (S, A).
+
+    A policy by step gives (T, S, A).
+    """
     if not 0 <= epsilon <= 1:
         raise ValueError(f"epsilon is {epsilon}; it must be from 0 to 1")
-    return torch.lerp(policy_matrix(mdp, actions), policy_matrix(mdp, "uniform"), float(epsilon))
+    if isinstance(actions, Planned):
+        raise ValueError("an optimum's policy cannot be made epsilon-greedy; leave epsilon out")
+    table = policy_steps(mdp, actions) if is_by_step(actions) else policy_matrix(mdp, actions)
+    return torch.lerp(table, policy_matrix(mdp, "uniform"), float(epsilon))
 
 
 @torch.no_grad()
-def optimal_policy(mdp: MDP, epsilon: float = 0.0, *, minimize: bool = False) -> Tensor:
-    """The policy (S, A) of highest mean return, or of lowest with `minimize`; with `epsilon`, epsilon-greedy."""
+def optimal_policy(mdp: MDP, epsilon: float = 0.0, *, minimize: bool = False, horizon: int | None = None) -> Tensor:
+    """The policy (S, A) of highest mean return, or of lowest with `minimize`; with `epsilon`, epsilon-greedy.
+
+    With a `horizon` it depends on the step, and has the shape (horizon, S, A).
+    """
     with threads_for(mdp.num_edges / 4):
         choices = Choices.of(mdp, -1.0 if minimize else 1.0)
         reward = choices.edges.rewards.mean
@@ -146,6 +234,12 @@ def optimal_policy(mdp: MDP, epsilon: float = 0.0, *, minimize: bool = False) ->
                 "reward has no mean, so no "
                 "policy is mean-optimal; pass a policy of your own"
             )
-        action = choices.action.gather(1, highest_mean(choices, reward)[0][:, None])
-        greedy = torch.zeros_like(mdp.available, dtype=F64).scatter_(1, action, 1.0) * mdp.available
+        if horizon is None:
+            choice = highest_mean(choices, reward)[0]
+        else:
+            steps = whole_number(horizon, "horizon")
+            check_memory(32 * steps * mdp.available.numel(), mdp.device, f"a policy of {steps} steps", "shorten it")
+            choice = highest_means([(choices, reward)] * steps)[0]
+        action = choices.action[torch.arange(len(choices), device=mdp.device), choice]
+        greedy = ((action[..., None] == torch.arange(mdp.num_actions, device=mdp.device)) & mdp.available).to(F64)
         return epsilon_greedy(mdp, greedy, epsilon) if epsilon != 0 else greedy

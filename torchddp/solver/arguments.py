@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -19,8 +19,9 @@ from ..metrics._sides import normal_form
 from ..model import linear
 from ..model.edges import Edges
 from ..model.mdp import MDP
-from ..model.policy import check_ends, policy_edges, policy_matrix
+from ..model.policy import check_ends, ordinary, own_horizon, policy_edges
 from ..model.scope import DRAWN, Scope, Start
+from ..model.steps import Planned, paying_once
 
 # A continuous initial law becomes this many particles a state, or fewer where the states are many.
 _INITIAL_SIZE, _INITIAL_ELEMENTS = 4096, 1 << 24
@@ -110,6 +111,11 @@ class Task:
     initial: ReturnDistribution | None
     scope: Scope | None
     needs_grad: bool
+    #: That of the states that are reported.
+    grid_shape: tuple[int, int] | None = None
+    #: True if `mdp` itself ends the return at the horizon; and if it only pays an estimate of the return.
+    has_horizon: bool = False
+    is_estimate: bool = False
 
     @classmethod
     def checked(cls, mdp: object, policy: object, initial: object, settings: Settings, start: object = None) -> "Task":
@@ -117,13 +123,23 @@ class Task:
             raise ValueError(f"expected an MDP, not {brief(mdp)}")
         if isinstance(policy, Method):
             raise ValueError(f"{policy!r} stands where the policy belongs; pass it as method=")
-        table, steps, scope = policy_matrix(mdp, policy), settings.steps(mdp.gamma), None
-        device = resolve_device(settings.device, mdp.device)
+        device, steps, count = resolve_device(settings.device, mdp.device), settings.steps(mdp.gamma), mdp.num_states
+        if start is None and isinstance(policy, Planned) and (own := policy.start or mdp.start_distribution):
+            start = own if len(own) > 1 else list(own)
+        first = None if start is None else Start.checked(start, mdp.lazy_states, device)
+        has_final = initial is not None and (steps is not None or own_horizon(policy) is not None)
+        plain = ordinary(mdp, policy, settings.horizon, first.states if first else None, has_final)
+        if plain is None:
+            assert isinstance(policy, Planned)
+            return cls._played(mdp, policy, first, initial, settings)
+        grid_shape, (mdp, table, has_horizon), scope = None if first else mdp.grid_shape, plain, None
+        if first is None and mdp.num_states > count:
+            first = Start(torch.arange(count, device=device))
         edges = policy_edges(mdp, table, checked=True, has_final=initial is not None and steps is not None).to(device)
-        given = _initial(initial, mdp.num_states, device, settings.dtype)
-        if start is not None:
-            scope = Scope.of(edges, Start.checked(start, mdp.lazy_states, device))
-            edges, given = scope.applied(edges), given and given[scope.origin]
+        given = initial_law(initial, count, device, settings.dtype)
+        if first is not None:
+            scope = Scope.of(edges, first)
+            edges, given = scope.applied(edges), given and given[scope.origin % count]
             if steps == 0 and given is not None and scope.start.weights is not None:
                 raise ValueError(
                     "with no steps, the return from a start distribution is initial.mix(weights); use that"
@@ -138,7 +154,18 @@ class Task:
         has_grad = edges.requires_grad or (
             given is not None and (given.atoms.requires_grad or given.probs.requires_grad)
         )
-        return cls(mdp, table, edges, given, scope, torch.is_grad_enabled() and has_grad)
+        return cls(mdp, table, edges, given, scope, torch.is_grad_enabled() and has_grad, grid_shape, has_horizon)
+
+    @classmethod
+    def _played(cls, mdp: MDP, policy: Planned, first: Start | None, initial: object, settings: Settings) -> "Task":
+        """A policy that goes by the reward so far is played forward. The task is a model that pays that law at once."""
+        if settings.tol is not None or settings.iterations is not None or settings.horizon == 0:
+            raise ValueError("the policy goes by the reward so far, so it takes no tol=, iterations= or horizon of 0")
+        first = first or Start(torch.arange(mdp.num_states, device=mdp.device))
+        states, weights = first.states.to(mdp.device), None if first.weights is None else first.weights.to(mdp.device)
+        edges, is_exact = policy.played(mdp, states, weights, settings.horizon or policy.horizon, initial)
+        task = cls.checked(paying_once(mdp, first.labels(mdp.lazy_states), edges), None, None, settings)
+        return replace(task, has_horizon=True, is_estimate=not is_exact)
 
     def label(self, row: int) -> Hashable:
         if self.scope is None:
@@ -146,7 +173,7 @@ class Task:
         return self.mdp.lazy_states[int(self.scope.kept[row])] if row < len(self.scope.kept) else DRAWN
 
 
-def _initial(initial: object, states: int, device: torch.device, dtype: torch.dtype) -> ReturnDistribution | None:
+def initial_law(initial: object, states: int, device: torch.device, dtype: torch.dtype) -> ReturnDistribution | None:
     if initial is None:
         return None
     try:

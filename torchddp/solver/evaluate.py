@@ -5,7 +5,7 @@ import math
 import os
 import time
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import torch
 
@@ -24,6 +24,7 @@ from ..methods.auto import Auto
 from ..methods.base import Method, Plan
 from ..methods.plan import Problem
 from ..model.mdp import MDP
+from ..model.policy import own_horizon
 from .advice import cut_off, doubts
 from .arguments import Settings, Task
 from .automatic import Automatic
@@ -58,7 +59,8 @@ def evaluate(
 
     Args:
         policy: probabilities (S, A), action indices (S,), "uniform", or a dict by label. Needed where a state has
-            more than one action.
+            more than one action. Or probabilities by step (T, S, A), whose T is the default horizon; or an optimum's
+            policy, which brings its own default start and horizon.
         method: `Auto()` (the default), `PPA`, `ADP`, `QSP`, `QDP`, `CDP`, or your own `Method`.
         horizon: the return is the sum of this many rewards, in every reading, moment and bound.
         start: a state's label, a list of them, or a distribution as {label: probability} or probabilities (S,). Only
@@ -77,6 +79,7 @@ def evaluate(
     Raises:
         ValueError: for bad input, or a run that cannot fit in memory, before any work.
     """
+    horizon = own_horizon(policy) if horizon is None and iterations is None else horizon
     settings = Settings.checked(method, iterations, tol, time_limit, kernel, compile, device, dtype, horizon)
     task = Task.checked(mdp, policy, initial, settings, start)
     result, messages = solve(task, settings, progress, checkpoint, checkpoint_every)
@@ -88,6 +91,8 @@ def evaluate(
 
 
 def make_solver(task: Task, settings: Settings) -> Automatic | Scheduled:
+    if task.has_horizon and isinstance(settings.method, Auto) and settings.iterations is None:
+        settings = replace(settings, horizon=None)
     problem = settings.problem(task.edges.merged(), task.initial, task.mdp.gamma)
     is_named_horizon = settings.horizon is not None and problem.far_horizon is None
     if isinstance(settings.method, Auto):
@@ -144,8 +149,22 @@ def solve(
     return make_result(task, settings, outcome, solver.history), messages
 
 
+class _Estimate(Solved):
+    """A law that was carried forward, on which no proof can build."""
+
+    @property
+    def model(self) -> MDP:
+        raise ValueError(
+            "the policy goes by the reward so far, and its outcomes are too many to list, so this result has only "
+            ".returns: no bounds, intervals or action returns. Compare it with monte_carlo"
+        )
+
+
 def make_result(task: Task, settings: Settings, outcome: Outcome, history: list[StepRecord]) -> Result:
     mdp, scope = task.mdp, task.scope
+    if task.is_estimate:
+        solved = replace(outcome.solved, mdp=None, accuracy=None, proved=None, bounds={})
+        outcome = outcome._replace(solved=_Estimate(*(getattr(solved, field.name) for field in fields(Solved))))
     return Result(
         outcome.shortfall is None,
         history,
@@ -154,7 +173,7 @@ def make_result(task: Task, settings: Settings, outcome: Outcome, history: list[
         mdp.states if scope is None else scope.start.labels(mdp.lazy_states),
         mdp.actions,
         mdp.gamma,
-        mdp.grid_shape if scope is None else None,
+        task.grid_shape,
         outcome.solved,
         functools.partial(solve, task, settings),
     )
