@@ -12,7 +12,7 @@ _HOMES = {
     "certify.density": ("density_criteria",),
     "analysis.monte_carlo": ("monte_carlo",),
     "bellman.particles.step": ("BellmanStep", "Grid"),
-    "control.optimize": ("optimize",),
+    "control.optimize": ("frontier", "optimize"),
     "control.policy": ("load_policy",),
     "methods.adp": ("ADP",),
     "methods.auto": ("Auto",),
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from .analysis.monte_carlo import monte_carlo
     from .bellman.particles.step import BellmanStep, Grid
     from .certify.density import density_criteria
-    from .control.optimize import optimize
+    from .control.optimize import frontier, optimize
     from .control.policy import load_policy
     from .laws.distribution import ReturnDistribution
     from .methods.adp import ADP
@@ -81,6 +81,7 @@ __all__ = [
     "evaluate_many",
     "exact_sample",
     "finite",
+    "frontier",
     "gallery",
     "law",
     "load",

@@ -1,106 +1,118 @@
-"""The law of the return under rules: each state's law of the reward so far, carried forward as particles."""
+"""The law of the return under rules: each state's law of the reward so far, carried forward."""
 
+import contextlib
 import functools
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
 from .._core.tensors import F64
-from .._core.threads import threads_for
 from .._core.warnings import warn
 from ..bellman.pairs import by_next_state, next_states
 from ..bellman.particles.general import GeneralStep
 from ..bellman.particles.outcomes import Outcomes, condense
 from ..bellman.particles.step import KernelOptions
+from ..kernels.totals import Particles
 from ..laws.distribution import ReturnDistribution
 from ..laws.spacing import ACCURACY, Spacing
 from ..model.edges import Edges
 from ..rewards.table import Rewards
+from .atoms import play_atoms
+from .levels import Levels, Unsettled
+from .progress import Progress
 from .rules import Rules
 from .smooth import play_on_grid
 from .submodel import SubModel
 
-# The rest of a return is replaced by its mean once this share of it is left: for smooth laws, and for others.
-_SMOOTH_FADE, _FADE = 3e-3, 1e-10
-# A step holds about this many particles in all, for fixed rewards and for others; within these limits a state.
-_PARTICLES, _CELLS = {True: 1 << 20, False: 1 << 15}, {True: (512, 1 << 13), False: (128, 1024)}
-_NEGLIGIBLE, _MAX_LISTED = {True: 1e-16, False: 1e-9}, 1 << 18
+# The rest of a return is replaced by its mean once this share of it is left: with a discount, and without.
+_DISCOUNTED_FADE, _FADE = 1e-3, 1e-8
+# A step holds about this many particles in all, within these limits a state.
+_PARTICLES, _CELLS = 1 << 15, (128, 1024)
+_NEGLIGIBLE, _MAX_LISTED = 1e-9, 1 << 18
 _MAX_STRETCH = 1.01
 
+Ended = list[tuple[Tensor, Tensor]]
 
-def play(submodel: SubModel, rules: Rules, is_sharp: bool = False) -> ReturnDistribution:
+
+class Played(NamedTuple):
+    law: ReturnDistribution
+    #: True if every outcome is listed.
+    is_exact: bool
+
+
+def play(submodel: SubModel, rules: Rules, progress: Progress | None = None, is_sharp: bool = False) -> Played:
     """Exact while each state has no more outcomes than particles.
 
-    `is_sharp` rules pile the return up just above their target, more narrowly than an even grid can show.
+    `is_sharp` rules pile the return up just above their target, so that is where they need their cells.
     """
-    if not is_sharp and (found := play_on_grid(submodel, rules)) is not None:
-        return found
-    choices, gamma = submodel.choices, submodel.gamma
-    edges = choices.edges.listed if choices.edges.is_listable else choices.edges
-    is_fixed, rewards = all(family.fixed for family, _ in edges.rewards.groups), edges.rewards
+    progress = progress or Progress()
+    if rules.steps == 1 and (levels := Levels.of(submodel)) is not None:
+        with contextlib.suppress(Unsettled):
+            return Played(levels.law(rules, progress), False)
+    if submodel.is_fixed:
+        ended, left, step, is_exact = play_atoms(submodel, rules, progress, is_sharp)
+    elif (found := play_on_grid(submodel, rules, progress)) is not None:
+        return Played(found, False)
+    else:
+        (ended, left, step), is_exact = _play_particles(submodel, rules, progress, is_sharp), False
+    if len(left.mass):
+        if step == LIMITS.steps and submodel.horizon is None and (mass := float(left.mass.sum())) > _NEGLIGIBLE:
+            warn(f"{mass:.2g} of the episodes still run after {step} steps, and count with their mean from there")
+        ended.append((left.total + submodel.mean_at(step)[1][left.place] * submodel.gamma**step, left.mass))
+    is_exact &= not len(left.mass) or step == submodel.horizon
+    return Played(_joined(ended, submodel.scale), is_exact and sum(len(mass) for _, mass in ended) < _MAX_LISTED // 2)
+
+
+def _play_particles(
+    submodel: SubModel, rules: Rules, progress: Progress, is_sharp: bool
+) -> tuple[Ended, Particles, int]:
+    """For any rewards. Returns what has ended, the particles that are left, and the steps."""
+    gamma, count, rewards = submodel.gamma, len(submodel), submodel.choices.edges.rewards
     is_smooth = bool(rewards.flag("continuous").all()) and rewards.tail_power > 2
-    fade = _SMOOTH_FADE if is_smooth and gamma < 1 else _FADE
-    # Edges that bring one law to one place share the work. Place S is the end.
-    place = next_states(edges, len(choices))
-    arrival, heads = by_next_state(edges, place)
-    states = submodel.start.nonzero()[:, 0]
-    mass, ended = submodel.start[states], list[tuple[Tensor, Tensor]]()
+    fade = _FADE if gamma == 1 else _DISCOUNTED_FADE / (1 if is_smooth or not is_sharp else 100)
+    fade *= submodel.scale / submodel.spread
+    states, choices = submodel.start.nonzero()[:, 0], submodel.choices
+    mass, ended, step = submodel.start[states], Ended(), 0
     totals = ReturnDistribution.unchecked(mass[:, None] * 0, mass[:, None] * 0 + 1)
-    can_rest, step = gamma == 1 and submodel.horizon is None and bool(choices.free_loops[0].any()), 0
-    while (
-        len(states)
-        and step < (submodel.horizon or LIMITS.steps)
-        and float(mass.sum()) * gamma**step > fade * (submodel.horizon is None)
-    ):
-        cells = max(_CELLS[is_fixed][0], min(_CELLS[is_fixed][1], _PARTICLES[is_fixed] // len(states)))
-        # An infinite sum has ever more outcomes, and its late steps matter little.
-        cells = cells if submodel.horizon or gamma == 1 else min(cells, 1024)
-        with threads_for(4 * len(states) * totals.size):
-            choice = rules.choose(states, step, totals.atoms, gamma)
-            if can_rest and step % 8 == 0:
-                rests = _at_rest(submodel, rules, states, totals.atoms)
-                ended.append((totals.atoms[rests], (totals.probs * mass[:, None])[rests]))
-                totals = ReturnDistribution.unchecked(totals.atoms, totals.probs * ~rests)
-            shares = mass.new_zeros(len(states), choices.width).scatter_add_(1, choice, totals.probs)
-            row, slot = (shares * mass[:, None] > _NEGLIGIBLE[is_fixed]).nonzero().unbind(1)
-            if not len(row):
-                states = states[:0]
-                break
-            taken = ReturnDistribution.unchecked(totals.atoms[row], totals.probs[row] * (choice[row] == slot[:, None]))
-            origin, edge = edges.entries(states[row] * choices.width + slot)
-            used, pair = arrival[edge].unique(return_inverse=True)
-            spacing, flow = Spacing(ACCURACY, cells), mass[row][origin] * edges.prob[edge]
-            laws = rewards[heads[used]]
-            laws = replace(laws, loc=laws.loc * gamma**step, scale=laws.scale * max(gamma**step, 1e-200))
-            states, goal = place[heads[used]].unique(return_inverse=True)
-            arriving = flow.new_zeros(len(used)).index_add_(0, pair, flow * shares[row, slot][origin])
-            reducer = functools.partial(condense, spacing=spacing, unit=submodel.scale * 1e-3)
-            if is_fixed:
-                totals = Outcomes(_links(len(states), goal[pair], origin, flow, laws[pair])).reduced(taken, reducer)
-            else:
-                mixed = Outcomes(_links(len(used), pair, origin, flow, Rewards.constant(flow * 0))).reduced(
-                    taken, reducer
-                )
-                numbers = torch.arange(len(used), device=used.device)
-                links = _links(len(states), goal, numbers, arriving, laws)
-                totals = GeneralStep(links, KernelOptions())(mixed, spacing)[0]
-                totals = _with_variance(totals, links, mixed) if is_smooth else totals
-            mass = flow.new_zeros(len(states)).index_add_(0, goal, arriving)
-        if int(states[-1]) == len(choices):
+    progress.begin("law", submodel.horizon or submodel.outline.steps_to_fade(fade))
+    while len(states) and step < (submodel.horizon or LIMITS.steps):
+        # A tail that falls like x^-p with p < 1 shrinks by only gamma^p a step.
+        if float(mass.sum()) <= _FADE or gamma ** (step * min(1.0, rewards.tail_power)) <= fade:
+            break
+        if step == 0 or choices is not submodel.at(step):
+            choices = submodel.at(step)
+            # Edges that bring one law to one place share the work. Place S is the end.
+            edges, place = choices.edges, next_states(choices.edges, count)
+            arrival, heads = by_next_state(edges, place)
+        choice = rules.choose(states[:, None], step, totals.atoms, gamma)
+        shares = mass.new_zeros(len(states), choices.width).scatter_add_(1, choice, totals.probs)
+        row, slot = (shares * mass[:, None] > _NEGLIGIBLE).nonzero().unbind(1)
+        if not len(row):
+            break
+        taken = ReturnDistribution.unchecked(totals.atoms[row], totals.probs[row] * (choice[row] == slot[:, None]))
+        origin, edge = edges.entries(states[row] * choices.width + slot)
+        used, pair = arrival[edge].unique(return_inverse=True)
+        spacing = Spacing(ACCURACY, max(_CELLS[0], min(_CELLS[1], _PARTICLES // len(states))))
+        flow, laws = mass[row][origin] * edges.prob[edge], edges.rewards[heads[used]]
+        laws = replace(laws, loc=laws.loc * gamma**step, scale=laws.scale * max(gamma**step, 1e-200))
+        states, goal = place[heads[used]].unique(return_inverse=True)
+        arriving = flow.new_zeros(len(used)).index_add_(0, pair, flow * shares[row, slot][origin])
+        reducer = functools.partial(condense, spacing=spacing, unit=submodel.scale * 1e-3)
+        mixed = Outcomes(_links(len(used), pair, origin, flow, Rewards.constant(flow * 0))).reduced(taken, reducer)
+        links = _links(len(states), goal, torch.arange(len(used), device=used.device), arriving, laws)
+        totals = GeneralStep(links, KernelOptions())(mixed, spacing)[0]
+        totals = _with_variance(totals, links, mixed) if is_smooth else totals
+        mass = flow.new_zeros(len(states)).index_add_(0, goal, arriving)
+        if int(states[-1]) == count:
             ended.append((totals.atoms[-1], totals.probs[-1] * mass[-1]))
             states, mass, totals = states[:-1], mass[:-1], totals[:-1]
         step += 1
-    if len(states):
-        if step == LIMITS.steps and submodel.horizon is None:
-            warn(
-                f"{float(mass.sum()):.2g} of the episodes still run after {step} steps, and count "
-                "with their mean from there"
-            )
-        rest = submodel.mean_at(step)[1][states, None] * gamma**step
-        ended.append(((totals.atoms + rest).flatten(), (totals.probs * mass[:, None]).flatten()))
-    return _joined(ended, submodel.scale)
+        progress.tick()
+    place = states.repeat_interleave(totals.size)
+    return ended, Particles(place, totals.atoms.flatten(), (totals.probs * mass[:, None]).flatten()), step
 
 
 def _links(rows: int, source: Tensor, target: Tensor, flow: Tensor, rewards: Rewards) -> Edges:
@@ -116,19 +128,8 @@ def _with_variance(totals: ReturnDistribution, links: Edges, before: ReturnDistr
     return ReturnDistribution.unchecked(torch.lerp(mean[:, None], totals.atoms, stretch[:, None]), totals.probs)
 
 
-def _at_rest(submodel: SubModel, rules: Rules, states: Tensor, totals: Tensor) -> Tensor:
-    """Which of `totals` (B, N) will never change: for them, no state of the free loop takes a way out."""
-    inside, loop = submodel.choices.free_loops
-    rests = torch.zeros_like(totals, dtype=torch.bool)
-    for row in inside[states].any(1).nonzero()[:, 0].tolist():
-        members = (loop == loop[states[row]]).nonzero()[:, 0]
-        choice = rules.choose(members, rules.steps, totals[row].repeat(len(members), 1), 1.0)
-        rests[row] = inside[members].gather(1, choice).all(0)
-    return rests
-
-
-def _joined(parts: list[tuple[Tensor, Tensor]], scale: float) -> ReturnDistribution:
+def _joined(parts: Ended, scale: float) -> ReturnDistribution:
     atoms, order = torch.cat([atoms for atoms, _ in parts]).sort()
     probs = torch.cat([probs for _, probs in parts]).to(F64)[order]
     atoms, probs = condense(atoms[None], probs[None], Spacing(ACCURACY, _MAX_LISTED // 2), unit=scale * 1e-3)
-    return ReturnDistribution.unchecked(atoms[0], probs[0])
+    return ReturnDistribution.unchecked(atoms[0], probs[0] / probs.sum())

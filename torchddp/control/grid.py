@@ -1,177 +1,151 @@
-"""The best CVaR, quantile or threshold on a grid of budgets, made finer or wider until the gap is small."""
+"""A grid of budgets: its cells and windows at each step, and the losses that a pass on it starts from."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from .._core.memory import total_memory
-from .._core.threads import threads_for
-from ..laws.distribution import ReturnDistribution
-from ..model.ceiling import ceiling
-from ..risk import CVaR, Threshold
-from ..strategies.kinds import common_unit
-from .budget_step import Budgets, BudgetStep
-from .forward import play
-from .goals import Goal, best_budget, score
-from .rules import Rules
+from .._core.tensors import F64
+from ..kernels.budgets import Closure, Losses, lowered
+from ..model import graph
+from .budget_step import BudgetStep, Frame, TooMuch
+from .goals import Expected, Goal
 from .submodel import SubModel
 
-# The first grid has about this many nodes on all edges, within these limits a state.
-_FIRST_WORK, _FIRST_SIZES = 1 << 17, (128, 2048)
-# Returns that span at most this many units get a node on each.
-_MAX_LATTICE = 1 << 15
-_COPIES, _MAX_EPISODE = 6, 4000
-_CHANCES = [10 ** (-k / 2) for k in (24, 22, 20, 18, 16, 14, 12, 10, 8, 7, 6, 5, 4, 3, 2, 1)]
+# A utility is bounded from this many points a cell.
+_POINTS = 64
 
 
-def lattice_unit(submodel: SubModel) -> float | None:
-    """The unit of all returns, if they have one and it is not far below their range."""
-    edges = submodel.choices.edges
-    if submodel.gamma < 1 or not (edges.is_discrete and edges.is_listable):
-        return None
-    unit, (low, high) = common_unit(edges.listed.rewards.loc), submodel.outline.span(6.0, 1e-6)
-    return float(unit) if unit and (max(high, 0) - min(low, 0)) / unit <= _MAX_LATTICE else None
+@dataclass(frozen=True)
+class Grid:
+    """Nodes `cell` apart at the first step, for targets from `low` to `high`."""
 
+    submodel: SubModel
+    goal: Goal
+    cell: float
+    low: float
+    high: float
+    #: The steps to search; the mean-optimal policy follows them. None if the rules do not depend on the step.
+    steps: int | None
+    #: The loss that all that is cut off may add up to, and the probability of a reward beyond the budgets that matter.
+    slack: float
+    chance: float
+    is_compiled: bool
 
-class Search:
-    """`losses` (S, N) is a lower bound of the least loss at the first step, at every moment."""
+    @property
+    def is_exact(self) -> bool:
+        """True if every return is a node."""
+        return self.submodel.unit is not None and self.cell <= self.submodel.unit
 
-    def __init__(self, submodel: SubModel, goal: Goal, tol: float, tick: Callable[[], object]) -> None:
-        self.submodel, self.goal, self.tol, self.tick = submodel, goal, tol, tick
-        self.device, edges = submodel.start.device, submodel.choices.edges
-        low, high = submodel.outline.span(6.0, 1e-4 if submodel.outline.heavy else 1e-6)
-        marks = [
-            low,
-            high,
-            *torch.stack(submodel.by_mean[1].aminmax()).tolist(),
-            goal.x if isinstance(goal, Threshold) else low,
-        ]
-        marks += [0.0] * (submodel.horizon is not None or bool((edges.discount == 0).any()))
-        low, high = min(marks), max(marks)
-        margin = 0.1 * (high - low) + submodel.scale
-        self.has_ceiling = submodel.horizon is None and not isinstance(goal, CVaR)
-        self.ceilings = {chance: ceiling(edges, chance, submodel.scale) for chance in _CHANCES * self.has_ceiling}
-        if (top := self.ceilings.get(_CHANCES[6], math.inf)) < math.inf:
-            high = max(high, min(top, high + 6 * (high - low)))
-        size, unit = max(_FIRST_SIZES[0], min(_FIRST_SIZES[1], _FIRST_WORK // len(edges))), lattice_unit(submodel)
-        cell = unit or (high - low + 2 * margin) / size
-        first = math.floor((low - margin) / cell) - 1
-        self.grid = Budgets(
-            first, math.ceil((high + margin) / cell) + 3 - first, cell, float(isinstance(goal, CVaR)), bool(unit)
-        )
-        self.losses: Tensor | None = None
-        self.steps, self.sure = submodel.horizon or 1, 0.0
+    def cell_at(self, step: int) -> float:
+        """Late steps have narrow windows, and take finer cells: in proportion to the root of the discount."""
+        halvings = -step * math.log2(max(self.submodel.gamma, 1 / 16)) / 2
+        return self.cell / 2 ** min(int(halvings), 30)
 
-    def _closed(self, losses: Tensor, step: int) -> Tensor:
-        """Make the continuations on both sides true bounds."""
-        losses[:, 0] = 0
-        if self.grid.slope:  # by Jensen's inequality
-            top = (self.grid.first + self.grid.size - 1) * self.grid.cell
-            losses[:, -1] = torch.minimum(losses[:, -1], top - self.submodel.mean_at(step)[1])
+    def frames(self) -> list[Frame]:
+        """The budgets that can occur at each step. Random rewards add up like independent ones."""
+        submodel, edges, frames = self.submodel, self.submodel.choices.edges, []
+        goes_on, middle = edges.discount > 0, submodel.typical(submodel.choices)
+        least, most = (float(x) for x in middle[goes_on].aminmax()) if bool(goes_on.any()) else (0.0, 0.0)
+        away = (edges.rewards.tail_quantiles(self.chance) - middle[:, None]).abs_() * goes_on[:, None]
+        below, above = away.amax(0).tolist()
+        depth, power = graph.depths(submodel.choices.by_state, submodel.start > 0), self._power
+        deepest, plain, powers, margin = int(depth.max()), 0.0, 0.0, 0.0
+        for step in range((self.steps or 0) + 1):
+            factor, cell, width = max(submodel.gamma**step, 1e-200), self.cell_at(step), powers ** (1 / power)
+            # A node depends on its neighbours, both in a step and where the cells change.
+            margin += 3 * cell * (step == 0 or least != 0 or most != 0 or not submodel.is_fixed)
+            margin += 8 * cell * (cell < self.cell_at(max(0, step - 1)))
+            low = self.low - plain * most - width * above - margin
+            high = self.high - plain * least + width * below + margin
+            low, high = (max(-1e15, min(1e15, x / cell)) for x in (low, high))
+            frames.append(Frame(factor, cell, math.floor(low) - 2, math.ceil(high) + 2, None))
+            frames[-1] = frames[-1]._replace(reached=depth <= step) if step < deepest else frames[-1]
+            plain, powers = plain + factor, powers + factor**power
+        return frames
+
+    @property
+    def _power(self) -> float:
+        return 2.0 if self.submodel.is_fixed else min(2.0, self.submodel.choices.edges.rewards.tail_power)
+
+    @cached_property
+    def stages(self) -> dict[int, BudgetStep]:
+        stages, level = (self.submodel.choices, self.submodel.final), max(1e-15, self.chance / 100)
+        return {id(stage): BudgetStep(stage, level) for stage in stages if stage}
+
+    def closure(self, step: int, cell: float, weight: float) -> Closure:
+        submodel, each = self.submodel, self.slack / (self.steps or 100)
+        mean = submodel.mean_at(step)[1] * (submodel.gamma**step / cell)
+        # The regret that breaks ties must outlast the cut.
+        left = min(each, 1e-3 * weight * submodel.scale * submodel.gamma**step) if weight else each
+        return Closure(mean, cell * self.goal.is_shortfall, left, each)
+
+    def last(self, step: int, frame: Frame, is_end: bool) -> Losses:
+        """The loss at an end, as one row; or else what no policy can go below from each state at `step`."""
+        submodel, goal, cell = self.submodel, self.goal, frame.cell
+        rows = submodel.start.new_zeros(1 if is_end else len(submodel))
+        if goal.is_shortfall:
+            mean = rows if is_end else submodel.mean_at(step)[1] * (frame.factor / cell)
+            values = torch.stack([rows, rows, (mean.ceil() + 1 - mean) * cell], 1)
+            return Losses.of_rows(values, mean.ceil().long() - 1, cell)
+        top, share = (0.0, 1.0) if is_end else (frame.factor * submodel.ceiling(self.chance), 1 - self.chance)
+        if top == math.inf:
+            return Losses.of_rows(rows[:, None], rows.long(), 0.0)
+        if isinstance(goal, Expected):
+            first, values = self._utility(goal, frame, top, is_end)
         else:
-            losses[:, -1].clamp_(min=self.sure)
-        return losses
+            first, values = math.ceil(top / cell), rows.new_tensor([0.0, 1.0])
+        same = rows.long()
+        return Losses(values * share, same, same + first, same + len(values), rows)
 
-    def _start(self, older: Budgets) -> Tensor:
-        submodel, grid, nodes = self.submodel, self.grid, self.grid.nodes(self.device)
-        self.sure = 1 - min((chance for chance, top in self.ceilings.items() if top <= float(nodes[-2])), default=1.0)
-        if submodel.horizon is not None:
-            return grid.at_end(self.device).repeat(len(submodel.start), 1)
-        if self.losses is not None:
-            return older.read(self.losses, nodes)
-        mean = (submodel.by_mean[1][0] / grid.cell).ceil()[:, None] * grid.cell
-        return self._closed((nodes - mean).clamp_(min=0) * grid.slope, 0)
-
-    def _sweep(self, losses: Tensor, is_cautious: bool) -> tuple[Tensor, list[Rules]]:
-        submodel, grid = self.submodel, self.grid
-        step, at_rest, rules = BudgetStep(submodel, grid, is_cautious), grid.at_end(self.device), list[Rules]()
-        floors = grid.nodes(self.device) - grid.cell * (1.0 if is_cautious else 0.5)
-
-        def advance(losses: Tensor, k: int, wants_choice: bool) -> Tensor:
-            with threads_for(step.held.numel()):
-                least, choice = submodel.pick(step(losses), at_rest, k, wants_choice)
-            if wants_choice and choice is not None:
-                rules.append(Rules.of_table(floors, choice))
-            self.tick()
-            return self._closed(least, k)
-
-        if submodel.horizon is not None:
-            for k in reversed(range(submodel.horizon)):
-                losses = advance(losses, k, True)
-            return losses, rules[::-1]
-        gamma, weight = submodel.gamma, self.goal.alpha if isinstance(self.goal, CVaR) else 1.0
-        halving = 4 if gamma == 1 else math.ceil(math.log(0.5) / math.log(max(gamma, 0.1)))
-        # The first sweep must carry the ceiling all the way down.
-        least, bound, self.steps = halving * (8 if self.losses is None and self.has_ceiling else 1), math.inf, 0
-        while self.steps < (_MAX_EPISODE if gamma == 1 else LIMITS.steps):
-            before = losses
-            for _ in range(halving):
-                losses = advance(losses, 0, False)
-            self.steps += halving
-            earlier, bound = bound, self.bound(losses)[0]
-            if gamma == 1:
-                still = 1e-3 * self.tol * weight if grid.slope else 1e-13 if grid.is_exact else 1e-6
-                is_settled = float((losses - before).abs().max()) <= max(still, 1e-15 * float(losses.max()))
-            else:
-                is_settled = self.steps > least and (abs(earlier - bound) <= self.tol / 10 or self.steps > 40 * halving)
-            if is_settled:
-                break
-        return advance(losses, 0, True), rules
-
-    def bound(self, losses: Tensor) -> tuple[float, float]:
-        budgets, own = self.grid.nodes(self.device), self.submodel.average(losses)
-        bound, target = best_budget(self.goal, budgets, own, self.grid.is_exact)
-        return math.inf if target == float(budgets[-1]) and not self.grid.slope else bound, target
-
-    def _policy(self, rules: list[Rules]) -> tuple[float, Rules, ReturnDistribution]:
-        grid, losses = self.grid, self.losses
-        assert losses is not None
-        if not (grid.slope or grid.is_exact or bool(self.submodel.choices.edges.rewards.flag("continuous").all())):
-            losses, rules = self._sweep(self._start(grid), is_cautious=True)
-        target = self.bound(losses)[1]
-        policy = Rules.joined(
-            rules, target if grid.slope or grid.is_exact or isinstance(self.goal, Threshold) else target - grid.cell
+    def _utility(self, goal: Expected, frame: Frame, top: float, is_end: bool) -> tuple[int, Tensor]:
+        """The first node and the nodes of a bound on the loss where `top` is still to come."""
+        cell, submodel = frame.cell, self.submodel
+        stages = [stage.edges for stage in (submodel.choices, submodel.final) if stage and is_end]
+        ends = [edges.rewards.tail_quantiles(self.chance / 100)[edges.discount == 0] for edges in stages]
+        ends += [submodel.choices.edges.rewards.tail_quantiles(self.chance / 100)] * (
+            is_end and not submodel.is_episodic
         )
-        returns = play(self.submodel, policy, is_sharp=not grid.slope)
-        return score(self.goal, returns), policy, returns
+        least, most = (
+            frame.factor * float(x) for x in torch.cat([goal.top[None] * 0, *map(torch.flatten, ends)]).aminmax()
+        )
+        first = max(math.floor((top - float(goal.top)) / cell), frame.low - math.ceil(most / cell)) - 3
+        size = max(2, frame.high - math.floor(least / cell) + 4 - first)
+        if size > LIMITS.budgets:
+            raise TooMuch
+        points = 1 if self.is_exact else max(2, min(_POINTS, (1 << 18) // size))
+        places = torch.arange(points * (size - 1) + 1, dtype=F64, device=submodel.device) / points + first
+        fine = goal.loss(places * cell - top, 1e-9 * cell)
+        goal.check_rises((top - places * cell).flip(0), goal.utility(goal.top) - fine.flip(0))
+        values = fine[::points].clone()
+        if not self.is_exact:
+            # Up to the next point, a rising function is at least its value at the last.
+            shares = torch.arange(1, points + 1, dtype=F64, device=fine.device) / points
+            chords = torch.lerp(values[:-1, None], values[1:, None], shares)
+            values = lowered(values[None], (chords - fine[:-1].view(-1, points)).amax(1).clamp_(min=0)[None])[0]
+        values[0] = 0
+        return first, values
 
-    def _changed(self, is_wider: bool) -> Budgets | None:
-        """The next grid, which has all the nodes of this one. None if it would be too much."""
-        grid, edges = self.grid, self.submodel.choices.edges
-        size = 2 * grid.size - 1
-        room = total_memory(self.device) / (8 * _COPIES * max(edges.rows, len(edges) // 4))
-        if size > min(LIMITS.budgets, room) or size * (len(edges) + 300) * self.steps > LIMITS.budget_terms / (
-            1 if len(edges) > 5000 else 30
-        ):
-            return None
-        if is_wider:
-            return replace(grid, first=grid.first - grid.size // 2, size=size)
-        return replace(grid, first=2 * grid.first, size=size, cell=grid.cell / 2)
+    def from_start(self, losses: Losses, frame: Frame) -> tuple[Tensor, Tensor]:
+        states = self.submodel.start.nonzero()[:, 0]
+        lowest, highest = math.floor(self.low / frame.cell), math.ceil(min(self.high / frame.cell, 1e15))
+        low = min(max(lowest, int(losses.first[states].min())), highest - 1)
+        high = max(min(highest, int((losses.first + losses.size)[states].max())), low + 1)
+        if self.goal.target is not None:
+            low = math.floor(self.goal.target / frame.cell) - 1
+            high = low + 3
+        if high - low > LIMITS.budgets:
+            raise TooMuch
+        nodes = torch.arange(low, high + 1, device=states.device)
+        parts = states.split(max(1, LIMITS.budgets // len(nodes)))
+        found = sum(self.submodel.start[part] @ losses.read(part, nodes.expand(len(part), -1)) for part in parts)
+        assert isinstance(found, Tensor)
+        return nodes.to(F64) * frame.cell, found
 
-    def run(self) -> tuple[float, float, Rules, ReturnDistribution]:
-        """The value, the bound, the rules and the law of their return."""
-        bound, older, is_wider, misses = math.inf, self.grid, self.grid.is_exact, 0
-        best: tuple[float, Rules, ReturnDistribution] | None = None
-        while True:
-            self.losses, rules = self._sweep(self._start(older), is_cautious=False)
-            earlier, bound = bound, min(bound, self.bound(self.losses)[0])
-            gain = earlier - bound if earlier < math.inf else math.inf if bound < math.inf else 0.0
-            is_last = self._changed(is_wider) is None
-            # Playing a policy out costs as much as a sweep, so it waits until the bound has nearly settled: at
-            # second order, a third of the last gain is still to come.
-            if is_last or self.grid.is_exact or gain <= 3 * self.tol:
-                if best is None or bound - best[0] > self.tol:
-                    found = self._policy(rules)
-                    gain += 0.0 if best is None else max(0.0, found[0] - best[0])
-                    best = found if best is None or found[0] > best[0] else best
-                gap = bound - best[0]
-                if is_slow := gain < 0.2 * gap:
-                    is_wider = self.grid.is_exact or not is_wider
-                misses = misses + 1 if gain < 0.02 * gap and is_slow else 0
-                if is_last or gap <= self.tol or misses >= 4:
-                    return best[0], bound, *best[1:]
-            older, self.grid = self.grid, self._changed(is_wider) or self.grid
+    @property
+    def work(self) -> float:
+        """The nodes times edges of all passes so far."""
+        return sum(step.work for step in self.stages.values())

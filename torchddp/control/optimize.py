@@ -1,91 +1,27 @@
-"""`optimize`: the policy with the best risk, and how far from the best it can be."""
+"""`optimize` and `frontier`: the policies with the best risk, and how far from the best they can be."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+import time
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from .._core.deadline import TimeIsUp, deadline
 from .._core.precision import full_precision
-from .._core.tensors import CPU, brief, positive_number, resolve_device, resolve_dtype, whole_number
+from .._core.tensors import brief, positive_number, whole_number
 from .._core.threads import threads_for
 from .._core.warnings import warn
-from ..laws.distribution import ReturnDistribution
-from ..model.choices import Choices
 from ..model.mdp import MDP
-from ..model.scope import Start
-from ..risk import CVaR, Entropic, EVaR, Mean, Objective, Quantile, Threshold
-from .entropic import Entropies, best_entropic, best_evar
-from .forward import play
-from .goals import score
-from .grid import Search, lattice_unit
-from .policy import Policy
-from .rules import Rules
-from .submodel import SubModel
-from .tree import Tree
+from ..risk import CVaR, Limit, Mean, Objective, Quantile, Threshold
+from .goals import Level, Shortfall
+from .optimum import Optimum
+from .problem import GAP, Problem
+from .search import Found, Search
+from .tradeoff import Constrained, Point, TradeOff
 
-# The default gaps: in spreads of the mean-optimal return, in probability, for EVaR, and where the optimum is exact.
-_GAP, _CHANCE_GAP, _EVAR_GAP, _EXACT_GAP = 5e-3, 2e-3, 1e-4, 1e-9
-
-
-@dataclass(eq=False, repr=False)
-class Optimum:
-    """What `optimize` returns. With `minimize=True` the figures are costs, but for the probability of a `Threshold`.
-
-    Attributes:
-        value: what `policy` reaches.
-        bound: what no policy can beat, even one that uses the whole history.
-        converged: whether the two are within the tolerance.
-        policy: call it as `policy(state, step, total)`.
-    """
-
-    objective: Objective
-    value: float
-    bound: float
-    converged: bool
-    policy: Policy
-    _submodel: SubModel = field(repr=False)
-    _rules: Rules
-    _dtype: torch.dtype
-    _law: ReturnDistribution | None
-
-    def __repr__(self) -> str:
-        return f"Optimum({self.objective!r}, value={self.value:.10g}, bound={self.bound:.10g})"
-
-    @cached_property
-    def returns(self) -> ReturnDistribution:
-        """The law of the return (or cost) under the policy, from the start."""
-        with torch.no_grad():
-            law = self._law or play(self._submodel, self._rules)
-        atoms, probs = (law.atoms, law.probs) if self.policy.sign > 0 else (0.0 - law.atoms.flip(0), law.probs.flip(0))
-        return ReturnDistribution.unchecked(atoms, probs).to(dtype=self._dtype)
-
-    @torch.no_grad()
-    def of_mean_optimal(self) -> tuple[float, float]:
-        """The objective and the mean of the mean-optimal policy, to compare with."""
-        submodel, sign, goal = self._submodel, self.policy.sign, _for_rewards(self.objective, self.policy.sign)
-        mean, choices = (
-            float(submodel.start @ submodel.by_mean[1][0]) if submodel.has_mean else math.nan,
-            submodel.by_mean[0],
-        )
-        if isinstance(goal, CVaR | Quantile | Threshold):
-            value = score(goal, play(submodel, Rules.plain(choices)))
-        elif isinstance(goal, Entropic):
-            value = float(Entropies(submodel, int).values(submodel.start.new_tensor([goal.beta]), choices))
-        elif isinstance(goal, EVaR):
-            value = Entropies(submodel, int).evar(choices, goal.alpha, submodel.scale)
-        else:
-            value = mean
-        return value if isinstance(goal, Threshold) else sign * value, sign * mean
-
-
-def _for_rewards(objective: Objective, sign: float) -> Objective:
-    if isinstance(objective, CVaR | EVaR) and objective.alpha == 1:
-        return Mean()
-    return Threshold(sign * objective.x) if isinstance(objective, Threshold) else objective
+_TOO_FINE = "a finer search would take too long or gain nothing", "pass a larger tol=, or a shorter horizon="
 
 
 @full_precision()
@@ -94,9 +30,12 @@ def optimize(
     mdp: MDP,
     objective: Objective,
     *,
+    subject_to: Limit | None = None,
     start: object = None,
     horizon: int | None = None,
+    initial: object = None,
     tol: float | None = None,
+    time_limit: float | None = None,
     minimize: bool = False,
     device: object = None,
     dtype: object = None,
@@ -105,116 +44,170 @@ def optimize(
     """The best policy for `objective`, among all policies, those that use the history included.
 
     Args:
-        objective: one of `torchddp.risk`.
+        objective: one of `torchddp.risk`, or a blend such as `0.5 * Mean() + 0.5 * CVaR(0.1)`.
+        subject_to: with the objective `Mean()`, a limit such as `CVaR(0.1) >= -12`; for costs, `CVaR(0.1) <= 12`.
         start: a state's label, or a distribution as for `evaluate`. By default the model's own.
         horizon: the return is the sum of this many rewards.
+        initial: the value after the horizon: numbers or a law of batch shape () or (S,), or a `Result`.
         tol: the gap between `value` and `bound` to reach; it warns if that takes too much work. By default 0.5% of the
             spread of the mean-optimal return, or 0.002 for a threshold; whole-number rewards give the exact optimum.
+        time_limit: in seconds. The best policy until then is returned, with its gap.
         minimize: the rewards are costs.
         dtype: that of `.returns`. The work is done in float64.
 
     Raises:
-        ValueError: for bad input, or if no policy has a finite value of the objective.
+        ValueError: for bad input, if no policy has a finite value of the objective, or if none keeps the limit.
     """
-    if not isinstance(mdp, MDP):
-        raise ValueError(f"expected an MDP, not {brief(mdp)}")
-    objective = Mean() if objective is Mean else objective
-    if not isinstance(objective, Mean | CVaR | Quantile | Threshold | Entropic | EVaR):
-        raise ValueError(f"objective is {brief(objective)}; use one of torchddp.risk, such as risk.CVaR(0.05)")
-    sign, wanted = -1.0 if minimize else 1.0, None if tol is None else positive_number(tol, "tol")
-    goal, dtype = _for_rewards(objective, sign), resolve_dtype(dtype)
-    with threads_for(mdp.num_edges):
-        submodel = make_submodel(mdp, goal, start, horizon, sign, resolve_device(device, mdp.device))
-        wanted = wanted or _default_gap(submodel, goal)
-    with tqdm(unit="step", leave=False, disable=not progress) as bar:
-        value, bound, rules, law = _solve(submodel, goal, wanted, bar.update)
-    value = min(value, bound)  # the bound is proved, and the value may be an estimate
-    if not (converged := bound - value <= wanted):
-        warn(
-            f"the gap between value and bound is {bound - value:.3g}, not {wanted:.3g}: a finer search would take too "
-            "long or gain nothing. Both figures still hold; pass a larger tol=, or a shorter horizon="
-        )
-    factor = 1.0 if isinstance(goal, Threshold) else sign
-    policy = _labelled(mdp, submodel, rules, sign)
-    return Optimum(
-        objective, factor * value + 0.0, factor * bound + 0.0, converged, policy, submodel, rules, dtype, law
-    )
-
-
-def make_submodel(
-    mdp: MDP, goal: Objective, start: object, horizon: int | None, sign: float, device: torch.device
-) -> SubModel:
-    if start is None:
-        start = mdp.start_distribution or (mdp.lazy_states[0] if mdp.num_states == 1 else None)
-        if start is None:
-            raise ValueError("the best policy depends on where it starts; give start=, a state's label")
-    first, choices = Start.checked(start, mdp.lazy_states, device, is_single=True), Choices.of(mdp, sign)
-    if first.weights is None and len(first.states) > 1:
-        raise ValueError("start is a list; give one state, or a distribution as {label: probability}")
-    choices = Choices(choices.edges.to(device), choices.allowed.to(device), choices.action.to(device), choices.name)
-    needs_mean = isinstance(goal, Mean | CVaR)
-    choices = _with_means(choices, first, goal) if needs_mean else choices
-    submodel = SubModel.of(choices, first, mdp.gamma, None if horizon is None else whole_number(horizon, "horizon"))
-    if needs_mean and not submodel.has_mean:
+    objective, clock = Mean() if objective is Mean else objective, _Clock(time_limit)
+    if not isinstance(objective, Objective):
+        mend = "pass it as subject_to=, with the objective Mean()" if isinstance(objective, Limit) else None
         raise ValueError(
-            f"the good tail of a reward is too heavy for a mean, which {type(goal).__name__} needs here; "
-            "cap it with law.clip(), or use Quantile or Threshold"
+            f"objective is {brief(objective)}; {mend or 'use one of torchddp.risk, such as risk.CVaR(0.05)'}"
         )
-    return submodel
+    if subject_to is not None and not isinstance(subject_to, Limit):
+        raise ValueError(f"subject_to is {brief(subject_to)}; give one limit, such as risk.CVaR(0.1) >= -12")
+    if subject_to is not None and objective != Mean():
+        raise ValueError(f"subject_to= takes the objective Mean(), not {objective!r}")
+    tol = None if tol is None else positive_number(tol, "tol")
+    with threads_for(0):
+        problem = Problem.checked(mdp, objective, start, horizon, minimize, initial, device, dtype, progress)
+        problem.progress.is_timed = time_limit is not None
+        with contextlib.closing(problem.progress):
+            if subject_to is None:
+                best, tol = _best(problem, objective, tol, clock)
+                cause = _TOO_FINE
+            else:
+                best, tol, cause = _best_within(problem, subject_to, tol, clock)
+    if not best.converged:
+        _warn_of_gap(abs(best.bound - best.value), tol, *(clock.cause or cause))
+    return best
 
 
-def _with_means(choices: Choices, start: Start, goal: Objective) -> Choices:
-    """Without the choices that may lead to a mean of minus infinity."""
-    allowed = choices.allowed & ~choices.any_edge(choices.edges.rewards.tails[0] <= 1)
-    while bool(
-        (narrower := allowed & ~choices.any_edge((choices.edges.discount > 0) & ~allowed.any(1)[choices.edges.target]))
-        .ne(allowed)
-        .any()
+@full_precision()
+@torch.no_grad()
+def frontier(
+    mdp: MDP,
+    risk: Objective,
+    *,
+    points: int = 12,
+    start: object = None,
+    horizon: int | None = None,
+    initial: object = None,
+    tol: float | None = None,
+    time_limit: float | None = None,
+    minimize: bool = False,
+    device: object = None,
+    dtype: object = None,
+    progress: bool = False,
+) -> list[Optimum]:
+    """Optima from the best mean to the best `risk`. Each has a worse mean and a better risk than the one before.
+
+    Args:
+        risk: a `CVaR` or a `Threshold`, whose optima are those of blends with the mean; or a `Quantile`, whose optima
+            are the best means under limits on it.
+        points: the most optima to find. The other arguments are those of `optimize`, and `time_limit` is for all.
+    """
+    if not isinstance(risk, CVaR | Quantile | Threshold):
+        raise ValueError(f"risk is {brief(risk)}; a frontier takes a CVaR, a Quantile or a Threshold of torchddp.risk")
+    most, clock = whole_number(points, "points", 2), _Clock(time_limit)
+    tol = None if tol is None else positive_number(tol, "tol")
+    with threads_for(0):
+        problem = Problem.checked(mdp, Mean(), start, horizon, minimize, initial, device, dtype, progress)
+        problem.progress.is_timed = time_limit is not None
+        with contextlib.closing(problem.progress):
+            _ = problem.usual_law
+            if isinstance(risk, Quantile):
+                optima = _by_limits(problem, risk, most, tol, clock)
+            else:
+                found = list[Point]()
+                trade = TradeOff(problem, risk, tol)
+                with clock.running():
+                    trade.frontier(most, found)
+                optima = [_optimum(problem, x.objective, x.found, x.tol) for x in trade.efficient(found)]
+    for optimum in optima:
+        optimum.risk = risk
+    if clock.cause:
+        warn(f"{clock.cause[0]}, so the frontier has only {len(optima)} of its points; {clock.cause[1]}")
+    elif gaps := [abs(x.bound - x.value) for x in optima if not x.converged and x.subject_to is None]:
+        warn(f"the gap between value and bound is up to {max(gaps):.3g} on the frontier: {'; '.join(_TOO_FINE)}")
+    return optima
+
+
+class _Clock:
+    def __init__(self, time_limit: object) -> None:
+        self.limit = math.inf if time_limit is None else positive_number(time_limit, "time_limit")
+        self.end = time.perf_counter() + self.limit
+        #: Why the work was cut short, and the mend.
+        self.cause: tuple[str, str] | None = None
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """The block ends quietly when the time is up."""
+        try:
+            with deadline(self.end - time.perf_counter()):
+                yield
+        except TimeIsUp:
+            self.cause = f"the time limit of {self.limit:g} s ran out", "allow more time"
+
+
+def _warn_of_gap(gap: float, tol: float, cause: str, mend: str) -> None:
+    warn(f"the gap between value and bound is {gap:.3g}, not {tol:.3g}: {cause}. Both figures still hold; {mend}")
+
+
+def _optimum(problem: Problem, objective: Objective, found: Found, tol: float) -> Optimum:
+    assert found.rules is not None
+    # The bound is proved, and the value may be an estimate.
+    factor, value = problem.factor(problem.aim(objective)), min(found.value, found.bound)
+    figures = factor * value + 0.0, factor * found.bound + 0.0, found.gap <= tol
+    return Optimum(objective, *figures, problem, found.rules, found.law)
+
+
+def _best(problem: Problem, objective: Objective, tol: float | None, clock: _Clock) -> tuple[Optimum, float]:
+    aim = problem.aim(objective)
+    found, tol = problem.unsolved(aim), tol or problem.default_gap(aim)
+    # What a time limit falls back on is found first, so that its time counts.
+    usual = problem.usual_value(aim) if clock.limit < math.inf else None
+    with clock.running():
+        problem.solve(aim, tol, found)
+    if not found.gap <= tol:
+        found.offer(problem.usual_rules, problem.usual_value(aim) if usual is None else usual, None)
+    if found.rules is problem.usual_rules and "usual_law" in vars(problem):
+        found.law = problem.usual_law
+    return _optimum(problem, objective, found, tol), tol
+
+
+def _best_within(
+    problem: Problem, limit: Limit, tol: float | None, clock: _Clock
+) -> tuple[Optimum, float, tuple[str, str]]:
+    tol, _ = tol or GAP * problem.submodel.scale, problem.usual_law
+    search = Constrained(problem, limit, tol)
+    with clock.running():
+        search.run()
+    if (best := search.best) is None:
+        raise ValueError(f"no policy with {limit!r} was found in {clock.limit:g} s; allow more time, or ease the limit")
+    optimum = _optimum(problem, Mean(), Found(search.bound, best.mean, *best.policy), tol)
+    optimum.subject_to, optimum.risk = limit, limit.risk
+    between = "the limit lies between two policies, and one that randomises may do better", "see ddp.frontier for both"
+    return optimum, tol, between if search.is_exhausted else _TOO_FINE
+
+
+def _by_limits(problem: Problem, risk: Quantile, most: int, tol: float | None, clock: _Clock) -> list[Optimum]:
+    """The best means under evenly spaced limits on a quantile, without those that another beats in both."""
+    sign, goal = problem.sign, Level(risk.alpha)
+    optima = [_best(problem, Mean(), None, clock)[0], _best(problem, risk, tol, clock)[0]]
+    low, high = goal.score(problem.usual_law), sign * optima[-1].value
+    for step in range(1, most - 1 if high > low else 0):
+        level = low + (high - low) * step / (most - 1)
+        if clock.cause is None and level > sign * optima[-2].measure(risk):
+            with contextlib.suppress(ValueError):  # a limit so near the best quantile that no policy for it is found
+                optima.insert(-1, _best_within(problem, Limit(risk, sign * level, sign < 0), tol, clock)[0])
+    kept: list[Optimum] = []
+    for optimum in sorted(
+        optima, key=lambda x: (-round(sign * x.measure(Mean()) / problem.submodel.scale, 9), -sign * x.measure(risk))
     ):
-        allowed = narrower
-    name = type(goal).__name__
-    if not bool(allowed[start.states].any(1).all()):
-        raise ValueError(
-            f"no policy has a finite {name}: the bad tail of the rewards is too heavy for a mean; "
-            "use Quantile or Threshold"
-        )
-    return replace(choices, allowed=allowed)
-
-
-def _default_gap(submodel: SubModel, goal: Objective) -> float:
-    if isinstance(goal, Mean | Entropic):
-        return math.inf
-    if isinstance(goal, EVaR):
-        return _EVAR_GAP * submodel.scale
-    if lattice_unit(submodel):
-        return _EXACT_GAP * (1.0 if isinstance(goal, Threshold) else submodel.scale)
-    return _CHANCE_GAP if isinstance(goal, Threshold) else _GAP * submodel.scale
-
-
-def _solve(
-    submodel: SubModel, goal: Objective, tol: float, tick: Callable[[], object]
-) -> tuple[float, float, Rules, ReturnDistribution | None]:
-    if isinstance(goal, Entropic):
-        return *best_entropic(submodel, goal.beta, tick), None
-    if isinstance(goal, EVaR):
-        return *best_evar(submodel, goal.alpha, tol, tick), None
-    if not isinstance(goal, CVaR | Quantile | Threshold):
-        mean = float(submodel.start @ submodel.by_mean[1][0])
-        return mean, mean, Rules.plain(submodel.by_mean[0]), None
-    with threads_for(len(submodel.choices.edges)):
-        if (tree := Tree.of(submodel)) is not None:
-            bound, rules = tree.solve(goal)
-            return bound, bound, rules, None
-    return Search(submodel, goal, tol, tick).run()
-
-
-def _labelled(mdp: MDP, submodel: SubModel, rules: Rules, sign: float) -> Policy:
-    state = torch.repeat_interleave(rules.starts.diff()) % rules.states
-    action = submodel.choices.action[state, rules.choice].masked_fill(
-        mdp.terminal.to(state.device)[submodel.kept[state]], -1
-    )
-    own = Rules(rules.states, rules.starts.to(CPU), rules.floor.to(CPU), action.to(CPU), rules.target)
-    return Policy([mdp.lazy_states[state] for state in submodel.kept.tolist()], list(mdp.actions), mdp.gamma, sign, own)
+        if not kept or sign * optimum.measure(risk) > sign * kept[-1].measure(risk):
+            kept.append(optimum)
+    return kept
 
 
 @full_precision()
@@ -223,16 +216,21 @@ def best_cvars(
     mdp: MDP, levels: Sequence[float], start: object, horizon: int | None, minimize: bool
 ) -> tuple[Tensor, Tensor]:
     """At each level, what no policy can beat and what the mean-optimal one reaches. One backward pass serves all."""
-    sign, goal = -1.0 if minimize else 1.0, CVaR(min(levels))
-    submodel = make_submodel(mdp, goal, start, horizon, sign, mdp.device)
-    tol = _default_gap(submodel, goal)
-    if (tree := Tree.of(submodel)) is not None:
-        budgets, losses = tree.outcomes, tree.losses(is_shortfall=True)
-    else:
-        search = Search(submodel, goal, tol, int)
-        search.run()
-        assert search.losses is not None
-        budgets, losses = search.grid.nodes(mdp.device), submodel.average(search.losses)
-    alphas = budgets.new_tensor(levels)
-    usual = play(submodel, Rules.plain(submodel.by_mean[0])).cvar(alphas)
-    return sign * (budgets - losses / alphas[:, None]).amax(1), sign * usual
+    goal = Shortfall(min(*levels, 0.5))
+    with threads_for(0):
+        problem = Problem.checked(mdp, CVaR(goal.alpha), start, horizon, minimize)
+        if (tree := problem.tree(goal)) is not None:
+            budgets, losses = tree.outcomes, tree.losses(goal, tree.outcomes)
+        elif problem.levels is not None:
+            top = problem.submodel.mean + 12 * problem.submodel.scale
+            budgets, losses, _ = problem.levels.losses(
+                goal, 0.0, problem.progress, top if problem.levels.way > 0 else None
+            )
+        else:
+            search = Search(problem.submodel, goal, problem.default_gap(goal), problem.unsolved(goal), problem.progress)
+            search.run()
+            budgets, losses, *_ = search.at_all_targets()
+        alphas = budgets.new_tensor(levels)
+        usual = problem.usual_law.cvar(alphas)
+    best = (budgets - losses / alphas[:, None]).amax(1).clamp_(max=problem.submodel.mean)
+    return problem.sign * torch.maximum(best, usual), problem.sign * usual

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64
+from ..kernels.totals import entries_at
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,7 @@ class Rules:
         is_first = state.diff(prepend=state[:1] - 1) != 0
         kept = (is_first | (choice.diff(prepend=choice[:1]) != 0)).nonzero()[:, 0]
         starts = torch.searchsorted(state[kept], torch.arange(states + 1, device=state.device))
-        return cls(states, starts, floor[kept].masked_fill(is_first[kept], -math.inf), choice[kept])
-
-    @classmethod
-    def of_table(cls, floors: Tensor, choices: Tensor) -> "Rules":
-        """For one step, from `choices` (S, N) that hold from the budgets `floors` (N,) on."""
-        state, column = (choices.diff(dim=1, prepend=choices[:, :1] - 1) != 0).nonzero().unbind(1)
-        return cls.of_step(len(choices), state, floors[column], choices[state, column])
+        return cls(states, starts, floor[kept].masked_fill(is_first[kept], -math.inf), choice[kept].long())
 
     @classmethod
     def joined(cls, steps: Sequence["Rules"], target: float) -> "Rules":
@@ -56,10 +51,28 @@ class Rules:
     def budget(self, total: Tensor, step: int, gamma: float) -> Tensor:
         return ((self.target - total) / max(gamma**step, 1e-300)).clamp_(-1e300, 1e300)
 
+    def at(self, step: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The starts (S + 1,) of the rows for `step`, and all floors and choices."""
+        first = min(step, self.steps - 1) * self.states
+        return self.starts[first : first + self.states + 1], self.floor, self.choice
+
     def choose(self, states: Tensor, step: int, totals: Tensor, gamma: float) -> Tensor:
-        """The choices (B, N) in `states` (B,) after the discounted `totals` (B, N)."""
-        rows = min(step, self.steps - 1) * self.states + states
-        first, stop = self.starts[rows, None], self.starts[rows + 1, None]
-        entries = first + torch.arange(int((stop - first).max()), device=rows.device)
-        floors = self.floor[entries.clamp(max=len(self.floor) - 1)].masked_fill_(entries >= stop, math.inf)
-        return self.choice[first + torch.searchsorted(floors, self.budget(totals, step, gamma), right=True) - 1]
+        """The choices in `states` after the discounted `totals`. The two broadcast."""
+        return self.choice[entries_at(self.at(step)[0], self.floor, states, self.budget(totals, step, gamma))]
+
+    @property
+    def is_plain(self) -> bool:
+        """True if no choice depends on the budget."""
+        return len(self.choice) == len(self.starts) - 1
+
+    @property
+    def row(self) -> Tensor:
+        """Of each entry."""
+        return torch.repeat_interleave(self.starts.diff())
+
+    def to(self, device: torch.device) -> "Rules":
+        return Rules(self.states, self.starts.to(device), self.floor.to(device), self.choice.to(device), self.target)
+
+    def until(self, steps: int) -> "Rules":
+        starts = self.starts[: steps * self.states + 1]
+        return Rules(self.states, starts, self.floor[: starts[-1]], self.choice[: starts[-1]], self.target)

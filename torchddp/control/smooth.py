@@ -8,16 +8,16 @@ import math
 from dataclasses import replace
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from .._core.tensors import F64, block_size, mix, slices, sparse
-from .._core.threads import side_by_side, threads_for
+from .._core.tensors import F64, ragged, sparse
 from ..bellman.pairs import by_next_state, next_states
+from ..kernels.masses import Runs, carried
 from ..laws.distribution import ReturnDistribution
 from ..model.edges import Edges
 from ..rewards.table import Rewards
+from .progress import Progress
 from .rules import Rules
 from .submodel import SubModel
 
@@ -32,42 +32,37 @@ _LEFT_SPREAD, _LEFT_MASS = 0.5, 1e-9
 _ATOMS = 32
 
 
-def play_on_grid(submodel: SubModel, rules: Rules) -> ReturnDistribution | None:
+def play_on_grid(submodel: SubModel, rules: Rules, progress: Progress) -> ReturnDistribution | None:
     """None if the return may have an atom, or needs too many nodes."""
     choices, gamma, states = submodel.choices, submodel.gamma, submodel.start.nonzero()[:, 0]
     edges, mass, first, step = choices.edges, submodel.start[states, None], 0, 0
-    opening = edges.rewards[edges.entries(states * choices.width + rules.choose(states, 0, mass * 0, gamma)[:, 0])[1]]
-    can_rest = gamma == 1 and submodel.horizon is None and bool(choices.free_loops[0].any())
-    if can_rest or edges.rewards.tail_power <= 2 or not bool(opening.peak.isfinite().all()):
+    opening = edges.rewards[edges.entries(states * choices.width + rules.choose(states, 0, mass[:, 0] * 0, gamma))[1]]
+    if edges.rewards.tail_power <= 2 or not bool(opening.peak.isfinite().all()):
         return None
     noise = min(float(opening.tail_quantiles(0.25).diff(dim=1).min()), 0.54 / float(opening.peak.max()))
     nodes = max(_PER_SPREAD[0], min(_PER_SPREAD[1], _WORK / len(edges)))
     cell = min(submodel.scale / nodes, noise / _PER_NOISE[bool((opening.holder >= 1).all())])
     ended: list[tuple[int, Tensor]] = []
-    arrivals, spread = (
-        _Arrivals(edges.listed if edges.is_listable else edges, len(choices)),
-        float(submodel.outline.bulk[1].max()),
-    )
+    arrivals = {id(stage): _Arrivals(stage.edges, len(stage)) for stage in (choices, submodel.final) if stage}
+    progress.begin("law", submodel.horizon or submodel.outline.steps_to_fade(_LEFT_SPREAD * cell / submodel.spread))
+    live, work = torch.tensor([[0, 1]], device=mass.device).repeat(len(states), 1), 0.0
     while len(states) and step < (submodel.horizon or LIMITS.steps):
-        is_faded = gamma**step * max(spread, submodel.scale) <= _LEFT_SPREAD * cell or float(mass.sum()) <= _LEFT_MASS
-        if is_faded and submodel.horizon is None:
+        if gamma**step * submodel.spread <= _LEFT_SPREAD * cell or (step % 8 == 0 and float(mass.sum()) <= _LEFT_MASS):
             break
-        with threads_for(0):
-            totals = torch.arange(first, first + mass.shape[1], dtype=F64, device=mass.device) * cell
-            choice = rules.choose(states, step, totals.repeat(len(states), 1), gamma)
-            shares = mass.new_zeros(len(states), choices.width).scatter_add_(1, choice, mass.abs())
-            row, slot = (shares > _NEGLIGIBLE / 100).nonzero().unbind(1)
-            taken = mass.index_select(0, row).mul_(choice.index_select(0, row) == slot[:, None])
-            found = arrivals.after(states[row] * choices.width + slot, taken, max(gamma**step, 1e-200) / cell)
-        if found is None:
+        choices, work = submodel.at(step), work + mass.numel()
+        totals = torch.arange(first, first + mass.shape[1], dtype=F64, device=mass.device) * cell
+        rows, runs = _by_choice(rules, states, step, rules.budget(totals, step, gamma), live, choices.width)
+        factor, is_compiled = max(gamma**step, 1e-200) / cell, work >= LIMITS.plain_particles
+        if (found := arrivals[id(choices)].after(rows, runs, mass, factor, is_compiled)) is None:
             return None
-        states, mass, shift = found
+        states, mass, live, shift = found
         if int(states[-1]) == len(choices):
             ended.append((first + shift, mass[-1].clone()))
-            states, mass = states[:-1], mass[:-1]
-        used = (mass.abs().sum(0) > _NEGLIGIBLE).nonzero()[:, 0]
-        low, high = used[[0, -1]].tolist() if len(used) else (0, 0)
-        mass, first, step = mass[:, low : high + 1], first + shift + low, step + 1
+            states, mass, live = states[:-1], mass[:-1], live[:-1]
+        low, high = (int(live[:, 0].min()), int(live[:, 1].max())) if len(states) else (0, 0)
+        states = states if high > low else states[:0]
+        mass, live, first, step = mass[:, low:high], live - low, first + shift + low, step + 1
+        progress.tick()
     if step == LIMITS.steps and submodel.horizon is None:
         return None
     if len(states):
@@ -79,6 +74,22 @@ def play_on_grid(submodel: SubModel, rules: Rules) -> ReturnDistribution | None:
     return _as_particles(ended, cell)
 
 
+def _by_choice(
+    rules: Rules, states: Tensor, step: int, budgets: Tensor, live: Tensor, width: int
+) -> tuple[Tensor, Runs]:
+    """The choices (R,) that are made, as rows of the edges, and the run of `live` (B, 2) nodes that makes each.
+
+    The `budgets` (N,) fall, so an entry of the rules holds on a run of nodes.
+    """
+    starts, floor, choice = rules.at(step)
+    origin, entry = ragged(starts, states)
+    stop = torch.searchsorted(-budgets, -floor[entry], right=True)
+    start = stop.roll(-1).masked_fill_(entry + 1 == starts[states + 1][origin], 0)
+    start, stop = torch.maximum(start, live[origin, 0]), torch.minimum(stop, live[origin, 1])
+    used = (start < stop).nonzero()[:, 0]
+    return (states[origin] * width + choice[entry])[used], Runs(origin[used], start[used], stop[used])
+
+
 class _Arrivals:
     """Edges that bring one law to one place share a convolution. Place `count` is the end."""
 
@@ -88,8 +99,10 @@ class _Arrivals:
         self.edges, (self.arrival, heads) = edges, by_next_state(edges, place)
         self.place, self.law = place[heads], law[heads]
 
-    def after(self, rows: Tensor, mass: Tensor, factor: float) -> tuple[Tensor, Tensor, int] | None:
-        """The places (B,), their masses, and the move of the first node, after `rows` (R,) with `mass` (R, N).
+    def after(
+        self, rows: Tensor, runs: Runs, mass: Tensor, factor: float, is_compiled: bool
+    ) -> tuple[Tensor, Tensor, Tensor, int] | None:
+        """The places (B,), their masses and live nodes, and the move of the first node, after the choices `rows` (R,).
 
         A reward of 1 is `factor` cells.
         """
@@ -102,20 +115,8 @@ class _Arrivals:
         if not mass.shape[1] + high - low <= _MAX_NODES:
             return None
         shift, kernels = _kernels(laws, low, high)
-        size = mass.shape[1] + kernels.shape[1] - 1
-        length, mixed = (
-            next_fast_len(size, True),
-            mix(sparse(pair, origin, self.edges.prob[edge], (len(used), len(rows))), mass),
-        )
-        spectra, out = torch.fft.rfft(kernels, length), mass.new_zeros(len(places), size)
-
-        def convolved(part: slice) -> Tensor:
-            return torch.fft.irfft(torch.fft.rfft(mixed[part], length).mul_(spectra[kind[part]]), length)[:, :size]
-
-        parts = list(slices(len(used), length, block_size(mass.device) // 8))
-        for part, found in zip(parts, side_by_side(convolved, parts, mass.device)):
-            out.index_add_(0, goal[part], found)
-        return places, out, shift
+        mixing = sparse(pair, origin, self.edges.prob[edge], (len(used), len(rows)))
+        return places, *carried(mass, runs, mixing, goal, kernels, kind, _NEGLIGIBLE / 100, is_compiled), shift
 
 
 def _reach(laws: Rewards) -> tuple[float, float]:

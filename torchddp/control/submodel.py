@@ -6,128 +6,234 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._core.tensors import F64
+from ..laws.distribution import ReturnDistribution
 from ..model import graph
-from ..model.choices import Choices, highest_mean
+from ..model.ceiling import Ceiling
+from ..model.choices import Choices, highest_mean, highest_means
+from ..model.edges import Edges
+from ..model.mdp import MDP
 from ..model.outline import Outline
 from ..model.scope import Start
+from ..rewards.table import Rewards
+from ..solver.arguments import initial_law
+from ..strategies.kinds import common_unit
+
+# Two means are the same if they agree to this share of the terms in their sums.
+_TIE = 1e-11
 
 
 @dataclass(frozen=True)
 class SubModel:
-    choices: Choices
+    """Without a discount or a horizon, a state that can go round for ever at no cost has one more choice: to rest,
+    which pays 0 and ends. Then only policies that end need to be thought of."""
+
+    #: The model's own choices.
+    given: Choices
     #: The model's state for each of the S here, and the probability (S,) of starting there.
     kept: Tensor
     start: Tensor
     gamma: float
+    #: The steps, with that of `final`.
     horizon: int | None
+    #: One more step after the model's, with one choice, which pays the final value.
+    final: Choices | None = None
 
     @classmethod
-    def of(cls, choices: Choices, start: Start, gamma: float, horizon: int | None) -> "SubModel":
+    def of(
+        cls, choices: Choices, start: Start, gamma: float, horizon: int | None, final: ReturnDistribution | None
+    ) -> "SubModel":
+        """What `choices` can reach from `start`. `final` has a law for each state of the model."""
         weights = choices.edges.prob.new_zeros(len(choices))
         weights[start.states] = 1.0 if start.weights is None else start.weights
-        if gamma == 1 and horizon is None:
-            safe = choices.ending[0]
-            if bool((lost := (weights > 0) & ~safe.any(1)).any()):
-                name = choices.name(int(lost.byte().argmax()))
-                raise ValueError(f"gamma is 1, but from {name} no policy is sure to end; lower gamma, or give horizon=")
-            choices = replace(choices, allowed=safe)
         usable = choices.allowed.flatten()[choices.edges.source]
         kept = graph.reached_from(choices.by_state, weights > 0, usable).nonzero()[:, 0]
-        choices = choices.restricted(kept)
-        return cls(replace(choices, edges=choices.edges.merged()), kept, weights[kept], gamma, horizon)
+        if len(kept) < len(choices) or not bool(usable.all()):
+            choices = choices.restricted(kept)
+        edges = choices.edges.merged()
+        edges = edges.listed if edges.is_listable else edges
+        choices = choices if edges is choices.edges else replace(choices, edges=edges)
+        if final is None or horizon is None:
+            return cls(choices, kept, weights[kept], gamma, horizon)
+        return cls(choices, kept, weights[kept], gamma, horizon + 1, _paying(choices, final[kept]))
+
+    def __len__(self) -> int:
+        return len(self.kept)
 
     @property
+    def device(self) -> torch.device:
+        return self.start.device
+
+    @property
+    def is_episodic(self) -> bool:
+        return self.gamma == 1 and self.horizon is None
+
+    @cached_property
+    def choices(self) -> Choices:
+        given = self.given
+        if not (self.is_episodic and bool((inside := given.free_loops[0]).any())):
+            return given
+        edges, width, can_rest = given.edges, given.width, inside.any(1, keepdim=True)
+        edges = replace(edges, rows=len(given) * (width + 1), source=edges.source + edges.source // width)
+        action = torch.cat([given.action, given.action.gather(1, inside.byte().argmax(1, keepdim=True))], 1)
+        edges = edges.with_stops(pad(can_rest, (width, 0)).flatten())
+        return Choices(edges, torch.cat([given.allowed, can_rest], 1), action, given.name)
+
+    def at(self, step: int) -> Choices:
+        return self.final if self.final is not None and step + 1 == self.horizon else self.choices
+
+    @cached_property
     def has_mean(self) -> bool:
-        return self.choices.edges.rewards.tail_power > 1
+        return self.is_fixed or self.given.edges.rewards.tail_power > 1
+
+    @cached_property
+    def is_fixed(self) -> bool:
+        """True if every edge pays a number."""
+        return all(family.fixed for family, _ in self.given.edges.rewards.groups)
+
+    @cached_property
+    def unit(self) -> float | None:
+        """The number that all returns are multiples of, if there is a plain one."""
+        if self.gamma < 1 or not self.is_fixed:
+            return None
+        unit = common_unit(torch.cat([stage.edges.rewards.loc for stage in (self.given, self.final) if stage]))
+        return float(unit) if unit else None
+
+    def typical(self, choices: Choices) -> Tensor:
+        """The mean (E,) of each reward. One that has none counts as its median."""
+        rewards = choices.edges.rewards
+        if self.is_fixed or choices is self.final:
+            return rewards.loc
+        return rewards.mean if self.has_mean else rewards.mean.where(rewards.mean.isfinite(), rewards.quantile(0.5))
+
+    @cached_property
+    def _linear(self) -> dict[int, tuple[Tensor, Tensor, Tensor]]:
+        """For each kind of step, by its identity: each choice's mean reward, the size of that, and where it leads."""
+        return {
+            id(stage): (
+                stage.edges.total(self.typical(stage)).masked_fill_(~stage.allowed.flatten(), -math.inf),
+                stage.edges.total(self.typical(stage).abs()),
+                stage.edges.onward_matrix(len(self)),
+            )
+            for stage in (self.choices, self.final)
+            if stage
+        }
 
     @cached_property
     def by_mean(self) -> tuple[Tensor, Tensor]:
-        """The best choices (T, S) and values (T + 1, S) at each step; or (1, S) each, without a horizon.
-
-        A reward without a mean counts as its median.
-        """
-        choices, edges = self.choices, self.choices.edges
-        reward = (
-            edges.rewards.mean
-            if self.has_mean
-            else torch.where(edges.rewards.mean.isfinite(), edges.rewards.mean, edges.rewards.quantile(0.5))
-        )
+        """The best choices (T, S) and values (T + 1, S) at each step; or (1, S) each, without a horizon."""
         if self.horizon is None:
-            choice, value = highest_mean(choices, reward)
+            choice, value = highest_mean(self.given, self.typical(self.given))
+            if self.choices is not self.given:
+                own = self.given.following(choice)
+                rests = self.choices.allowed[:, -1] & ~graph.can_take(own, pays(own) | (own.discount == 0))
+                choice = choice.masked_fill(rests, self.given.width)
             return choice[None], value[None]
-        paid = edges.total(reward).masked_fill_(~choices.allowed.flatten(), -math.inf)
-        onward, values, picks = edges.onward_matrix(len(choices)), [torch.zeros_like(self.start)], []
-        for _ in range(self.horizon):
-            value, pick = (paid + onward @ values[-1]).view(choices.allowed.shape).max(1)
-            values.append(value)
-            picks.append(pick)
-        return torch.stack(picks[::-1]), torch.stack(values[::-1])
+        stages = [(self.choices, self.typical(self.choices))] * self.horizon
+        return highest_means(stages if self.final is None else [*stages[1:], (self.final, self.typical(self.final))])
 
     def mean_at(self, step: int) -> tuple[Tensor, Tensor]:
-        return self.by_mean[0][min(step, len(self.by_mean[0]) - 1)], self.by_mean[1][
-            min(step, len(self.by_mean[1]) - 1)
-        ]
+        choices, values = self.by_mean
+        return choices[min(step, len(choices) - 1)], values[min(step, len(values) - 1)]
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.average(self.by_mean[1][0]))
+
+    def regret(self, step: int) -> Tensor:
+        """What each choice (S, K) takes from the best mean; 0 where it does not exist."""
+        return self._first_regret if self.horizon is None else self._regret(step)
+
+    @cached_property
+    def _first_regret(self) -> Tensor:
+        return self._regret(0)
+
+    def _regret(self, step: int) -> Tensor:
+        (paid, size, onward), later = self._linear[id(self.at(step))], self.mean_at(step + 1)[1]
+        usual, options = self.mean_at(step)[0][:, None], (paid + onward @ later).view(len(self), -1)
+        regret, margin = options.gather(1, usual) - options, (size + onward @ later.abs()).view(len(self), -1)
+        return regret.where((regret > _TIE * margin) & regret.isfinite(), 0.0)
+
+    def cost(self, step: int, weight: float) -> Tensor:
+        """`weight` times the regret (S, K), in today's money; inf for a choice that does not exist."""
+        return (self.regret(step) * (weight * self.gamma**step)).masked_fill_(~self.at(step).allowed, math.inf)
+
+    @cached_property
+    def level_loops(self) -> tuple[Tensor, Tensor]:
+        """`Choices.free_loops` for the loops whose rewards add up to 0 on every way round."""
+        choices, value = self.choices, self.by_mean[1][0]
+        edges, here = choices.edges, value[choices.by_state.source]
+        later = edges.discount * value[edges.target]
+        gain = edges.rewards.loc + later - here
+        gain = gain.where(gain.abs() > _TIE * (here.abs() + later.abs()), 0.0)
+        return replace(choices, edges=replace(edges, rewards=replace(edges.rewards, loc=gain))).free_loops
 
     @cached_property
     def outline(self) -> Outline:
         """Of the policy that keeps to the first mean-optimal choices."""
-        edges = self.choices.following(self.by_mean[0][0])
-        pays = (edges.rewards.loc != 0) | ~edges.rewards.flag("fixed")
-        return Outline(edges.ending_in(~graph.can_take(edges, pays)), self.horizon)
+        return self.outline_of(self.choices.following(self.by_mean[0][0]))
+
+    def outline_of(self, edges: Edges) -> Outline:
+        if self.final is None or self.horizon is None:
+            return Outline(edges.ending_in(~graph.can_take(edges, pays(edges))), self.horizon)
+        last = self.final.edges
+        mean = last.total(last.rewards.loc)
+        spread = last.total((last.rewards.loc - mean[last.source]) ** 2).sqrt()
+        atoms = torch.stack([mean - spread, mean + spread], 1)
+        return Outline(edges, self.horizon - 1, ReturnDistribution.unchecked(atoms, torch.full_like(atoms, 0.5)))
 
     @cached_property
     def scale(self) -> float:
         """The spread of the mean-optimal return; or, where that is certain, of the rewards."""
         centre, spread = self.outline.bulk
-        found = math.sqrt(float(self.start @ (spread**2 + (centre - self.start @ centre) ** 2)))
-        usual = float(self.choices.edges.rewards.tail_quantiles(0.25).abs().amax(1).median())
-        return found if found > 1e-9 * usual else usual or 1.0
+        found = math.sqrt(float(self.average(spread**2 + (centre - self.average(centre)) ** 2)))
+        sizes = self.given.edges.rewards.tail_quantiles(0.25).abs().amax(1)
+        usual = float(sizes.median())
+        if found > 1e-9 * usual:
+            return found
+        return usual or (float(sizes[sizes > 0].median()) if bool(sizes.any()) else 1.0)
 
     @cached_property
-    def _routes(self) -> dict[int, Tensor]:
-        return {}
+    def spread(self) -> float:
+        """About how far any state's return may lie from its mean."""
+        return max(self.scale, float(self.outline.bulk[1].max()))
 
-    def pick(self, losses: Tensor, at_rest: Tensor, step: int, wants_choice: bool) -> tuple[Tensor, Tensor | None]:
-        """The least of `losses` (S, K, N) for each state, and its choice. Ties go to the mean-optimal choice.
-
-        Where a policy can go round for ever at no cost, that loop acts as one state, which may also rest for the loss
-        `at_rest` (N,). Otherwise going round would look as good as anything that it hopes for.
-        """
-        choices, usual = self.choices, self.mean_at(step)[0]
-        has_loops = self.gamma == 1 and self.horizon is None and bool(choices.free_loops[0].any())
-        barred = ~choices.allowed | choices.free_loops[0] if has_loops else ~choices.allowed
-        losses = losses.masked_fill_(barred[:, :, None], math.inf)
-        if not (wants_choice or has_loops):
-            return losses.amin(1), None
-        least, choice = losses.min(1)
-        own = losses.gather(1, usual[:, None, None].expand(-1, 1, losses.shape[2]))[:, 0]
-        choice = torch.where(own <= least + 1e-12 * (1 + least.abs()), usual[:, None], choice)
-        return self._through_loops(least, choice, at_rest, wants_choice) if has_loops else (least, choice)
-
-    def _through_loops(
-        self, least: Tensor, choice: Tensor, at_rest: Tensor, wants_choice: bool
-    ) -> tuple[Tensor, Tensor]:
-        inside, loop = self.choices.free_loops
-        members = inside.any(1).nonzero()[:, 0]
-        own, group = least[members], loop[members, None].expand(-1, least.shape[1])
-        best = torch.full_like(least, math.inf).scatter_reduce_(0, group, own, "amin").gather(0, group)
-        least[members] = torch.minimum(best, at_rest)
-        if wants_choice:
-            # One member of each loop takes the way out, and the others walk to it.
-            numbers = torch.where(own <= best, members[:, None], len(least))
-            door = torch.full_like(choice, len(least)).scatter_reduce_(0, group, numbers, "amin").gather(0, group)
-            found = choice[members]
-            for state in door[best.isfinite()].unique().tolist():
-                if state not in self._routes:
-                    goal = torch.arange(len(least), device=least.device) == state
-                    self._routes[state] = self.choices.towards(goal, inside, ends=False)[0][members, None]
-                found = torch.where((door == state) & (members[:, None] != state), self._routes[state], found)
-            choice[members] = torch.where(at_rest < best - 1e-12, inside[members].byte().argmax(1)[:, None], found)
-        return least, choice
+    @cached_property
+    def ceiling(self) -> Ceiling:
+        final = None if self.final is None else float(self.final.edges.rewards.loc.max())
+        steps = self.horizon and self.horizon - (final is not None)
+        return Ceiling(self.choices.edges, self.by_mean[1][0], self.scale, steps, final)
 
     def average(self, values: Tensor) -> Tensor:
-        """Of `values` (S, N) over the start."""
+        """Of `values` (S,) or (S, N) over the start."""
         used = self.start > 0
         return self.start[used].to(F64) @ values[used]
+
+
+def choices_on(mdp: MDP, sign: float, device: torch.device) -> Choices:
+    choices = Choices.of(mdp, sign)
+    return Choices(choices.edges.to(device), choices.allowed.to(device), choices.action.to(device), choices.name)
+
+
+def final_law(mdp: MDP, initial: object, sign: float, device: torch.device) -> ReturnDistribution | None:
+    """`initial` times `sign`, for each state."""
+    law = initial_law(initial, mdp.num_states, device, F64)
+    if law is None:
+        return None
+    atoms, probs = law.atoms.detach() * sign, law.probs.detach()
+    return ReturnDistribution.unchecked(*((atoms, probs) if sign > 0 else (atoms.flip(1), probs.flip(1))))
+
+
+def pays(edges: Edges) -> Tensor:
+    return (edges.rewards.loc != 0) | ~edges.rewards.flag("fixed")
+
+
+def _paying(choices: Choices, final: ReturnDistribution) -> Choices:
+    """One choice a state, which pays `final` (S,) and ends."""
+    state, column = (final.probs > 0).nonzero().unbind(1)
+    prob, paid = final.probs[state, column].to(F64), final.atoms[state, column].to(F64)
+    prob = prob / prob.new_zeros(len(choices)).index_add_(0, state, prob)[state]
+    edges = Edges(len(choices), state, state, prob, torch.zeros_like(prob), Rewards.constant(paid))
+    return Choices(edges, torch.ones_like(choices.allowed[:, :1]), choices.action[:, :1], choices.name)

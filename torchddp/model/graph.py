@@ -83,3 +83,25 @@ def components(edges: Edges, through: Tensor | None = None) -> Tensor:
     """A number (S,) for each state's strongly connected component."""
     labels = scipy.sparse.csgraph.connected_components(_links(edges, through), connection="strong")[1]
     return torch.from_numpy(labels.astype(np.int64)).to(edges.device)
+
+
+def depths(edges: Edges, start: Tensor) -> Tensor:
+    """The fewest steps (S,) from a state of `start` (S,) to each state; S if there is no way."""
+    indices = start.cpu().numpy().nonzero()[0]
+    distance = scipy.sparse.csgraph.dijkstra(_links(edges, None), indices=indices, unweighted=True, min_only=True)
+    return torch.from_numpy(np.minimum(distance, edges.rows).astype(np.int64)).to(edges.device)
+
+
+def in_order(edges: Edges, through: Tensor) -> Tensor:
+    """`components`, numbered so that no edge in `through` (E,) leads to a higher number."""
+    labels = components(edges, through)
+    used = through & (edges.discount > 0)
+    source, target = labels[edges.source[used]], labels[edges.target[used]]
+    # SciPy numbers them so, but does not promise to.
+    if not bool((source < target).any()):
+        return labels
+    is_between, count = source != target, int(labels.max()) + 1
+    source, target, height = source[is_between], target[is_between], labels.new_zeros(count)
+    while not torch.equal(height, raised := height.scatter_reduce(0, source, height[target] + 1, "amax")):
+        height = raised
+    return height.argsort(stable=True).argsort()[labels]

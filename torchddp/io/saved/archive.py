@@ -1,5 +1,6 @@
 """The container of our files: an uncompressed .npz with one JSON entry."""
 
+import io
 import json
 import os
 import zipfile
@@ -30,11 +31,12 @@ def read(
     kind: str,
     device: torch.device,
     build: Callable[[dict[str, Any], dict[str, Tensor]], T],
+    data: bytes | None = None,
 ) -> T:
-    """`build(header, tensors)` of the file. Whatever is wrong with its content becomes one ValueError."""
+    """`build(header, tensors)` of the file, or of its `data`. Whatever is wrong with that becomes one ValueError."""
     damaged = f"{os.fspath(path)} is damaged, or is not a torchddp {kind}"
     failures = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, IndexError, TypeError, ValueError, AttributeError)
-    with open(path, "rb") as file:
+    with open(path, "rb") if data is None else io.BytesIO(data) as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 header = json.loads(_entry(archive, "header.npy").tobytes())
