@@ -1,24 +1,33 @@
 """The policy that a config describes."""
 
+import io
+import zipfile
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
+from ..control.policy import Policy, read_saved_policy
 from ..io.model_files import Source, by_text, find_label
-from ..io.policy_files import read_policy
+from ..io.policy_files import BudgetRows, read_policy
 from ..io.tables import Notify
 from ..model.mdp import MDP
-from ..model.policy import epsilon_greedy, optimal_policy
+from ..model.policy import epsilon_greedy, optimal_policy, policy_matrix
 from .config import Config, Opener
+
+# No float can tell a horizon that leaves less than this of a return from none.
+_UNFELT = 1e-30
 
 
 def policy_of(config: Config, mdp: MDP, opener: Opener, notify: Notify) -> Any:
-    section = config.policy
+    section, horizon = config.policy, config.stop.horizon
     policy: Any = section.kind
     if section.kind == "optimal":
-        policy = optimal_policy(mdp, minimize=section.minimize)
+        is_felt = horizon is not None and mdp.gamma**horizon > _UNFELT
+        policy = optimal_policy(mdp, minimize=section.minimize, horizon=max(1, horizon or 0) if is_felt else None)
     elif section.file is not None:
         source = Source(section.file, opener(section.file), config.model.encoding, section.sheet, section.columns)
-        policy = read_policy(source, mdp, config.model.decimal, notify)
+        policy = _from_file(source, mdp, config.model.decimal, notify)
     elif section.table is not None:
         states, actions = by_text(mdp.states), by_text(mdp.actions)
         policy = {
@@ -34,3 +43,21 @@ def policy_of(config: Config, mdp: MDP, opener: Opener, notify: Notify) -> Any:
             "(in a config: [policy])"
         )
     return epsilon_greedy(mdp, policy, section.epsilon) if section.epsilon else policy
+
+
+def _from_file(source: Source, mdp: MDP, decimal: str | None, notify: Notify) -> object:
+    file = io.BytesIO(source.data)
+    if source.name.lower().endswith(".npz") or (zipfile.is_zipfile(file) and b"header.npy" in source.data[:64]):
+        return read_saved_policy(source.name, source.data)
+    found = read_policy(source, mdp, decimal, notify)
+    if isinstance(found, BudgetRows):
+        return Policy.of_rows(found.rows, found.target, mdp)
+    if not isinstance(found, list):
+        return found
+    steps = []
+    for step, policy in enumerate(found):
+        try:
+            steps.append(policy_matrix(mdp, policy))
+        except ValueError as error:
+            raise ValueError(f"{source.name}, step {step}: {error}") from None
+    return torch.stack(steps)
