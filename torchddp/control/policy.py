@@ -116,10 +116,8 @@ class Policy(Planned):
     def played(
         self, mdp: MDP, starts: Tensor, weights: Tensor | None, horizon: int | None, initial: object
     ) -> tuple[Edges, bool]:
-        rules, each = (
-            self._on(mdp, starts),
-            [Start(starts, weights)] if weights is not None else map(Start, starts[:, None]),
-        )
+        rules = self._on(mdp, starts)
+        each = [Start(starts, weights)] if weights is not None else map(Start, starts[:, None])
         found = [following.outcomes(mdp, rules, self.sign, start, horizon, initial) for start in each]
         return Edges.union([edges for edges, _ in found]), all(is_exact for _, is_exact in found)
 

@@ -78,7 +78,7 @@ def unrolled(models: Sequence[MDP], table: Tensor, ends: bool) -> tuple[MDP, Ten
     return whole, table.flatten(0, 1)
 
 
-def paying_once(mdp: MDP, labels: list[Hashable], edges: Edges) -> MDP:
+def paying_once(labels: list[Hashable], edges: Edges, gamma: float) -> MDP:
     """A model with one action, whose states `labels` pay along `edges` and end."""
     available = torch.ones(len(labels), 1, dtype=torch.bool, device=edges.device)
-    return MDP.restored(labels, ["policy"], available, edges, mdp.gamma, None)
+    return MDP.restored(labels, ["policy"], available, edges, gamma, None)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -113,9 +114,10 @@ class Task:
     needs_grad: bool
     #: That of the states that are reported.
     grid_shape: tuple[int, int] | None = None
-    #: True if `mdp` itself ends the return at the horizon; and if it only pays an estimate of the return.
+    #: True if `mdp` itself ends the return at the horizon.
     has_horizon: bool = False
-    is_estimate: bool = False
+    #: Set if `mdp` pays at once a law that was carried forward.
+    played: Literal["exact", "estimate"] | None = None
 
     @classmethod
     def checked(cls, mdp: object, policy: object, initial: object, settings: Settings, start: object = None) -> "Task":
@@ -159,13 +161,15 @@ class Task:
     @classmethod
     def _played(cls, mdp: MDP, policy: Planned, first: Start | None, initial: object, settings: Settings) -> "Task":
         """A policy that goes by the reward so far is played forward. The task is a model that pays that law at once."""
-        if settings.tol is not None or settings.iterations is not None or settings.horizon == 0:
-            raise ValueError("the policy goes by the reward so far, so it takes no tol=, iterations= or horizon of 0")
+        if not isinstance(settings.method, Auto) or settings.tol or settings.iterations is not None:
+            raise ValueError("the policy goes by the reward so far, so it takes no method=, tol= or iterations=")
+        if settings.horizon == 0:
+            raise ValueError("the policy goes by the reward so far, so it needs a horizon of at least 1")
         first = first or Start(torch.arange(mdp.num_states, device=mdp.device))
         states, weights = first.states.to(mdp.device), None if first.weights is None else first.weights.to(mdp.device)
         edges, is_exact = policy.played(mdp, states, weights, settings.horizon or policy.horizon, initial)
-        task = cls.checked(paying_once(mdp, first.labels(mdp.lazy_states), edges), None, None, settings)
-        return replace(task, has_horizon=True, is_estimate=not is_exact)
+        task = cls.checked(paying_once(first.labels(mdp.lazy_states), edges, mdp.gamma), None, None, settings)
+        return replace(task, has_horizon=True, played="exact" if is_exact else "estimate")
 
     def label(self, row: int) -> Hashable:
         if self.scope is None:

@@ -5,7 +5,7 @@ import math
 import os
 import time
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import torch
 
@@ -29,6 +29,7 @@ from .advice import cut_off, doubts
 from .arguments import Settings, Task
 from .automatic import Automatic
 from .driver import Observer, Outcome, StepRecord, drive, grace
+from .played import as_solved
 from .result import Result
 from .resume import Checkpointer
 from .scheduled import Scheduled
@@ -110,6 +111,8 @@ def solve(
     observers: Sequence[Observer] = (),
 ) -> tuple[Result, list[str]]:
     """The result, and what to warn about."""
+    if task.played is not None:
+        return make_result(task, settings, Outcome(as_solved(task, settings), "forward", None), []), []
     begun = time.perf_counter()
     with torch.no_grad(), threads_for(len(task.edges)):
         solver = make_solver(task, settings)
@@ -149,22 +152,8 @@ def solve(
     return make_result(task, settings, outcome, solver.history), messages
 
 
-class _Estimate(Solved):
-    """A law that was carried forward, on which no proof can build."""
-
-    @property
-    def model(self) -> MDP:
-        raise ValueError(
-            "the policy goes by the reward so far, and its outcomes are too many to list, so this result has only "
-            ".returns: no bounds, intervals or action returns. Compare it with monte_carlo"
-        )
-
-
 def make_result(task: Task, settings: Settings, outcome: Outcome, history: list[StepRecord]) -> Result:
     mdp, scope = task.mdp, task.scope
-    if task.is_estimate:
-        solved = replace(outcome.solved, mdp=None, accuracy=None, proved=None, bounds={})
-        outcome = outcome._replace(solved=_Estimate(*(getattr(solved, field.name) for field in fields(Solved))))
     return Result(
         outcome.shortfall is None,
         history,
