@@ -95,7 +95,7 @@ def solve_many(
     groups = dict[Hashable, list[int]]()
     for index, task in enumerate(tasks):
         is_alone = settings.tol is not None or settings.time_limit is not None or task.needs_grad
-        is_alone = is_alone or (settings.horizon or 0) > LIMITS.steps
+        is_alone = is_alone or (settings.horizon or 0) > LIMITS.steps or task.played is not None
         key = None if is_alone else way.key(task)
         groups.setdefault(index if key is None else (task.edges.device, key), []).append(index)
 
