@@ -20,12 +20,24 @@ LOAN += [
 ]
 
 
-@pytest.mark.parametrize(("gamma", "horizon"), [(1.0, None), (0.97, None), (0.97, 120)])
-def test_a_loan_takes_few_rules(gamma, horizon):
-    policy = ddp.optimize(ddp.MDP.from_table(LOAN, gamma), risk.CVaR(0.1), start="paying", horizon=horizon).policy
-    rows = [row[1:] for row in policy.rows(merged=True)]
-    assert horizon or rows == [("paying", -np.inf, "keep"), ("late", -np.inf, "sell")]
-    assert all(least == -np.inf for _, least, _ in rows) or len(rows) < 2 * (horizon or 0)
+@pytest.mark.parametrize(("gamma", "horizon"), [(1.0, None), (0.97, None), (1.0, 120), (0.97, 300)])
+def test_a_loan_takes_three_rules(gamma, horizon):
+    """A late loan is sold while little has been paid, and chased for the better mean once the target is safe."""
+    rows = [
+        ("paying", "keep", "paying", 0.9, 1),
+        ("paying", "keep", "late", 0.1, 0),
+        ("late", "sell", "end", 1, 3, True),
+    ]
+    rows += [("late", "chase", "end", 0.5, 10, True), ("late", "chase", "end", 0.5, 0, True)]
+    best = ddp.optimize(ddp.MDP.from_table(rows, gamma), risk.CVaR(0.2), start="paying", horizon=horizon)
+    found = [(step, state, action) for step, state, _, action in best.policy.rows(merged=True)]
+    assert found == [(0, "paying", "keep"), (0, "late", "chase"), (0, "late", "sell")]
+
+
+def test_a_policy_that_gains_nothing_over_the_mean_optimal_one_is_that_one():
+    rows = [(0, "good", 0, 1, st.norm(1, 1)), (0, "bad", 0, 1, st.norm(0.99, 1))]
+    policy = ddp.optimize(ddp.MDP.from_table(rows, 0.9), risk.CVaR(0.1)).policy
+    assert list(policy.rows()) == [(0, 0, -np.inf, "good")]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -82,10 +82,14 @@ class _Followed(SubModel):
     """Its choices are those that some rules make. An even draw among them stands in for the mean-optimal policy, which
     sets only the scale of the cells and what is left of a return when it has faded."""
 
+    #: With a discount, the choices (S, K) of the last step's rules, to which the draw keeps.
+    late: Tensor | None = None
+
     @cached_property
     def outline(self) -> Outline:
-        edges, allowed = self.choices.by_state, self.choices.allowed
-        return self.outline_of(replace(edges, prob=edges.prob / allowed.sum(1)[edges.source]).merged())
+        drawn = (self.choices.allowed if self.late is None else self.late).to(F64)
+        share = (drawn / drawn.sum(1, keepdim=True)).flatten()[self.choices.edges.source]
+        return self.outline_of(replace(self.choices.by_state, prob=self.choices.edges.prob * share).merged())
 
     @cached_property
     def by_mean(self) -> tuple[Tensor, Tensor]:
@@ -105,6 +109,9 @@ def outcomes(
     choices, final = replace(choices, allowed=choices.allowed & taken), final_law(mdp, initial, sign, mdp.device)
     with threads_for(0):
         submodel = _Followed.of(choices, start, mdp.gamma, horizon, final)
+        if mdp.gamma < 1:
+            late = actions_taken(mdp, rules, rules.steps).gather(1, choices.action) | mdp.terminal[:, None]
+            submodel = replace(submodel, late=(late & choices.allowed)[submodel.kept])
         steps = torch.arange(min(rules.steps, horizon or rules.steps), device=mdp.device)
         if final is not None:
             steps = torch.arange(horizon or 0, device=mdp.device).clamp_(max=rules.steps - 1)

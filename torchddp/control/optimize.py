@@ -171,6 +171,7 @@ def _best(problem: Problem, objective: Objective, tol: float | None, clock: _Clo
         problem.solve(aim, tol, found)
     if not found.gap <= tol:
         found.offer(problem.usual_rules, problem.usual_value(aim) if usual is None else usual, None)
+    problem.prefer_usual(aim, tol, found)
     if found.rules is problem.usual_rules and "usual_law" in vars(problem):
         found.law = problem.usual_law
     return _optimum(problem, objective, found, tol), tol

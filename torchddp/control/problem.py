@@ -29,6 +29,9 @@ GAP, _CHANCE_GAP, _EVAR_GAP, _EXACT_GAP = 5e-3, 2e-3, 1e-4, 1e-9
 _BEYOND_TOP = 1e-12
 # Among more edges than this, a pass by levels is quicker than a tree.
 _TREE_FIRST = 20_000
+# A policy may differ from the mean-optimal one only by ties if their means agree to this share of the spread, and
+# their values to this share of the tolerance.
+_TIE, _TIE_SHARE = 1e-4, 0.01
 
 
 @dataclass(frozen=True)
@@ -203,6 +206,16 @@ class Problem:
                 with contextlib.suppress(Unsettled):
                     return self._by_levels(self.levels, aim, found)
             Search(submodel, aim, tol, found, progress).run()
+
+    def prefer_usual(self, aim: Aim, tol: float, found: Found) -> None:
+        """Takes the mean-optimal policy instead if the other differs from it only by ties, and gains nothing."""
+        if not isinstance(aim, Goal) or found.law is None or found.rules is None or found.rules.is_plain:
+            return
+        if not self.submodel.has_mean or self.submodel.mean - float(found.law.mean) > _TIE * self.submodel.scale:
+            return
+        value = self.usual_value(aim)
+        if value >= found.value - min(_TIE_SHARE * tol, max(0.0, tol - found.gap)):
+            found.rules, found.value, found.law = self.usual_rules, value, self.usual_law
 
     def _by_levels(self, levels: Levels, goal: Goal, found: Found) -> None:
         mean, (budgets, losses, rules) = self.submodel.mean, levels.losses(goal, goal.weight, self.progress)

@@ -102,10 +102,19 @@ def _visits(submodel: SubModel, rules: Rules) -> _Visits:
         if not len(state):
             break
     if len(state) and not horizon:
-        ahead = ends[edges.discount > 0]
-        lowest = rules.target - float(most.max()) if gamma == 1 and bool((ahead <= 0).all()) else -math.inf
-        highest = rules.target - float(least.min()) if gamma == 1 and bool((ahead >= 0).all()) else math.inf
-        found.append(_ever_after(submodel, rules, ceilings, state, lowest, highest))
+        low, high = rules.budget(most, step + 1, gamma), rules.budget(least, step + 1, gamma)
+        # Beyond these budgets, every reward that goes on moves the budget farther out.
+        bottom, top = (float(x) for x in ends[edges.discount > 0].aminmax())
+        falls, rises = (1 - gamma) * high <= bottom, (1 - gamma) * low >= top
+        for group, has_high, has_low in (
+            (falls, True, False),
+            (rises & ~falls, False, True),
+            (~rises & ~falls, False, False),
+        ):
+            if bool(group.any()):
+                lowest = float(low[group].min()) if has_low else -math.inf
+                highest = float(high[group].max()) if has_high else math.inf
+                found.append(_ever_after(submodel, rules, ceilings, state[group], lowest, highest))
     return _Visits(*(torch.cat(column) for column in zip(*found)))
 
 

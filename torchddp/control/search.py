@@ -17,9 +17,13 @@ from .submodel import SubModel
 # The first grid has about this many nodes times edges in all its steps, and this many cells to a spread: at least,
 # without and with a time limit; and at most, with fixed rewards and with others.
 _FIRST_WORK, _LEAST_CELLS, _MOST_CELLS = 2e7, {False: 40, True: 8}, {True: 2048, False: 48}
+# A step loss under random rewards needs about this many times the cells of a shortfall.
+_STEP_CELLS = 4
 # A round makes the cells this much finer, at least and at most. It aims at this share of the tolerance.
 _FINER, _AIM = (1.4, 8.0), 0.7
 _MAX_ROUNDS, _MAX_MISSES = 24, 5
+# This many cells cannot show the spread of a return.
+_BLURRED = 4
 # Returns that span at most this many units get a node on each.
 _MAX_LATTICE = 1 << 15
 #: Where nothing is rounded, the regret that breaks ties has this weight, in losses for each spread of the return.
@@ -133,6 +137,8 @@ class Search:
         if is_lattice(self.submodel):
             return self.submodel.unit or 0.0
         at_one, finest = self._work(1.0), self.scale / _MOST_CELLS[self.submodel.is_fixed]
+        if self.goal.is_step and not self.submodel.is_fixed:
+            at_one, finest = at_one / _STEP_CELLS, finest / _STEP_CELLS
         cell = min(max(at_one / _FIRST_WORK, finest), self.scale / _LEAST_CELLS[self.progress.is_timed])
         return max(cell, 16 * at_one / LIMITS.budget_terms)
 
@@ -172,9 +178,20 @@ class Search:
         if isinstance(goal, Level) and not (grid.is_exact or is_cautious):
             # At the bound itself, the rules would just miss their level.
             target -= min(0.8 * self.tol, 4 * grid.cell)
-        rules = Rules.joined(found.rules, target if goal.target is None or grid.is_exact else goal.target)
+        rules = Rules.joined(
+            self._telling(grid, found.rules), target if goal.target is None or grid.is_exact else goal.target
+        )
         law = play(submodel, rules, self.progress, is_sharp=goal.is_step).law
         self.found.offer(rules, goal.score(law), law)
+
+    def _telling(self, grid: Grid, rules: list[Rules]) -> list[Rules]:
+        """Once what is left of a return fits in a few cells, a shortfall's choices tell only how it was rounded."""
+        submodel, usual = self.submodel, self.submodel.by_mean[0]
+        if self.goal.is_shortfall and submodel.gamma < 1:
+            for step in range(1, grid.steps or 0):
+                if submodel.gamma**step * submodel.spread <= _BLURRED * grid.cell_at(step):
+                    return [*rules[:step], Rules.plain(usual[min(step, len(usual) - 1) :])]
+        return rules
 
     def _round(self, grid: Grid) -> float:
         """Returns the work of a pass, or inf if a larger one is of no use."""

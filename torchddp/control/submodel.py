@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -44,7 +45,7 @@ class SubModel:
     @classmethod
     def of(
         cls, choices: Choices, start: Start, gamma: float, horizon: int | None, final: ReturnDistribution | None
-    ) -> "SubModel":
+    ) -> Self:
         """What `choices` can reach from `start`. `final` has a law for each state of the model."""
         weights = choices.edges.prob.new_zeros(len(choices))
         weights[start.states] = 1.0 if start.weights is None else start.weights
