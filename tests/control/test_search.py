@@ -91,6 +91,12 @@ def test_a_threshold_above_every_return(cost):
     assert best.value == best.bound == 0
 
 
+@pytest.mark.parametrize("noise", [0.0, 0.5])
+def test_out_of_reach_of_a_threshold_the_mean_decides(noise):
+    best = ddp.optimize(gallery.cliff(3, 4, gamma=0.9, noise=noise), risk.Threshold(50))
+    close([best.value, best.returns.mean], [0, best.of_mean_optimal()[1]], atol=1e-3)
+
+
 def test_a_threshold_that_is_a_deadline():
     """Each step costs 1, so the return is at least -7.3 just if the goal is reached in 12 steps."""
     mdp = gallery.cliff(3, 4, gamma=0.9, slip=0.15)

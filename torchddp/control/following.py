@@ -128,7 +128,7 @@ def outcomes(
                     f"gamma is 1, but from {submodel.choices.name(first(stuck))} this policy never ends; "
                     "lower gamma, change the policy, or give a finite horizon with horizon="
                 )
-        law, is_exact = play(submodel, own, is_sharp=submodel.is_fixed)
+        law, is_exact, _ = play(submodel, own, is_sharp=submodel.is_fixed).warned()
     zero = torch.zeros_like(law.probs, dtype=torch.long)
     return Edges(1, zero, zero, law.probs, law.probs * 0, Rewards.constant(sign * law.atoms + 0.0)), is_exact
 

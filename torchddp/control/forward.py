@@ -41,6 +41,16 @@ class Played(NamedTuple):
     law: ReturnDistribution
     #: True if every outcome is listed.
     is_exact: bool
+    #: The share of the episodes that had not ended when the steps ran out.
+    running: float = 0.0
+
+    def warned(self) -> "Played":
+        if self.running > _NEGLIGIBLE:
+            warn(
+                f"{self.running:.2g} of the episodes still run after {LIMITS.steps} steps, and count with their mean "
+                "from there"
+            )
+        return self
 
 
 def play(submodel: SubModel, rules: Rules, progress: Progress | None = None, is_sharp: bool = False) -> Played:
@@ -58,12 +68,13 @@ def play(submodel: SubModel, rules: Rules, progress: Progress | None = None, is_
         return Played(found, False)
     else:
         (ended, left, step), is_exact = _play_particles(submodel, rules, progress, is_sharp), False
+    running = float(left.mass.sum()) if step == LIMITS.steps and submodel.horizon is None else 0.0
     if len(left.mass):
-        if step == LIMITS.steps and submodel.horizon is None and (mass := float(left.mass.sum())) > _NEGLIGIBLE:
-            warn(f"{mass:.2g} of the episodes still run after {step} steps, and count with their mean from there")
         ended.append((left.total + submodel.mean_at(step)[1][left.place] * submodel.gamma**step, left.mass))
     is_exact &= not len(left.mass) or step == submodel.horizon
-    return Played(_joined(ended, submodel.scale), is_exact and sum(len(mass) for _, mass in ended) < _MAX_LISTED // 2)
+    return Played(
+        _joined(ended, submodel.scale), is_exact and sum(len(mass) for _, mass in ended) < _MAX_LISTED // 2, running
+    )
 
 
 def _play_particles(

@@ -50,7 +50,7 @@ class Grid:
         submodel, edges, frames = self.submodel, self.submodel.choices.edges, []
         goes_on, middle = edges.discount > 0, submodel.typical(submodel.choices)
         least, most = (float(x) for x in middle[goes_on].aminmax()) if bool(goes_on.any()) else (0.0, 0.0)
-        away = (edges.rewards.tail_quantiles(self.chance) - middle[:, None]).abs_() * goes_on[:, None]
+        away = (edges.rewards.tail_quantiles(self._negligible) - middle[:, None]).abs_() * goes_on[:, None]
         below, above = away.amax(0).tolist()
         depth, power = graph.depths(submodel.choices.by_state, submodel.start > 0), self._power
         deepest, plain, powers, margin = int(depth.max()), 0.0, 0.0, 0.0
@@ -71,9 +71,16 @@ class Grid:
     def _power(self) -> float:
         return 2.0 if self.submodel.is_fixed else min(2.0, self.submodel.choices.edges.rewards.tail_power)
 
+    @property
+    def _negligible(self) -> float:
+        """A probability that may be left out. For a step loss that makes going on look safer than ending, so under
+        light tails it is far below the regret that breaks ties."""
+        is_light = self.submodel.is_fixed or not self.submodel.choices.edges.rewards.is_heavy
+        return min(self.chance, 1e-11) if self.goal.is_step and is_light else self.chance
+
     @cached_property
     def stages(self) -> dict[int, BudgetStep]:
-        stages, level = (self.submodel.choices, self.submodel.final), max(1e-15, self.chance / 100)
+        stages, level = (self.submodel.choices, self.submodel.final), max(1e-15, self._negligible / 100)
         return {id(stage): BudgetStep(stage, level) for stage in stages if stage}
 
     def closure(self, step: int, cell: float, weight: float) -> Closure:
@@ -81,7 +88,7 @@ class Grid:
         mean = submodel.mean_at(step)[1] * (submodel.gamma**step / cell)
         # The regret that breaks ties must outlast the cut.
         left = min(each, 1e-3 * weight * submodel.scale * submodel.gamma**step) if weight else each
-        return Closure(mean, cell * self.goal.is_shortfall, left, each)
+        return Closure(mean, cell * self.goal.is_shortfall, left, left if self.goal.is_step else each)
 
     def last(self, step: int, frame: Frame, is_end: bool) -> Losses:
         """The loss at an end, as one row; or else what no policy can go below from each state at `step`."""
@@ -91,7 +98,10 @@ class Grid:
             mean = rows if is_end else submodel.mean_at(step)[1] * (frame.factor / cell)
             values = torch.stack([rows, rows, (mean.ceil() + 1 - mean) * cell], 1)
             return Losses.of_rows(values, mean.ceil().long() - 1, cell)
-        top, share = (0.0, 1.0) if is_end else (frame.factor * submodel.ceiling(self.chance), 1 - self.chance)
+        top, share = (0.0, 1.0) if is_end else (frame.factor * submodel.ceiling(0.0), 1.0)
+        if top == math.inf:
+            chance = self.chance if self.steps is None else self._negligible
+            top, share = frame.factor * submodel.ceiling(chance), 1 - chance
         if top == math.inf:
             return Losses.of_rows(rows[:, None], rows.long(), 0.0)
         if isinstance(goal, Expected):

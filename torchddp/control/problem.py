@@ -149,8 +149,8 @@ class Problem:
         """Of the mean-optimal policy."""
         return self.law(self.usual_rules)
 
-    def law(self, rules: Rules, is_sharp: bool = False) -> ReturnDistribution:
-        return play(self.submodel, rules, self.progress, is_sharp).law
+    def law(self, rules: Rules) -> ReturnDistribution:
+        return play(self.submodel, rules, self.progress).warned().law
 
     def usual_value(self, aim: Aim) -> float:
         """Of the mean-optimal policy."""

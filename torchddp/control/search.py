@@ -181,8 +181,10 @@ class Search:
         rules = Rules.joined(
             self._telling(grid, found.rules), target if goal.target is None or grid.is_exact else goal.target
         )
-        law = play(submodel, rules, self.progress, is_sharp=goal.is_step).law
-        self.found.offer(rules, goal.score(law), law)
+        law, _, running = play(submodel, rules, self.progress, is_sharp=goal.is_step)
+        # On cells far wider than a step's cost, rules may take to a loop.
+        if running <= self.chance or submodel.gamma < 1:
+            self.found.offer(rules, goal.score(law), law)
 
     def _telling(self, grid: Grid, rules: list[Rules]) -> list[Rules]:
         """Once what is left of a return fits in a few cells, a shortfall's choices tell only how it was rounded."""
