@@ -43,6 +43,9 @@ def test_a_table_by_step(command, tmp_path):
     flags = ("run", model, "--gamma", 1, "--policy", policy)
     assert command(*flags, "--out", tmp_path / "result.npz")[0] == 0
     close(ddp.load(tmp_path / "result.npz").returns.mean, [-1, 9])
+    policy.write_text("step,state,action\nfirst,a,cash\nlater,b,hold")
+    assert command(*flags, "--horizon", 3, "--out", tmp_path / "result.npz")[0] == 0
+    close(ddp.load(tmp_path / "result.npz").returns.mean, [3, 9])
     policy.write_text("step,state,action\n1,a,cash\n2,a,invest")
     assert "no row for step 0" in command(*flags)[2]
 

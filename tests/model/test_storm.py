@@ -48,6 +48,9 @@ def test_decisions_against_storms_optima(path, goal, reward):
         close(means[mdp.states.index(mdp.start)], storms_answer(path, f'R{{"{reward}"}}{way}=? [F {goal}]'), rtol=1e-4)
     best = ddp.optimize(mdp, ddp.risk.Quantile(0.1), minimize=True)
     assert best.value == best.bound == storms_answer(path, f'quantile(A, Pmax>=0.9 [F{{"{reward}"}}<=A {goal}])')
+    limit = int(best.value) - 1
+    best = ddp.optimize(mdp, ddp.risk.Threshold(limit), minimize=True)
+    close([best.value, best.bound], storms_answer(path, f'Pmax=? [F{{"{reward}"}}<={limit} {goal}]'), atol=1e-5)
 
 
 def test_every_form_of_the_die(tmp_path):

@@ -48,6 +48,11 @@ def pruned(submodel: SubModel, rules: Rules) -> tuple[Rules, Tensor]:
         later = _Visits(*(column[visits.step >= middle] for column in visits))
         low, high = (low, middle) if _entries(later, later.state)[3] else (middle + 1, high)
     row, floor, choice, _ = _entries(visits, visits.step.clamp(max=high) * count + visits.state)
+    if submodel.gamma < 1 and len(row) > len(row.unique_consecutive()):
+        # With a discount, a rule for one step reads more simply than one for all. So merging must save a rule.
+        last = min(rules.steps - 1, int(visits.step.max()))
+        apart = _entries(visits, visits.step.clamp(max=last) * count + visits.state)
+        high, (row, floor, choice) = (last, apart[:3]) if len(apart[0]) == len(row) else (high, (row, floor, choice))
     is_reached = torch.zeros((high + 1) * count, dtype=torch.bool, device=row.device).index_fill_(0, row, True)
     old = rules.until(high + 1)
     if len(row) == int(is_reached.sum()) and not old.is_plain:

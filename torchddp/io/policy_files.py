@@ -28,7 +28,10 @@ def read_policy(source: Source, mdp: MDP, decimal: str | None, notify: Notify) -
     states, actions = by_text(mdp.states), by_text(mdp.actions)
     state = parsed(table, "state", lambda cell: _label(cell, states, "state"))
     action = parsed(table, "action", lambda cell: _label(cell, actions, "action"))
-    step = parsed(table, "step", _step) if "step" in table.columns else [0] * len(state)
+    # Where each state has one step, that column may only describe the states, and the actions do not need it.
+    steps = table.columns.get("step", ())
+    is_by_step = bool(steps) and ("least_budget" in table.columns or len(set(zip(state, steps))) > len(set(state)))
+    step = parsed(table, "step", _step) if is_by_step else [0] * len(state)
     if "least_budget" in table.columns:
         return _budget_rows(table, list(zip(step, state)), action, decimal)
     decimal, probs = decimal_of(table, decimal, "probability"), [1.0] * len(table.lines)
@@ -41,7 +44,7 @@ def read_policy(source: Source, mdp: MDP, decimal: str | None, notify: Notify) -
         if choice in policies[when].setdefault(here, {}):
             raise ValueError(f"{table.place(row)}: state {here!r}, action {choice!r} is listed twice; remove one")
         policies[when][here][choice] = prob
-    return policies if "step" in table.columns else policies[0]
+    return policies if is_by_step else policies[0]
 
 
 def _table(source: Source, notify: Notify) -> Table:
@@ -51,9 +54,9 @@ def _table(source: Source, notify: Notify) -> Table:
         ("state", "action"), ("probability", "step", "least_budget"), notes.append, unwanted="next_state"
     )
     if "least_budget" in table.columns:
-        return replace(source, columns={"aim": "target", **source.columns}).table(
-            ("state", "action", "least_budget", "aim"), ("step",), notify
-        )
+        named = replace(source, columns={"aim": "target", **source.columns})
+        table = named.table(("state", "action", "least_budget", "aim"), ("step",), notify)
+        return replace(table, columns={**table.columns, "target": table.columns["aim"]})
     for remark in notes:
         notify(remark)
     return table
@@ -74,9 +77,9 @@ def _step(cell: str) -> int:
 def _budget_rows(
     table: Table, places: list[tuple[int, Hashable]], actions: list[Hashable], decimal: str | None
 ) -> BudgetRows:
-    decimal = decimal_of(table, decimal, "least_budget", "aim")
+    decimal = decimal_of(table, decimal, "least_budget", "target")
     least = parsed(table, "least_budget", lambda cell: parse_number(cell, decimal) if cell.strip() else -math.inf)
-    targets = parsed(table, "aim", lambda cell: parse_number(cell, decimal))
+    targets = parsed(table, "target", lambda cell: parse_number(cell, decimal))
     rows: dict[tuple[int, Hashable], dict[float, Hashable]] = {}
     for row, (place, budget, action, target) in enumerate(zip(places, least, actions, targets)):
         if target != targets[0]:
