@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
 from .._core.tensors import brief, positive_number, resolve_device, resolve_dtype, whole_number
-from ..analysis import arrival
 from ..bellman.particles.step import KERNELS, KernelOptions
 from ..laws.distribution import ReturnDistribution
-from ..laws.missing import Misses
 from ..laws.spacing import tail_levels
 from ..methods.auto import Auto
 from ..methods.base import Method
@@ -21,9 +20,9 @@ from ..metrics._sides import normal_form
 from ..model import linear
 from ..model.edges import Edges
 from ..model.mdp import MDP
-from ..model.missing import stuck_states
-from ..model.policy import check_ends, policy_edges, policy_matrix
+from ..model.policy import check_ends, ordinary, own_horizon, policy_edges
 from ..model.scope import DRAWN, Scope, Start
+from ..model.steps import Planned, paying_once
 
 # A continuous initial law becomes this many particles a state, or fewer where the states are many.
 _INITIAL_SIZE, _INITIAL_ELEMENTS = 4096, 1 << 24
@@ -113,8 +112,12 @@ class Task:
     initial: ReturnDistribution | None
     scope: Scope | None
     needs_grad: bool
-    #: If the policy may miss the model's goal. `mdp` and `policy` are then those of `analysis/arrival.py`.
-    misses: Misses | None = None
+    #: That of the states that are reported.
+    grid_shape: tuple[int, int] | None = None
+    #: True if `mdp` itself ends the return at the horizon.
+    has_horizon: bool = False
+    #: Set if `mdp` pays at once a law that was carried forward.
+    played: Literal["exact", "estimate"] | None = None
 
     @classmethod
     def checked(cls, mdp: object, policy: object, initial: object, settings: Settings, start: object = None) -> "Task":
@@ -122,19 +125,24 @@ class Task:
             raise ValueError(f"expected an MDP, not {brief(mdp)}")
         if isinstance(policy, Method):
             raise ValueError(f"{policy!r} stands where the policy belongs; pass it as method=")
-        table, steps, scope = policy_matrix(mdp, policy), settings.steps(mdp.gamma), None
-        device = resolve_device(settings.device, mdp.device)
+        device, steps, count = resolve_device(settings.device, mdp.device), settings.steps(mdp.gamma), mdp.num_states
         mdp.check_horizon(steps)
-        misses = None
-        if (stuck := stuck_states(mdp, table, steps)) is not None:
-            mdp, table, misses = arrival.arrival(mdp, table, stuck)
-            misses = misses.to(device)
+        if start is None and isinstance(policy, Planned) and (own := policy.start or mdp.start_distribution):
+            start = own if len(own) > 1 else list(own)
+        first = None if start is None else Start.checked(start, mdp.lazy_states, device)
+        has_final = initial is not None and (steps is not None or own_horizon(policy) is not None)
+        plain = ordinary(mdp, policy, settings.horizon, first.states if first else None, has_final)
+        if plain is None:
+            assert isinstance(policy, Planned)
+            return cls._played(mdp, policy, first, initial, settings)
+        grid_shape, (mdp, table, has_horizon), scope = None if first else mdp.grid_shape, plain, None
+        if first is None and mdp.num_states > count:
+            first = Start(torch.arange(count, device=device))
         edges = policy_edges(mdp, table, checked=True, has_final=initial is not None and steps is not None).to(device)
-        given = _initial(initial, mdp.num_states, device, settings.dtype)
-        if start is not None:
-            scope = Scope.of(edges, Start.checked(start, mdp.lazy_states, device))
-            misses, scope = (None, scope) if misses is None else arrival.within(misses, scope)
-            edges, given = scope.applied(edges), given and given[scope.origin]
+        given = initial_law(initial, count, device, settings.dtype)
+        if first is not None:
+            scope = Scope.of(edges, first)
+            edges, given = scope.applied(edges), given and given[scope.origin % count]
             if steps == 0 and given is not None and scope.start.weights is not None:
                 raise ValueError(
                     "with no steps, the return from a start distribution is initial.mix(weights); use that"
@@ -149,7 +157,20 @@ class Task:
         has_grad = edges.requires_grad or (
             given is not None and (given.atoms.requires_grad or given.probs.requires_grad)
         )
-        return cls(mdp, table, edges, given, scope, torch.is_grad_enabled() and has_grad, misses)
+        return cls(mdp, table, edges, given, scope, torch.is_grad_enabled() and has_grad, grid_shape, has_horizon)
+
+    @classmethod
+    def _played(cls, mdp: MDP, policy: Planned, first: Start | None, initial: object, settings: Settings) -> "Task":
+        """A policy that goes by the reward so far is played forward. The task is a model that pays that law at once."""
+        if not isinstance(settings.method, Auto) or settings.tol or settings.iterations is not None:
+            raise ValueError("the policy goes by the reward so far, so it takes no method=, tol= or iterations=")
+        if settings.horizon == 0:
+            raise ValueError("the policy goes by the reward so far, so it needs a horizon of at least 1")
+        first = first or Start(torch.arange(mdp.num_states, device=mdp.device))
+        states, weights = first.states.to(mdp.device), None if first.weights is None else first.weights.to(mdp.device)
+        edges, is_exact = policy.played(mdp, states, weights, settings.horizon or policy.horizon, initial)
+        task = cls.checked(paying_once(first.labels(mdp.lazy_states), edges, mdp.gamma), None, None, settings)
+        return replace(task, has_horizon=True, played="exact" if is_exact else "estimate")
 
     def label(self, row: int) -> Hashable:
         if self.scope is None:
@@ -157,7 +178,7 @@ class Task:
         return self.mdp.lazy_states[int(self.scope.kept[row])] if row < len(self.scope.kept) else DRAWN
 
 
-def _initial(initial: object, states: int, device: torch.device, dtype: torch.dtype) -> ReturnDistribution | None:
+def initial_law(initial: object, states: int, device: torch.device, dtype: torch.dtype) -> ReturnDistribution | None:
     if initial is None:
         return None
     try:
@@ -166,8 +187,6 @@ def _initial(initial: object, states: int, device: torch.device, dtype: torch.dt
         raise ValueError(f"initial: {error}") from error
     if tuple(source.batch_shape) not in ((), (1,), (states,)):
         raise ValueError(f"initial has batch shape {tuple(source.batch_shape)}; it needs () or ({states},)")
-    if isinstance(source, ReturnDistribution) and bool(source.atoms.isinf().any()):
-        raise ValueError("initial has an atom at infinity, from a goal that is missed; solve it with a finite missed=")
     if not isinstance(source, ReturnDistribution):
         bounds = tail_levels(max(64, min(_INITIAL_SIZE, _INITIAL_ELEMENTS // states)) + 1, 1e-9, source.device)
         source = ReturnDistribution(source.icdf(((bounds[:-1] + bounds[1:]) / 2)[:, None]).T, bounds.diff())

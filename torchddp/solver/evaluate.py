@@ -24,10 +24,12 @@ from ..methods.auto import Auto
 from ..methods.base import Method, Plan
 from ..methods.plan import Problem
 from ..model.mdp import MDP
+from ..model.policy import own_horizon
 from .advice import cut_off, doubts
 from .arguments import Settings, Task
 from .automatic import Automatic
 from .driver import Observer, Outcome, StepRecord, drive, grace
+from .played import as_solved
 from .result import Result
 from .resume import Checkpointer
 from .scheduled import Scheduled
@@ -60,7 +62,8 @@ def evaluate(
 
     Args:
         policy: probabilities (S, A), action indices (S,), "uniform", or a dict by label. Needed where a state has
-            more than one action.
+            more than one action. Or probabilities by step (T, S, A), whose T is the default horizon; or an optimum's
+            policy, which brings its own default start and horizon.
         method: `Auto()` (the default), `PPA`, `ADP`, `QSP`, `QDP`, `CDP`, or your own `Method`.
         horizon: the return is the sum of this many rewards, in every reading, moment and bound.
         start: a state's label, a list of them, or a distribution as {label: probability} or probabilities (S,). Only
@@ -79,6 +82,7 @@ def evaluate(
     Raises:
         ValueError: for bad input, or a run that cannot fit in memory, before any work.
     """
+    horizon = own_horizon(policy) if horizon is None and iterations is None else horizon
     settings = Settings.checked(method, iterations, tol, time_limit, kernel, compile, device, dtype, horizon)
     task = Task.checked(mdp, policy, initial, settings, start)
     result, messages = solve(task, settings, progress, checkpoint, checkpoint_every)
@@ -90,6 +94,8 @@ def evaluate(
 
 
 def make_solver(task: Task, settings: Settings) -> Automatic | Scheduled:
+    if task.has_horizon and isinstance(settings.method, Auto) and settings.iterations is None:
+        settings = replace(settings, horizon=None)
     problem = settings.problem(task.edges.merged(), task.initial, task.mdp.gamma)
     is_named_horizon = settings.horizon is not None and problem.far_horizon is None
     if isinstance(settings.method, Auto):
@@ -107,6 +113,8 @@ def solve(
     observers: Sequence[Observer] = (),
 ) -> tuple[Result, list[str]]:
     """The result, and what to warn about."""
+    if task.played is not None:
+        return make_result(task, settings, Outcome(as_solved(task, settings), "forward", None), []), []
     begun = time.perf_counter()
     with torch.no_grad(), threads_for(len(task.edges)):
         solver = make_solver(task, settings)
@@ -159,7 +167,7 @@ def make_result(task: Task, settings: Settings, outcome: Outcome, history: list[
         mdp.states if scope is None else scope.start.labels(mdp.lazy_states),
         mdp.actions,
         mdp.gamma,
-        mdp.grid_shape if scope is None else None,
+        task.grid_shape,
         outcome.solved,
         functools.partial(solve, task, settings),
     )
