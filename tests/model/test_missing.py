@@ -12,6 +12,7 @@ from imitation import imitated_cuda
 
 import torchddp as ddp
 from torchddp.cli import main
+from torchddp.risk import CVaR, Entropic, EVaR, Mean, Quantile, Threshold, Utility
 
 stormpy = pytest.importorskip("stormpy")
 INF = math.inf
@@ -126,6 +127,64 @@ def test_nothing_is_missed_under_a_discount_or_a_horizon(model):
 def test_a_policy_that_idles_misses_the_goal(model):
     mdp = model(CHOICE.replace("endmodule", "[wait] s=0 -> true;\nendmodule"))
     assert ddp.evaluate(mdp, {"s=0": "wait"}, start=mdp.start).returns.prob(INF) == 1
+
+
+@pytest.mark.parametrize("waits", [False, True])
+def test_each_objective_counts_a_miss(waits, model):
+    mdp = model(CHOICE.replace("endmodule", "[wait] s=0 -> true;\n" * waits + "endmodule"))
+    assert ddp.optimal_policy(mdp, minimize=True)[0, mdp.actions.index("safe")] == 1
+    sure = [
+        Mean(),
+        CVaR(0.1),
+        Entropic(0.5),
+        EVaR(0.2),
+        Quantile(0.5),
+        0.5 * Mean() + 0.5 * CVaR(0.2),
+        Utility(lambda x: x),
+    ]
+    cases = [(x, 10, "safe") for x in sure] + [(Threshold(10), 1, "safe")]
+    cases += [(Threshold(5), 0.1, "risky"), (Quantile(0.95), 1, "risky")]
+    for objective, value, action in cases:
+        best = ddp.optimize(mdp, objective, minimize=True)
+        close(torch.tensor([best.value, best.bound]), [value] * 2, atol=1e-3)
+        assert best.policy("s=0") == action and best.objective == objective
+        assert best.returns.prob(INF) == pytest.approx(0.9 * (action == "risky"))
+        assert best.measure(Mean()) == (INF if action == "risky" else pytest.approx(10))
+    assert ddp.optimize(mdp, Mean(), subject_to=CVaR(0.1) <= 11, minimize=True).value == pytest.approx(10)
+    assert [point.measure(Mean()) for point in ddp.frontier(mdp, CVaR(0.1), minimize=True)] == [pytest.approx(10)]
+
+
+def test_a_finite_cost_no_sure_policy_and_a_prize(model):
+    for missed, value in ((5, 5.5), (100, 10)):
+        assert ddp.optimize(model(CHOICE, missed=missed), Mean(), minimize=True).value == pytest.approx(value)
+    best = ddp.optimize(model(RETRY), CVaR(0.5), minimize=True)
+    assert best.value == best.bound == INF and best.returns.cdf(1) == pytest.approx(0.3)
+    assert ddp.optimize(model(RETRY), Quantile(0.1), minimize=True).value == INF
+    assert ddp.optimize(model(CHOICE, missed=-INF), Mean()).value == pytest.approx(10)
+    with pytest.warns(UserWarning, match="the best policy seeks it; pass minimize=True"):
+        assert ddp.optimize(model(CHOICE), Mean()).value == INF
+    with pytest.raises(ValueError, match="it is the best outcome"):
+        ddp.optimize(model(CHOICE), CVaR(0.1))
+
+
+def test_a_policy_that_gambles_when_it_is_late(model):
+    """Two steps cost 1 or 4. Then the sure way costs 3, and the quick one 1 but may be lost."""
+    mdp = model("""mdp
+module m
+  s : [0..5] init 0;
+  [go] s=0 -> 0.5:(s'=1) + 0.5:(s'=2);
+  [slow] s=1 -> (s'=2);
+  [safe] s=2 -> (s'=3);
+  [risky] s=2 -> 0.6:(s'=3) + 0.4:(s'=4);
+endmodule
+rewards "cost" [go] true : 1; [slow] true : 3; [safe] true : 3; [risky] true : 1; endrewards
+label "done" = s=3;
+""")
+    best = ddp.optimize(mdp, Threshold(5), minimize=True)
+    assert best.value == pytest.approx(0.8) and [best.policy("s=2", *x) for x in ((1, 1), (2, 4))] == ["safe", "risky"]
+    played, simulated = ddp.evaluate(mdp, best.policy).returns[0], ddp.monte_carlo(mdp, best.policy, states=[0])[0]
+    for law, error in ((best.returns, 1e-12), (played, 1e-12), (simulated, 0.02)):
+        close(law.prob([4, 5, INF]), [0.5, 0.3, 0.2], atol=error)
 
 
 def test_a_drawn_start_a_batch_and_a_device(model):

@@ -18,6 +18,7 @@ from ..certify.sums import Interval
 from ..laws.missing import Misses
 from ..linalg.systems import System
 from ..model import graph
+from ..model.edges import Edges
 from ..model.mdp import MDP
 from ..model.missing import charged, with_pairs
 from ..model.scope import Scope
@@ -81,6 +82,17 @@ def within(misses: Misses, scope: Scope) -> tuple[Misses, Scope]:
         if misses.side and float(drawn[0]) > 0:
             scope = replace(scope, start=replace(start, weights=start.weights * own[:, 0] / drawn[0]))
     return replace(misses, of_rows=chances, error=error), scope
+
+
+def without_infinity(edges: Edges) -> tuple[Edges, Misses | None]:
+    """For edges that pay a number and end: those of the laws given that it is finite, and the chances."""
+    paid = edges.rewards.loc
+    if not bool((is_lost := paid.isinf()).any()):
+        return edges, None
+    chances = torch.stack([edges.total((~is_lost).to(F64)), edges.total(is_lost.to(F64))], 1)
+    given = replace(edges, prob=edges.prob / chances[edges.source, 0]).where(~is_lost & (edges.prob > 0))
+    misses = Misses(int(paid[is_lost][0].sign()), chances, chances[:, None], ROUNDING * chances[:, 1].sign())
+    return given.with_stops(chances[:, 0] == 0), misses
 
 
 def interval(

@@ -10,7 +10,7 @@ from .._core.limits import LIMITS
 from .._core.memory import check_memory
 from .._core.tensors import F64, block_size, brief, resolve_device, resolve_dtype, slices, whole_number
 from ..laws.distribution import ReturnDistribution
-from ..model import linear
+from ..model import linear, missing
 from ..model.edges import Edges
 from ..model.mdp import MDP
 from ..model.policy import check_ends, ordinary, own_horizon, policy_edges
@@ -49,14 +49,20 @@ class EdgeSampler:
         return edge
 
 
+def _charged(mdp: MDP, policy: Tensor, steps: int | None) -> MDP:
+    stuck = missing.stuck_states(mdp, policy, steps)
+    return mdp if stuck is None else missing.charged(mdp, stuck, policy > 0, mdp.missed or 0.0)
+
+
 def _paths(mdp: MDP, policy: object, starts: Tensor, steps: int | None) -> tuple[Edges, Chooser | None, int]:
     """The edges to draw from, and the length of a path. With a chooser, their rows are pairs of state and action."""
     if (plain := ordinary(mdp, policy, steps, starts)) is not None:
-        edges = taken = policy_edges(plain.mdp, plain.policy, checked=True).merged()
+        edges = taken = policy_edges(_charged(plain.mdp, plain.policy, steps), plain.policy, checked=True).merged()
         choose = None
     else:
         assert isinstance(policy, Planned)
         choose, table = policy.chooser(mdp, starts)
+        mdp = _charged(mdp, table, steps)
         taken = policy_edges(mdp, table, checked=True).merged()
         # Paths end where nothing more can be paid.
         edges = mdp.action_edges().merged().ending_in(taken.idle)
@@ -115,7 +121,9 @@ def monte_carlo(
         weight = torch.ones_like(total)
         for step in range(steps):
             edge = sampler(state * mdp.num_actions + choose(state, step, total) if choose else state, generator)
-            total.addcmul_(weight, edges.rewards.sample(edge, generator, dtype))
+            paid = edges.rewards.sample(edge, generator, dtype)
+            # A path that has ended walks on with no weight, and may meet the infinite cost of a miss.
+            total.addcmul_(weight, paid if mdp.missed is None else paid.masked_fill_(weight == 0, 0.0))
             state = edges.target.index_select(0, edge)
             weight *= discount.index_select(0, edge) if can_end else edges.gamma
             if can_end and step % _STEPS_BETWEEN_PRUNING == 0:

@@ -15,6 +15,7 @@ from .._core.threads import threads_for
 from .._core.warnings import warn
 from ..model.mdp import MDP
 from ..risk import CVaR, Limit, Mean, Objective, Quantile, Threshold
+from . import missing
 from .goals import Level, Shortfall
 from .optimum import Optimum
 from .problem import GAP, Problem
@@ -69,6 +70,12 @@ def optimize(
     if subject_to is not None and objective != Mean():
         raise ValueError(f"subject_to= takes the objective Mean(), not {objective!r}")
     tol = None if tol is None else positive_number(tol, "tol")
+    given, asked = mdp, objective
+    if penalty := missing.penalty_for(
+        mdp, horizon, minimize, objective, *([subject_to.risk] if subject_to is not None else [])
+    ):
+        mdp, objective = penalty.mdp, missing.lowered(objective, penalty.cost)
+        subject_to = None if subject_to is None else missing.lowered_limit(subject_to, penalty.cost)
     with threads_for(0):
         problem = Problem.checked(mdp, objective, start, horizon, minimize, initial, device, dtype, progress)
         problem.progress.is_timed = time_limit is not None
@@ -78,6 +85,9 @@ def optimize(
                 cause = _TOO_FINE
             else:
                 best, tol, cause = _best_within(problem, subject_to, tol, clock)
+    if penalty:
+        best = missing.Charged.of(best, penalty, given)
+        best.objective = asked
     if not best.converged:
         _warn_of_gap(abs(best.bound - best.value), tol, *(clock.cause or cause))
     return best
@@ -111,6 +121,9 @@ def frontier(
         raise ValueError(f"risk is {brief(risk)}; a frontier takes a CVaR, a Quantile or a Threshold of torchddp.risk")
     most, clock = whole_number(points, "points", 2), _Clock(time_limit)
     tol = None if tol is None else positive_number(tol, "tol")
+    given = mdp
+    if penalty := missing.penalty_for(mdp, horizon, minimize, Mean(), risk):
+        mdp, risk = penalty.mdp, missing.lowered(risk, penalty.cost)
     with threads_for(0):
         problem = Problem.checked(mdp, Mean(), start, horizon, minimize, initial, device, dtype, progress)
         problem.progress.is_timed = time_limit is not None
@@ -126,6 +139,7 @@ def frontier(
                 optima = [_optimum(problem, x.objective, x.found, x.tol) for x in trade.efficient(found)]
     for optimum in optima:
         optimum.risk = risk
+    optima = [missing.Charged.of(optimum, penalty, given) for optimum in optima] if penalty else optima
     if clock.cause:
         warn(f"{clock.cause[0]}, so the frontier has only {len(optima)} of its points; {clock.cause[1]}")
     elif gaps := [abs(x.bound - x.value) for x in optima if not x.converged and x.subject_to is None]:
@@ -218,6 +232,9 @@ def best_cvars(
 ) -> tuple[Tensor, Tensor]:
     """At each level, what no policy can beat and what the mean-optimal one reaches. One backward pass serves all."""
     goal = Shortfall(min(*levels, 0.5))
+    if penalty := missing.penalty_for(mdp, horizon, minimize, CVaR(goal.alpha)):
+        best, usual = best_cvars(penalty.mdp, levels, start, horizon, minimize)
+        return penalty.true(best), penalty.true(usual)
     with threads_for(0):
         problem = Problem.checked(mdp, CVaR(goal.alpha), start, horizon, minimize)
         if (tree := problem.tree(goal)) is not None:

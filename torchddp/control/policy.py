@@ -5,7 +5,7 @@ import itertools
 import math
 import os
 from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -19,8 +19,10 @@ from ..io.saved.trees import Json, decode_label, encode_label
 from ..methods.base import finite_number
 from ..model.edges import Edges
 from ..model.mdp import MDP
+from ..model.penalties import penalised
 from ..model.scope import Start
 from ..model.steps import Chooser, Planned
+from ..rewards.table import Rewards
 from . import following
 from .rules import Rules
 
@@ -117,9 +119,14 @@ class Policy(Planned):
         self, mdp: MDP, starts: Tensor, weights: Tensor | None, horizon: int | None, initial: object
     ) -> tuple[Edges, bool]:
         rules = self._on(mdp, starts)
+        if penalty := penalised(mdp, horizon, False, abs(rules.target)):
+            mdp = penalty.mdp
         each = [Start(starts, weights)] if weights is not None else map(Start, starts[:, None])
         found = [following.outcomes(mdp, rules, self.sign, start, horizon, initial) for start in each]
-        return Edges.union([edges for edges, _ in found]), all(is_exact for _, is_exact in found)
+        whole = Edges.union([edges for edges, _ in found])
+        if penalty:
+            whole = replace(whole, rewards=Rewards.constant(penalty.true(whole.rewards.loc)))
+        return whole, all(is_exact for _, is_exact in found)
 
     def episode(self) -> "Episode":
         """A player that keeps the step and the total itself."""

@@ -124,7 +124,9 @@ def summarise(result: "Result", asked: Asked) -> Summary:
     notes = _mark_missing_moments(result, asked, columns) if solved.mdp is not None else []
     if solved.misses:
         columns[GOAL] = solved.misses.of_rows[solved.shown, 0]
-        notes.append(f"{GOAL} is the chance of reaching the goal. {_of_misses(solved.misses.of_rows[solved.shown, 1])}")
+        missed = solved.misses.of_rows[solved.shown, 1]
+        notes.append(f"{GOAL} is the chance of reaching the goal.")
+        notes += [f"The chance of missing it is {float(missed):.6g}."] if len(missed) == 1 else []
     elif solved.mdp is not None and may_miss(solved.mdp, solved.steps):
         notes.append("The goal is reached with probability 1.")
     if asked.bound is not None:
@@ -132,10 +134,6 @@ def summarise(result: "Result", asked: Asked) -> Summary:
     if asked.intervals:
         columns |= _intervals(result, asked, notes)
     return Summary(list(result.states), {name: values.tolist() for name, values in columns.items()}, notes, asked)
-
-
-def _of_misses(missed: Tensor) -> str:
-    return f"The chance of missing it is {'' if len(missed) == 1 else 'at most '}{float(missed.max()):.6g}."
 
 
 def _intervals(result: "Result", asked: Asked, notes: list[str]) -> dict[str, Tensor]:

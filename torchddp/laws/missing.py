@@ -62,9 +62,13 @@ class _WithInfinity(Generic[D]):
         is_below = (self.below > 0) & (levels <= self.below * (1 + slack))
         is_above = (self.above > 0) & ((levels > self.reached * (1 + slack)) | (levels == 1) | (self.reached == 0))
         own = ((levels - self.below) / self.reached).nan_to_num(0.5).clamp(0, 1)
-        # Rounding must not turn the last finite level into one far out in a tail.
-        own = own.masked_fill((own > 1 - slack) & (self.missed > 0), 1.0).masked_fill(is_below | is_above, 0.5)
-        return self.finite.icdf(own).masked_fill(is_below, -math.inf).masked_fill(is_above, math.inf)
+        is_last = (own > 1 - slack) & (self.above > 0) & ~is_above
+        found = self.finite.icdf(own.masked_fill(is_last, 1.0).masked_fill(is_below | is_above, 0.5))
+        if bool(is_last.any()):  # the chance of the goal is reached only if the finite law ends in an atom
+            with far_tails_quietly():
+                below = found - 4 * torch.finfo(found.dtype).eps * found.abs() - 1e-30
+                is_above = is_above | (is_last & ~(self.finite.cdf(below) < 1 - 1e-9))
+        return found.masked_fill(is_below, -math.inf).masked_fill(is_above, math.inf)
 
     def _unless_missed(self, values: Tensor, otherwise: float) -> Tensor:
         return values.masked_fill(self.missed > 0, otherwise)

@@ -56,3 +56,12 @@ def charged(mdp: "MDP", stuck: Tensor, used: Tensor, cost: float) -> "MDP":
     one = pairs.prob.new_ones(len(lost))
     ends = Edges(pairs.rows, lost, goal.expand(len(lost)), one, one * 0, Rewards.constant(one * cost))
     return with_pairs(mdp, Edges.joined([replace(pairs, rewards=rewards), ends]))
+
+
+def as_a_prize(minimize: bool, consequence: str) -> str:
+    """For an infinite cost on the side that an objective prefers."""
+    cost = -math.inf if minimize else math.inf
+    return (
+        f"a missed goal is worth {cost:g}, {consequence}; "
+        f"pass minimize={not minimize}, or build the model with missed={-cost:g} or a number"
+    )

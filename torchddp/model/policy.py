@@ -1,5 +1,6 @@
 """Policies: checking the user's, and finding a mean-optimal one."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,10 +11,11 @@ from .._core.memory import check_memory
 from .._core.tensors import F64, brief, first, to_tensor, whole_number
 from .._core.threads import threads_for
 from .._core.warnings import note
-from . import checks, graph, linear
+from . import checks, graph, linear, missing
 from .choices import Choices, highest_mean, highest_means
 from .edges import Edges
 from .mdp import MDP
+from .penalties import penalised
 from .steps import Planned, unrolled
 
 
@@ -199,6 +201,15 @@ def moments(mdp: MDP, policy: Any = None, *, horizon: int | None = None) -> line
     horizon = None if horizon is None else whole_number(horizon, "horizon", 0)
     if (plain := ordinary(mdp, policy, horizon)) is None:
         raise ValueError("the policy goes by the reward so far, so no linear solve serves it; use evaluate's returns")
+    if (stuck := missing.stuck_states(plain.mdp, plain.policy, horizon)) is not None:
+        cost, own = mdp.missed or 0.0, slice(mdp.num_states)
+        found = moments(
+            missing.charged(plain.mdp, stuck, plain.policy > 0, 0.0 if math.isinf(cost) else cost), plain.policy
+        )
+        misses = graph.can_reach(plain.mdp.state_edges(plain.policy), stuck & math.isinf(cost))
+        return linear.Moments(
+            found.mean.masked_fill(misses, cost)[own], found.variance.masked_fill(misses, math.inf)[own]
+        )
     edges = policy_edges(plain.mdp, plain.policy, checked=True).merged()
     if horizon is None:
         check_ends(plain.mdp, edges)
@@ -227,7 +238,11 @@ def optimal_policy(mdp: MDP, epsilon: float = 0.0, *, minimize: bool = False, ho
     """
     mdp.check_horizon(horizon)
     with threads_for(mdp.num_edges / 4):
-        choices = Choices.of(mdp, -1.0 if minimize else 1.0)
+        is_prize = mdp.missed == (-math.inf if minimize else math.inf)
+        penalty = penalised(mdp, horizon, only_sure=not is_prize)
+        if penalty and is_prize:
+            note(missing.as_a_prize(minimize, "so the best policy seeks it"))
+        choices = Choices.of(penalty.mdp if penalty else mdp, -1.0 if minimize else 1.0)
         reward = choices.edges.rewards.mean
         if not bool(reward.isfinite().all()):
             state, slot = divmod(int(choices.edges.source[first(~reward.isfinite())]), choices.width)

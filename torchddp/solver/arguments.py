@@ -10,8 +10,10 @@ from torch import Tensor
 
 from .._core.limits import LIMITS
 from .._core.tensors import brief, positive_number, resolve_device, resolve_dtype, whole_number
+from ..analysis import arrival
 from ..bellman.particles.step import KERNELS, KernelOptions
 from ..laws.distribution import ReturnDistribution
+from ..laws.missing import Misses
 from ..laws.spacing import tail_levels
 from ..methods.auto import Auto
 from ..methods.base import Method
@@ -20,6 +22,7 @@ from ..metrics._sides import normal_form
 from ..model import linear
 from ..model.edges import Edges
 from ..model.mdp import MDP
+from ..model.missing import stuck_states
 from ..model.policy import check_ends, ordinary, own_horizon, policy_edges
 from ..model.scope import DRAWN, Scope, Start
 from ..model.steps import Planned, paying_once
@@ -118,6 +121,8 @@ class Task:
     has_horizon: bool = False
     #: Set if `mdp` pays at once a law that was carried forward.
     played: Literal["exact", "estimate"] | None = None
+    #: Set if the policy may miss the model's goal. `mdp` and `policy` are then those of `analysis/arrival.py`.
+    misses: Misses | None = None
 
     @classmethod
     def checked(cls, mdp: object, policy: object, initial: object, settings: Settings, start: object = None) -> "Task":
@@ -138,10 +143,15 @@ class Task:
         grid_shape, (mdp, table, has_horizon), scope = None if first else mdp.grid_shape, plain, None
         if first is None and mdp.num_states > count:
             first = Start(torch.arange(count, device=device))
+        misses = None
+        if (stuck := stuck_states(mdp, table, steps)) is not None:
+            mdp, table, misses = arrival.arrival(mdp, table, stuck)
+            misses = misses.to(device)
         edges = policy_edges(mdp, table, checked=True, has_final=initial is not None and steps is not None).to(device)
         given = initial_law(initial, count, device, settings.dtype)
         if first is not None:
             scope = Scope.of(edges, first)
+            misses, scope = (None, scope) if misses is None else arrival.within(misses, scope)
             edges, given = scope.applied(edges), given and given[scope.origin % count]
             if steps == 0 and given is not None and scope.start.weights is not None:
                 raise ValueError(
@@ -157,7 +167,9 @@ class Task:
         has_grad = edges.requires_grad or (
             given is not None and (given.atoms.requires_grad or given.probs.requires_grad)
         )
-        return cls(mdp, table, edges, given, scope, torch.is_grad_enabled() and has_grad, grid_shape, has_horizon)
+        return cls(
+            mdp, table, edges, given, scope, torch.is_grad_enabled() and has_grad, grid_shape, has_horizon, None, misses
+        )
 
     @classmethod
     def _played(cls, mdp: MDP, policy: Planned, first: Start | None, initial: object, settings: Settings) -> "Task":
@@ -169,8 +181,14 @@ class Task:
         first = first or Start(torch.arange(mdp.num_states, device=mdp.device))
         states, weights = first.states.to(mdp.device), None if first.weights is None else first.weights.to(mdp.device)
         edges, is_exact = policy.played(mdp, states, weights, settings.horizon or policy.horizon, initial)
+        edges, misses = arrival.without_infinity(edges)
         task = cls.checked(paying_once(first.labels(mdp.lazy_states), edges, mdp.gamma), None, None, settings)
-        return replace(task, has_horizon=True, played="exact" if is_exact else "estimate")
+        return replace(
+            task,
+            has_horizon=True,
+            played="exact" if is_exact else "estimate",
+            misses=misses and misses.to(task.edges.device),
+        )
 
     def label(self, row: int) -> Hashable:
         if self.scope is None:
@@ -187,6 +205,8 @@ def initial_law(initial: object, states: int, device: torch.device, dtype: torch
         raise ValueError(f"initial: {error}") from error
     if tuple(source.batch_shape) not in ((), (1,), (states,)):
         raise ValueError(f"initial has batch shape {tuple(source.batch_shape)}; it needs () or ({states},)")
+    if isinstance(source, ReturnDistribution) and bool(source.atoms.isinf().any()):
+        raise ValueError("initial has an atom at infinity, from a goal that is missed; solve it with a finite missed=")
     if not isinstance(source, ReturnDistribution):
         bounds = tail_levels(max(64, min(_INITIAL_SIZE, _INITIAL_ELEMENTS // states)) + 1, 1e-9, source.device)
         source = ReturnDistribution(source.icdf(((bounds[:-1] + bounds[1:]) / 2)[:, None]).T, bounds.diff())
