@@ -33,3 +33,4 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+        self.is_shown, self._bar = False, None
