@@ -16,6 +16,7 @@ from ..model.mdp import MDP
 from ..model.policy import check_ends, ordinary, own_horizon, policy_edges
 from ..model.scope import Scope, Start
 from ..model.steps import Chooser, Planned
+from ..model.varying import ByStep
 
 # By default a path is followed until this share of the return is left.
 _FADE = 1e-5
@@ -54,6 +55,11 @@ def _paths(mdp: MDP, policy: object, starts: Tensor, steps: int | None) -> tuple
     if (plain := ordinary(mdp, policy, steps, starts)) is not None:
         edges = taken = policy_edges(plain.mdp, plain.policy, checked=True).merged()
         choose = None
+    elif isinstance(mdp, ByStep) and isinstance(policy, Planned):
+        own, count = policy.chooser(mdp, starts)[0], mdp.num_states
+        whole = ordinary(mdp, "uniform", steps)
+        assert whole is not None and steps is not None
+        return whole.mdp.action_edges().merged(), lambda state, *history: own(state % count, *history), steps
     else:
         assert isinstance(policy, Planned)
         choose, table = policy.chooser(mdp, starts)
@@ -95,7 +101,7 @@ def monte_carlo(
         raise ValueError(f"expected an MDP, not {brief(mdp)}")
     device, dtype = resolve_device(device, mdp.device), resolve_dtype(dtype)
     samples = whole_number(samples, "samples")
-    steps = own_horizon(policy) if steps is None else whole_number(steps, "steps", 0)
+    steps = own_horizon(mdp, policy) if steps is None else whole_number(steps, "steps", 0)
     starts = torch.arange(mdp.num_states, device=device)
     try:
         starts = starts if states is None else starts[states].reshape(-1)

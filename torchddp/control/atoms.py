@@ -31,8 +31,7 @@ def play_atoms(
         id(stage): Routes(
             stage.edges.starts, next_states(stage.edges, count), stage.edges.rewards.loc, stage.edges.prob
         )
-        for stage in (submodel.choices, submodel.final)
-        if stage
+        for stage in submodel.stages
     }
     states = submodel.start.nonzero()[:, 0]
     now, ended = Particles(states, submodel.start[states] * 0, submodel.start[states]), []

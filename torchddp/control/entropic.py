@@ -101,7 +101,7 @@ class Entropies:
         self.progress.begin("search", depth)
         for step in reversed(range(depth)):
             now = (beta * submodel.gamma**step).clamp_(min=1e-200)
-            if step >= depth - 2 or submodel.gamma < 1:
+            if step >= depth - 2 or submodel.gamma < 1 or submodel.varying:
                 paid = self._paid(step, now)
             values, options = self._step(step, values, now, paid, fixed)
             if picks is not None:

@@ -103,12 +103,12 @@ def outcomes(
     """The law of the return under `rules` from `for_model`, as one row of edges; and whether it is exact."""
     if initial is not None and horizon is None:
         raise ValueError("with this policy initial= is the value after a horizon; give horizon= too")
-    choices = choices_on(mdp, sign, mdp.device)
+    choices, stages = choices_on(mdp, sign, horizon, mdp.device)
     slot = (mdp.available.cumsum(1) - 1).clamp_(min=0)
     taken = actions_taken(mdp, rules).gather(1, choices.action) | mdp.terminal[:, None]
     choices, final = replace(choices, allowed=choices.allowed & taken), final_law(mdp, initial, sign, mdp.device)
     with threads_for(0):
-        submodel = _Followed.of(choices, start, mdp.gamma, horizon, final)
+        submodel = _Followed.of(choices, start, mdp.gamma, horizon, final, stages)
         if mdp.gamma < 1:
             late = actions_taken(mdp, rules, rules.steps).gather(1, choices.action) | mdp.terminal[:, None]
             submodel = replace(submodel, late=(late & choices.allowed)[submodel.kept])

@@ -80,8 +80,8 @@ class Grid:
 
     @cached_property
     def stages(self) -> dict[int, BudgetStep]:
-        stages, level = (self.submodel.choices, self.submodel.final), max(1e-15, self._negligible / 100)
-        return {id(stage): BudgetStep(stage, level) for stage in stages if stage}
+        level = max(1e-15, self._negligible / 100)
+        return {id(stage): BudgetStep(stage, level) for stage in self.submodel.stages}
 
     def closure(self, step: int, cell: float, weight: float) -> Closure:
         submodel, each = self.submodel, self.slack / (self.steps or 100)

@@ -21,6 +21,7 @@ from ..model.edges import Edges
 from ..model.mdp import MDP
 from ..model.scope import Start
 from ..model.steps import Chooser, Planned
+from ..model.varying import pooled
 from . import following
 from .rules import Rules
 
@@ -93,7 +94,7 @@ class Policy(Planned):
         return cls(list(latest), list(mdp.actions), mdp.gamma, 1.0, found, torch.tensor(is_listed, device=CPU), start)
 
     def _on(self, mdp: MDP, starts: Tensor) -> Rules:
-        rules = following.for_model(self.rules, self.states, self.actions, mdp, starts.to(mdp.device))
+        rules = following.for_model(self.rules, self.states, self.actions, pooled(mdp), starts.to(mdp.device))
         if mdp.gamma != self.gamma and not rules.is_plain:
             raise ValueError(
                 f"the policy goes by the reward so far at gamma {self.gamma:g}, but the model has gamma {mdp.gamma:g}; "

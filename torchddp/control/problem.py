@@ -11,6 +11,7 @@ from .._core.tensors import brief, resolve_device, resolve_dtype, whole_number
 from ..laws.distribution import ReturnDistribution
 from ..model.choices import Choices
 from ..model.mdp import MDP
+from ..model.policy import own_horizon
 from ..model.scope import Start
 from ..risk import Blend, CVaR, Entropic, EVaR, Mean, Objective, Quantile, Utility
 from .entropic import Entropies, best_entropic, best_evar
@@ -71,15 +72,15 @@ class Problem:
         if not isinstance(mdp, MDP):
             raise ValueError(f"expected an MDP, not {brief(mdp)}")
         sign, where = -1.0 if minimize else 1.0, resolve_device(device, mdp.device)
-        horizon = None if horizon is None else whole_number(horizon, "horizon")
+        horizon = own_horizon(mdp, None) if horizon is None else whole_number(horizon, "horizon")
         if initial is not None and horizon is None:
             raise ValueError("initial= is the value after a horizon; give horizon= too")
-        first, choices = _one_start(mdp, start, where), choices_on(mdp, sign, where)
+        first, (choices, stages) = _one_start(mdp, start, where), choices_on(mdp, sign, horizon, where)
         needs_mean = isinstance(objective, Mean | CVaR | Blend)
         name = "mean" if isinstance(objective, Blend) else type(objective).__name__
         choices = _with_means(choices, first, name) if needs_mean else choices
         choices = _that_end(choices, first) if mdp.gamma == 1 and horizon is None else choices
-        submodel = SubModel.of(choices, first, mdp.gamma, horizon, final_law(mdp, initial, sign, where))
+        submodel = SubModel.of(choices, first, mdp.gamma, horizon, final_law(mdp, initial, sign, where), stages)
         if needs_mean and not submodel.has_mean:
             raise ValueError(
                 f"the good tail of a reward is too heavy for a mean, which {name} needs here; "

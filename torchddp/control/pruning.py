@@ -80,7 +80,6 @@ def _entries(visits: _Visits, row: Tensor) -> tuple[Tensor, Tensor, Tensor, bool
 
 def _visits(submodel: SubModel, rules: Rules) -> _Visits:
     choices, gamma = submodel.choices, submodel.gamma
-    edges, ends = choices.edges, choices.edges.rewards.tail_quantiles(0.0)
     ceilings = rules.floor.roll(-1).index_fill_(0, rules.starts[1:] - 1, math.inf)
     ceilings = torch.nextafter(ceilings, ceilings.new_tensor(-math.inf)).where(ceilings.isfinite(), ceilings)
     state = submodel.start.nonzero()[:, 0]
@@ -88,6 +87,8 @@ def _visits(submodel: SubModel, rules: Rules) -> _Visits:
     horizon, found = submodel.horizon and submodel.horizon - (submodel.final is not None), []
     is_last_plain = bool((rules.at(rules.steps)[0].diff() == 1).all())
     for step in range(horizon or rules.steps + (0 if is_last_plain else _FOLLOWED)):
+        edges = submodel.at(step).edges
+        ends = edges.rewards.tail_quantiles(0.0)
         starts, factor = rules.at(step)[0], max(gamma**step, 1e-300)
         blur = _BLUR * (abs(rules.target) + submodel.scale) / factor
         low, high = rules.budget(most, step, gamma), rules.budget(least, step, gamma)

@@ -34,16 +34,16 @@ _ATOMS = 32
 
 def play_on_grid(submodel: SubModel, rules: Rules, progress: Progress) -> ReturnDistribution | None:
     """None if the return may have an atom, or needs too many nodes."""
-    choices, gamma, states = submodel.choices, submodel.gamma, submodel.start.nonzero()[:, 0]
+    choices, gamma, states = submodel.at(0), submodel.gamma, submodel.start.nonzero()[:, 0]
     edges, mass, first, step = choices.edges, submodel.start[states, None], 0, 0
     opening = edges.rewards[edges.entries(states * choices.width + rules.choose(states, 0, mass[:, 0] * 0, gamma))[1]]
-    if edges.rewards.tail_power <= 2 or not bool(opening.peak.isfinite().all()):
+    if submodel.choices.edges.rewards.tail_power <= 2 or not bool(opening.peak.isfinite().all()):
         return None
     noise = min(float(opening.tail_quantiles(0.25).diff(dim=1).min()), 0.54 / float(opening.peak.max()))
     nodes = max(_PER_SPREAD[0], min(_PER_SPREAD[1], _WORK / len(edges)))
     cell = min(submodel.scale / nodes, noise / _PER_NOISE[bool((opening.holder >= 1).all())])
     ended: list[tuple[int, Tensor]] = []
-    arrivals = {id(stage): _Arrivals(stage.edges, len(stage)) for stage in (choices, submodel.final) if stage}
+    arrivals = {id(stage): _Arrivals(stage.edges, len(stage)) for stage in submodel.stages}
     progress.begin("law", submodel.horizon or submodel.outline.steps_to_fade(_LEFT_SPREAD * cell / submodel.spread))
     live, work = torch.tensor([[0, 1]], device=mass.device).repeat(len(states), 1), 0.0
     while len(states) and step < (submodel.horizon or LIMITS.steps):

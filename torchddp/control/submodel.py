@@ -1,6 +1,7 @@
 """The decisions that a start can reach, and what the mean already tells about them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -18,6 +19,7 @@ from ..model.edges import Edges
 from ..model.mdp import MDP
 from ..model.outline import Outline
 from ..model.scope import Start
+from ..model.varying import ByStep, models_of, pooled
 from ..rewards.table import Rewards
 from ..solver.arguments import initial_law
 from ..strategies.kinds import common_unit
@@ -41,24 +43,32 @@ class SubModel:
     horizon: int | None
     #: One more step after the model's, with one choice, which pays the final value.
     final: Choices | None = None
+    #: The choices of each step, if the model changes with it. `given` then pools them.
+    varying: tuple[Choices, ...] = ()
 
     @classmethod
     def of(
-        cls, choices: Choices, start: Start, gamma: float, horizon: int | None, final: ReturnDistribution | None
+        cls,
+        choices: Choices,
+        start: Start,
+        gamma: float,
+        horizon: int | None,
+        final: ReturnDistribution | None,
+        stages: Sequence[Choices],
     ) -> Self:
         """What `choices` can reach from `start`. `final` has a law for each state of the model."""
         weights = choices.edges.prob.new_zeros(len(choices))
         weights[start.states] = 1.0 if start.weights is None else start.weights
         usable = choices.allowed.flatten()[choices.edges.source]
         kept = graph.reached_from(choices.by_state, weights > 0, usable).nonzero()[:, 0]
+        parts = [choices, *(replace(stage, allowed=choices.allowed) for stage in stages)]
         if len(kept) < len(choices) or not bool(usable.all()):
-            choices = choices.restricted(kept)
-        edges = choices.edges.merged()
-        edges = edges.listed if edges.is_listable else edges
-        choices = choices if edges is choices.edges else replace(choices, edges=edges)
-        if final is None or horizon is None:
-            return cls(choices, kept, weights[kept], gamma, horizon)
-        return cls(choices, kept, weights[kept], gamma, horizon + 1, _paying(choices, final[kept]))
+            parts = [part.restricted(kept) for part in parts]
+        edges = [part.edges.merged() for part in parts]
+        edges = [own.listed for own in edges] if edges[0].is_listable else edges
+        choices, *varying = (replace(part, edges=own) for part, own in zip(parts, edges))
+        last = None if final is None or horizon is None else _paying(choices, final[kept])
+        return cls(choices, kept, weights[kept], gamma, horizon and horizon + (last is not None), last, tuple(varying))
 
     def __len__(self) -> int:
         return len(self.kept)
@@ -83,7 +93,14 @@ class SubModel:
         return Choices(edges, torch.cat([given.allowed, can_rest], 1), action, given.name)
 
     def at(self, step: int) -> Choices:
-        return self.final if self.final is not None and step + 1 == self.horizon else self.choices
+        if self.final is not None and step + 1 == self.horizon:
+            return self.final
+        return self.varying[step] if self.varying else self.choices
+
+    @property
+    def stages(self) -> list[Choices]:
+        """All that `at` can give."""
+        return [*(self.varying or [self.choices]), *([] if self.final is None else [self.final])]
 
     @cached_property
     def has_mean(self) -> bool:
@@ -118,8 +135,7 @@ class SubModel:
                 stage.edges.total(self.typical(stage).abs()),
                 stage.edges.onward_matrix(len(self)),
             )
-            for stage in (self.choices, self.final)
-            if stage
+            for stage in self.stages
         }
 
     @cached_property
@@ -132,8 +148,8 @@ class SubModel:
                 rests = self.choices.allowed[:, -1] & ~graph.can_take(own, pays(own) | (own.discount == 0))
                 choice = choice.masked_fill(rests, self.given.width)
             return choice[None], value[None]
-        stages = [(self.choices, self.typical(self.choices))] * self.horizon
-        return highest_means(stages if self.final is None else [*stages[1:], (self.final, self.typical(self.final))])
+        means = {id(stage): self.typical(stage) for stage in self.stages}
+        return highest_means([(stage, means[id(stage)]) for stage in map(self.at, range(self.horizon))])
 
     def mean_at(self, step: int) -> tuple[Tensor, Tensor]:
         choices, values = self.by_mean
@@ -213,9 +229,14 @@ class SubModel:
         return self.start[used].to(F64) @ values[used]
 
 
-def choices_on(mdp: MDP, sign: float, device: torch.device) -> Choices:
-    choices = Choices.of(mdp, sign)
-    return Choices(choices.edges.to(device), choices.allowed.to(device), choices.action.to(device), choices.name)
+def choices_on(mdp: MDP, sign: float, horizon: int | None, device: torch.device) -> tuple[Choices, list[Choices]]:
+    """The choices of all steps together; and those of each step, if the model changes with it."""
+
+    def of(model: MDP) -> Choices:
+        choices = Choices.of(model, sign)
+        return Choices(choices.edges.to(device), choices.allowed.to(device), choices.action.to(device), choices.name)
+
+    return of(pooled(mdp)), list(map(of, models_of(mdp, horizon or 0))) if isinstance(mdp, ByStep) else []
 
 
 def final_law(mdp: MDP, initial: object, sign: float, device: torch.device) -> ReturnDistribution | None:

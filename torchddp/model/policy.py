@@ -15,6 +15,7 @@ from .choices import Choices, highest_mean, highest_means
 from .edges import Edges
 from .mdp import MDP
 from .steps import Planned, unrolled
+from .varying import ByStep, models_of, pooled
 
 
 def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
@@ -83,11 +84,10 @@ def policy_steps(mdp: MDP, policy: Any) -> Tensor:
     return torch.stack(steps)
 
 
-def own_horizon(policy: object) -> int | None:
-    """The horizon that a policy brings with it."""
-    if isinstance(policy, Planned):
-        return policy.horizon
-    return len(policy) if is_by_step(policy) else None  # type: ignore[arg-type]
+def own_horizon(mdp: object, policy: Any) -> int | None:
+    """The horizon that a policy brings with it, or else a model."""
+    own = policy.horizon if isinstance(policy, Planned) else len(policy) if is_by_step(policy) else None
+    return len(mdp.steps) if own is None and isinstance(mdp, ByStep) else own
 
 
 class Ordinary(NamedTuple):
@@ -104,7 +104,7 @@ def ordinary(
 ) -> Ordinary | None:
     """Any form of policy as an ordinary one, for the states `starts` or for all. None if it needs the reward so far.
 
-    The caller sums `horizon` rewards. If that is None, a policy's own horizon is built into the model.
+    The caller sums `horizon` rewards. If that is None, their own horizon is built into the model.
     """
     if not isinstance(mdp, MDP):
         raise ValueError(f"expected an MDP, not {brief(mdp)}")
@@ -116,18 +116,21 @@ def ordinary(
         table = policy_steps(mdp, policy)
         if horizon is not None and horizon > len(table):
             raise ValueError(f"the horizon is {horizon}, but the policy has {len(table)} steps; make them agree")
+    elif isinstance(mdp, ByStep):
+        table = policy_matrix(mdp, policy)[None]
     else:
         return Ordinary(mdp, policy_matrix(mdp, policy))
-    steps = own_horizon(policy) if horizon is None else horizon
+    steps = own_horizon(mdp, policy) if horizon is None else horizon
     if has_final and horizon is None and steps is not None:
         raise ValueError(f"initial= is the value after a horizon; give horizon={steps} too")
     table = table if steps is None else table[: max(1, steps)]
-    if not table.requires_grad and bool((table == table[:1]).all()) and steps == horizon:
+    varies = isinstance(mdp, ByStep)
+    if not (varies or table.requires_grad) and bool((table == table[:1]).all()) and steps == horizon:
         return Ordinary(mdp, table[0])
-    ends = bool(steps) and not has_final and (horizon is None or horizon == len(table))
-    if ends and steps is not None:
-        table = torch.cat([table, table[-1:].expand(steps - len(table), -1, -1)])
-    return Ordinary(*unrolled([mdp] * len(table), table, ends), ends)
+    ends = bool(steps) and not has_final and (varies or horizon is None or horizon == len(table))
+    models = models_of(mdp, steps if steps and (ends or varies) else len(table))
+    table = torch.cat([table, table[-1:].expand(len(models) - len(table), -1, -1)])
+    return Ordinary(*unrolled(models, table, ends), ends)
 
 
 def _warn_of_labels(mdp: MDP, positions: Tensor) -> None:
@@ -222,10 +225,11 @@ def epsilon_greedy(mdp: MDP, actions: Any, epsilon: float) -> Tensor:
 def optimal_policy(mdp: MDP, epsilon: float = 0.0, *, minimize: bool = False, horizon: int | None = None) -> Tensor:
     """The policy (S, A) of highest mean return, or of lowest with `minimize`; with `epsilon`, epsilon-greedy.
 
-    With a `horizon` it depends on the step, and has the shape (horizon, S, A).
+    With a `horizon`, or for a model by step, it depends on the step, and has the shape (horizon, S, A).
     """
     with threads_for(mdp.num_edges / 4):
-        choices = Choices.of(mdp, -1.0 if minimize else 1.0)
+        sign, horizon = -1.0 if minimize else 1.0, own_horizon(mdp, None) if horizon is None else horizon
+        choices = Choices.of(pooled(mdp), sign)
         reward = choices.edges.rewards.mean
         if not bool(reward.isfinite().all()):
             state, slot = divmod(int(choices.edges.source[first(~reward.isfinite())]), choices.width)
@@ -239,7 +243,8 @@ def optimal_policy(mdp: MDP, epsilon: float = 0.0, *, minimize: bool = False, ho
         else:
             steps = whole_number(horizon, "horizon")
             check_memory(32 * steps * mdp.available.numel(), mdp.device, f"a policy of {steps} steps", "shorten it")
-            choice = highest_means([(choices, reward)] * steps)[0]
+            stages = [Choices.of(model, sign) for model in models_of(mdp, steps)] if isinstance(mdp, ByStep) else []
+            choice = highest_means([(x, x.edges.rewards.mean) for x in stages] or [(choices, reward)] * steps)[0]
         action = choices.action[torch.arange(len(choices), device=mdp.device), choice]
         greedy = ((action[..., None] == torch.arange(mdp.num_actions, device=mdp.device)) & mdp.available).to(F64)
         return epsilon_greedy(mdp, greedy, epsilon) if epsilon != 0 else greedy

@@ -11,6 +11,7 @@ from .._core.tensors import brief, whole_number
 from ..control.optimum import Optimum
 from ..control.policy import Policy
 from ..model.mdp import MDP
+from ..model.varying import pooled
 from ._figures import figure_and_axes, plain
 
 _MOST_STATES = 40
@@ -52,7 +53,7 @@ def _shown(own: Policy, wanted: int | None) -> Shown:
 
 def _arrows(ax: Any, mdp: MDP, shape: tuple[int, int], own: Policy, shown: Shown) -> None:
     """An action points the way that it moves more than the state's other actions do, on average over the grid."""
-    pairs, count = mdp.pairs, mdp.num_actions
+    pairs, count = pooled(mdp).pairs, mdp.num_actions
     source, target, prob = (x.detach().cpu().numpy() for x in (pairs.source, pairs.target, pairs.prob))
     moves = np.stack(np.divmod(target, shape[1])) - np.stack(np.divmod(source // count, shape[1]))
     moves = moves * (np.abs(moves).max(0) <= 1) * prob

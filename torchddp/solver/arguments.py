@@ -129,7 +129,7 @@ class Task:
         if start is None and isinstance(policy, Planned) and (own := policy.start or mdp.start_distribution):
             start = own if len(own) > 1 else list(own)
         first = None if start is None else Start.checked(start, mdp.lazy_states, device)
-        has_final = initial is not None and (steps is not None or own_horizon(policy) is not None)
+        has_final = initial is not None and (steps is not None or own_horizon(mdp, policy) is not None)
         plain = ordinary(mdp, policy, settings.horizon, first.states if first else None, has_final)
         if plain is None:
             assert isinstance(policy, Planned)
@@ -167,7 +167,7 @@ class Task:
             raise ValueError("the policy goes by the reward so far, so it needs a horizon of at least 1")
         first = first or Start(torch.arange(mdp.num_states, device=mdp.device))
         states, weights = first.states.to(mdp.device), None if first.weights is None else first.weights.to(mdp.device)
-        edges, is_exact = policy.played(mdp, states, weights, settings.horizon or policy.horizon, initial)
+        edges, is_exact = policy.played(mdp, states, weights, settings.horizon or own_horizon(mdp, policy), initial)
         task = cls.checked(paying_once(first.labels(mdp.lazy_states), edges, mdp.gamma), None, None, settings)
         return replace(task, has_horizon=True, played="exact" if is_exact else "estimate")
 

@@ -80,7 +80,7 @@ def evaluate(
     Raises:
         ValueError: for bad input, or a run that cannot fit in memory, before any work.
     """
-    horizon = own_horizon(policy) if horizon is None and iterations is None else horizon
+    horizon = own_horizon(mdp, policy) if horizon is None and iterations is None else horizon
     settings = Settings.checked(method, iterations, tol, time_limit, kernel, compile, device, dtype, horizon)
     task = Task.checked(mdp, policy, initial, settings, start)
     result, messages = solve(task, settings, progress, checkpoint, checkpoint_every)
