@@ -186,6 +186,16 @@ class MDP:
         """
         return cls.from_data(storm.read(source, goal, reward, constants), gamma)
 
+    @staticmethod
+    def by_step(models: Sequence["MDP"]) -> "MDP":
+        """Step k follows `models[k]`, and their count is the default horizon.
+
+        All need the same discount, and the same states and actions by label. `.steps` gives them back.
+        """
+        from .varying import ByStep
+
+        return ByStep(models)
+
     def _build(self, data: adapters.EdgeData, gamma: Any, normalize: bool) -> None:
         if isinstance(data.states, Valuations):
             self._valuations = data.states
