@@ -84,7 +84,8 @@ def evaluate(
     """
     horizon = own_horizon(mdp, policy) if horizon is None and iterations is None else horizon
     settings = Settings.checked(method, iterations, tol, time_limit, kernel, compile, device, dtype, horizon)
-    task = Task.checked(mdp, policy, initial, settings, start)
+    with threads_for(mdp.num_edges if isinstance(mdp, MDP) else 0):
+        task = Task.checked(mdp, policy, initial, settings, start)
     result, messages = solve(task, settings, progress, checkpoint, checkpoint_every)
     for message in messages:
         warn(message)
