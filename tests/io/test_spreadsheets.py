@@ -9,9 +9,8 @@ import pytest
 from helpers import close
 
 import torchddp as ddp
-from torchddp.io.model_files import Source, model_table
+from torchddp.cli import main
 from torchddp.io.numbers import parse_number
-from torchddp.io.steps import step_tables
 
 P, PAID = np.array([[0.9, 0.07, 0.03], [0.25, 0.5, 0.25], [0, 0, 1]]), np.array([1200.5, -300, 0])
 MEANS = dict(zip(["well", "ill", "dead"], np.linalg.solve(np.eye(3) - 0.9 * P, PAID)))
@@ -126,16 +125,37 @@ BY_CYCLE = "{},state,next_state,probability,reward\n" + "".join(
 
 @pytest.mark.parametrize("heading", ["step", "Cycle", "year", "period", "Age (years)"])
 @pytest.mark.parametrize("normalize", [False, True])
-def test_steps_are_never_averaged(heading, normalize, read):
-    with pytest.raises(ValueError, match="change with the column .* from 1 to 10") as error:
-        read(BY_CYCLE.format(heading), terminal="dead", normalize=normalize)
-    assert "normalize" not in str(error.value)
+def test_steps_are_never_averaged(heading, normalize, tmp_path):
+    with pytest.warns(UserWarning, match="each of the 3 values in the column .* is one step, from 1 to 10"):
+        mdp = ddp.MDP.from_file(written(tmp_path, BY_CYCLE.format(heading)), 1, terminal=["dead"], normalize=normalize)
+    close(ddp.evaluate(mdp, start="alive").returns.mean, [2.782])
 
 
-def test_a_table_for_each_step():
-    tables = step_tables(model_table(Source("m.csv", BY_CYCLE.format("cycle").encode()), print), "cycle")
-    assert {step: table.columns["probability"][1] for step, table in tables.items()} == {1: "0.01", 2: "0.2", 10: "0.7"}
-    assert list(tables) == [1, 2, 10] and tables[10].place(1) == "m.csv, line 3"
+def written(folder, text):
+    (path := folder / "cohort.csv").write_text(text)
+    return path
+
+
+def test_a_table_by_step_through_the_command_a_sweep_and_a_frame(tmp_path, capsys):
+    path = written(tmp_path, BY_CYCLE.format("cycle").replace("0.2,1", "20%,1").replace("0.8,1", "80%,1"))
+    given = [str(path), "--gamma", "1", "--terminal", "dead", "--start", "alive"]
+    assert main(["run", *given, "--intervals", "--policy", "optimal", "--out", str(tmp_path / "report.html")]) == 0
+    assert "2.782" in capsys.readouterr().out and "at most 3 steps" in (tmp_path / "report.html").read_text()
+    assert main(["optimize", *given, "--objective", "threshold:3"]) == 0 and "0.792" in capsys.readouterr().out
+    config = '[model]\ncsv = "cohort.csv"\ngamma = 1\nterminal = ["dead"]\n[sweep]\n"model.gamma" = [0.5, 1.0]\n'
+    (tmp_path / "sweep.toml").write_text(config)
+    assert main(["sweep", str(tmp_path / "sweep.toml"), "--out", str(tmp_path / "out")]) == 0
+    assert all(mean in (tmp_path / "out/results.csv").read_text() for mean in ("1.693", "2.78"))
+    with pytest.warns(UserWarning, match="is one step"):
+        mdp = ddp.MDP.from_table(pytest.importorskip("pandas").read_csv(path), 1, terminal=["dead"])
+    close(ddp.moments(mdp.with_gamma(0.5)).mean[0], 1.693)
+
+
+def test_the_faults_of_a_step_are_named(read):
+    with pytest.raises(ValueError, match=r"cycle 2: .*line 6.* probabilities sum to 0.9"):
+        read(BY_CYCLE.format("cycle").replace("0.2,1", "0.1,1"), terminal="dead")
+    with pytest.raises(ValueError, match="cycle 1: .* has no row for state 'ill'"):
+        read(BY_CYCLE.format("cycle") + "2,ill,dead,1,0\n10,ill,dead,1,0\n", terminal="dead")
 
 
 def test_a_year_that_only_describes_its_rows(read):

@@ -14,6 +14,7 @@ from ..io.models import build_model
 from ..io.report import CREDIBLE, Answer, Asked, Summary, summarise
 from ..io.tables import Notify, Table
 from ..model.mdp import MDP
+from ..model.policy import own_horizon
 from ..solver.advice import cut_off
 from ..solver.arguments import Settings, Task
 from ..solver.evaluate import solve
@@ -72,8 +73,9 @@ def answers_of(
             if asked.bound is None and first.stop.tol is not None:
                 asked = replace(asked, bound=tolerance_metric(result.solved.edges))
             summary = summarise(result, asked)
+        horizon = settings.steps(1.0) if mdp.gamma == 1 else settings.horizon
         answers.append(
-            Answer(name, result, summary, doubts, mdp, settings.steps(1.0) if mdp.gamma == 1 else settings.horizon)
+            Answer(name, result, summary, doubts, mdp, own_horizon(mdp, policy) if horizon is None else horizon)
         )
     return answers
 

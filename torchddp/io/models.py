@@ -1,5 +1,7 @@
 """From a table of text to a model."""
 
+import torch
+
 from .._core.tensors import to_tensor
 from ..model import adapters, rates
 from ..model.mdp import MDP
@@ -36,4 +38,15 @@ def build_model(table: Table, gamma: object, step: float | None, reading: Readin
         return MDP.from_data(
             rates.timed(data, to_tensor(rows.reward_rate, "reward_rate"), step), 1.0 if gamma is None else gamma
         )
-    return MDP.from_data(data, gamma, reading.normalize)
+    if not rows.steps:
+        return MDP.from_data(data, gamma, reading.normalize)
+    # A state that only a later step's done edges enter is terminal in the others too.
+    data.terminal = data.terminal | (torch.bincount(data.state, minlength=len(data.states)) == 0)
+    masks = (
+        torch.zeros_like(data.state, dtype=torch.bool).index_fill_(0, data.state.new_tensor(x), True)
+        for x in rows.steps
+    )
+    models = [MDP.from_data(data.only(mask), gamma, reading.normalize) for mask in masks]
+    for model in models:
+        model.states, model.actions = models[0].states, models[0].actions
+    return MDP.by_step(models)

@@ -14,8 +14,8 @@ from ..model.sums import Sums, are_alike, plainly
 from .model_files import by_text, decimal_of, find_label, label_text, labels_of, parsed
 from .numbers import currencies_of, parse_number
 from .reward_syntax import Value, parse_law
-from .steps import step_column, step_tables
-from .tables import Notify, Table, parse_flag
+from .steps import step_column, step_rows
+from .tables import Notify, Table, is_step_heading, parse_flag
 
 T = TypeVar("T")
 NO_DISCOUNT = "the discount is missing; give gamma=, which is 1 for none"
@@ -47,6 +47,14 @@ class Rows:
     reward_rate: np.ndarray | None
     done: list[bool]
     terminal: list[Hashable]
+    #: The rows of each step, if the transitions change with it.
+    steps: list[list[int]] = field(default_factory=list)
+
+    def only(self, rows: list[int]) -> "Rows":
+        """Without their rewards."""
+        state, action, later = ([column[row] for row in rows] for column in (self.state, self.action, self.next_state))
+        terminal, done = list({*state, *later}.intersection(self.terminal)), [self.done[row] for row in rows]
+        return Rows(self.table.only(rows), state, action, later, self.weight[rows], [], None, done, terminal)
 
 
 def read_rows(table: Table, reading: Reading, notify: Notify) -> Rows:
@@ -92,8 +100,12 @@ def examined(table: Table, reading: Reading, notify: Notify) -> tuple[Rows, list
     paid = column("reward_rate", lambda cell: number(cell) if cell.strip() else math.nan, math.nan, math.nan)
     faults += _mixed_currencies(table)
     rows = Rows(table, state, action, next_state, np.array(weights), reward, None, done, [])
-    if (heading := step_column(table, weights)) is not None:
-        faults.append(_by_step(table, heading))
+    heading = step_column(table, weights)
+    for other in filter(is_step_heading, table.ignored):
+        if other != heading:
+            notify(f"{table.name}: the column {other!r} is ignored")
+    if heading is not None and is_timed:
+        faults.append(f"{table.name}: the rates change with the column {heading!r}; give probabilities for each step")
     elif has_labels:
         known = by_text(dict.fromkeys(chain(state, next_state))) if reading.terminal else {}
         for label in reading.terminal:
@@ -103,7 +115,12 @@ def examined(table: Table, reading: Reading, notify: Notify) -> tuple[Rows, list
                 faults.append(f"terminal: {error}")
         twice = _spellings(table, "state", "next_state") if isinstance(state[0], str) else ""
         twice = twice or (_spellings(table, "action") if isinstance(action[0], str) else "")
-        found = _check_rates(rows, paid, notify) if is_timed else _check_probabilities(rows, reading.normalize, notify)
+        if heading is not None:
+            found = _check_steps(rows, heading, reading.normalize, notify)
+        elif is_timed:
+            found = _check_rates(rows, paid, notify)
+        else:
+            found = _check_probabilities(rows, reading.normalize, notify)
         if filled[0] and found:
             found.append(f"{filled[0]}: the cell is empty, and was read as the one above it")
         elif filled[0]:
@@ -118,12 +135,21 @@ def examined(table: Table, reading: Reading, notify: Notify) -> tuple[Rows, list
     return rows, faults
 
 
-def _by_step(table: Table, heading: str) -> str:
-    steps = list(step_tables(table, heading))
-    return (
-        f"{table.name}: the transitions change with the column {heading!r}, from {steps[0]!r} to {steps[-1]!r}, and a "
-        "model by step cannot be solved from a table; keep the rows of one value, or make it part of the states' labels"
-    )
+def _check_steps(rows: Rows, heading: str, normalize: bool, notify: Notify) -> list[str]:
+    """Also fills in the rows of each step."""
+    steps, name, notes, faults = step_rows(rows.table, heading), rows.table.name, list[str](), list[str]()
+    rows.steps, pairs = list(steps.values()), list(zip(rows.state, rows.action))
+    live = dict.fromkeys(pair for pair in pairs if pair[0] not in rows.terminal)
+    for step, own in steps.items():
+        part, listed = rows.only(own), {pairs[row] for row in own}
+        lacking = [f"{name} has no row for state {x!r}, action {y!r}; add it" for x, y in live if (x, y) not in listed]
+        faults += [f"{heading} {step!r}: {x}" for x in lacking or _check_probabilities(part, normalize, notes.append)]
+        rows.weight[own] = part.weight
+    first, *_, last = steps
+    notify(f"{name}: each of the {len(steps)} values in the column {heading!r} is one step, from {first!r} to {last!r}")
+    for remark in dict.fromkeys(notes):
+        notify(remark)
+    return faults[:_MAX_SHOWN] + _more(len(faults), "faults are in other steps")
 
 
 def _filled_down(table: Table) -> tuple[str, dict[str, list[str]]]:

@@ -1,5 +1,6 @@
 """Tables whose transitions change with a column such as `cycle` or `age`. Nothing here imports torch."""
 
+import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
@@ -31,8 +32,8 @@ def step_column(table: Table, weights: Sequence[float]) -> str | None:
     return None
 
 
-def step_tables(table: Table, heading: str) -> dict[Hashable, Table]:
-    """The rows of each value in the column `heading`: ascending if those are whole numbers, else as they appear.
+def step_rows(table: Table, heading: str) -> dict[Hashable, list[int]]:
+    """The rows of each value in the column `heading`: ascending if those are numbers, else as they appear.
 
     An empty cell stands for the value above it, as under a merged cell.
     """
@@ -43,5 +44,6 @@ def step_tables(table: Table, heading: str) -> dict[Hashable, Table]:
     rows = defaultdict[Hashable, list[int]](list)
     for row, step in enumerate(steps):
         rows[step].append(row)
-    order = sorted(set(steps)) if isinstance(steps[0], int) else list(rows)
-    return {step: table.only(rows[step], without=heading) for step in order}
+    with contextlib.suppress(ValueError):
+        return dict(sorted(rows.items(), key=lambda item: float(str(item[0]).replace(",", "."))))
+    return dict(rows)

@@ -122,13 +122,11 @@ class Table:
     def with_columns(self, columns: dict[str, list[str]]) -> "Table":
         return replace(self, columns=self.columns | columns)
 
-    def only(self, rows: Sequence[int], without: str = "") -> "Table":
-        """The `rows`, `without` one of the ignored columns."""
+    def only(self, rows: Sequence[int]) -> "Table":
         columns, ignored = (
             {name: [cells[row] for row in rows] for name, cells in part.items()}
             for part in (self.columns, self.ignored)
         )
-        ignored.pop(without, None)
         return replace(self, columns=columns, ignored=ignored, lines=[self.lines[row] for row in rows])
 
 
@@ -223,7 +221,9 @@ def read_table(
                 raise ValueError(
                     f"{name}, line {start + 1}: unknown column {cell!r}; did you mean {known[close[0]]!r}?"
                 )
-            notify(f"{name}: the column {cell.strip()!r} is ignored")
+            # Whether a model goes by such a column shows only in its rows.
+            if "next_state" not in required or not is_step_heading(cell):
+                notify(f"{name}: the column {cell.strip()!r} is ignored")
     columns: dict[str, list[str]] = {known[key]: [] for key in keys if key in known}
     wanted = [(index, columns[known[key]].append) for index, key in enumerate(keys) if key in known]
     others = {cell.strip(): index for index, (cell, key) in enumerate(zip(header, keys)) if key and key not in known}
