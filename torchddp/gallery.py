@@ -19,6 +19,7 @@ __all__ = [
     "betting_game",
     "cauchy_cycle",
     "cliff",
+    "cohort",
     "coin_toss",
     "cycle_returns",
     "grid_world",
@@ -166,6 +167,29 @@ def insurance(gamma: float = 0.9, *, alpha: float = 2.5, premium: float = 1.5) -
             profit = income - mixture([0.0, share * claim], [1 - risk, risk])
             rows += [(climate, action, after, p, profit) for after, p in zip(climates, changes) if p]
     return MDP.from_table(rows, gamma)
+
+
+def cohort(years: int = 50, *, cycles_a_year: int = 1, discount_rate: float = 0.03, half_cycle: bool = True) -> MDP:
+    """Quality-adjusted life years from age 50, by step: "well", "sick" and "severe" people die ever faster with age.
+
+    Args:
+        discount_rate: for a year.
+        half_cycle: a cycle pays the mean of the qualities at its two ends, instead of that at its start.
+    """
+    length = 1 / whole_number(cycles_a_year, "cycles_a_year")
+    if not 0 <= discount_rate < math.inf:
+        raise ValueError(f"discount_rate is {discount_rate}; give 0 or more, such as 0.03")
+    ages = length * torch.arange(whole_number(years, "years") * cycles_a_year, dtype=F64, device=CPU)
+    rates = _doubles([[0, 0.1, 0, 0], [0.2, 0, 0.1, 0], [0, 0, 0, 0], [0, 0, 0, 0]]).repeat(len(ages), 1, 1)
+    rates[:, :, 3] = 0.004 * (0.08 * ages[:, None]).exp() * _doubles([1, 3, 10, 0])
+    moves = torch.linalg.matrix_exp(length * (rates - torch.diag_embed(rates.sum(2)))).clamp_(min=0)
+    quality = length * _doubles([1, 0.75, 0.5, 0])
+    paid = (quality[:, None] + quality) / 2 if half_cycle else quality[:, None].expand(4, 4)
+    reward, gamma = law(paid[:, None] * (quality > 0)[:, None, None]), (1 + discount_rate) ** -length
+    models = [MDP(table[:, None], reward, gamma, terminal=[3]) for table in moves]
+    for model in models:
+        model.states, model.start_distribution = ["well", "sick", "severe", "dead"], {"well": 1.0}
+    return MDP.by_step(models)
 
 
 def betting_game(rounds: int = 9, *, money: int = 5, cap: int = 100, gamma: float = 1.0) -> MDP:

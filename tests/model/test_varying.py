@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats as st
 import torch
 from helpers import close, loop
@@ -86,3 +87,16 @@ def test_optima_against_a_search_over_all_histories(objective, gamma, has_tree, 
 def test_clear_errors(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_gallerys_cohort_against_its_trace():
+    """The share of a cohort in each state, by SciPy's exponentials, with the trapezoid rule within a cycle."""
+    alive, quality, total = np.array([1.0, 0, 0, 0]), np.array([1, 0.75, 0.5, 0]) / 2, 0.0
+    for cycle in range(60):
+        rates = np.array([[0, 0.1, 0, 1], [0.2, 0, 0.1, 3], [0, 0, 0, 10], [0, 0, 0, 0]])
+        rates[:, 3] *= 0.004 * np.exp(0.04 * cycle)
+        later = alive @ scipy.linalg.expm((rates - np.diag(rates.sum(1))) / 2)
+        alive, total = later, total + 1.03 ** (-cycle / 2) * (alive + later) @ quality / 2
+    result = ddp.evaluate(ddp.gallery.cohort(30, cycles_a_year=2))
+    assert result.strategy == "layers" and result.converged
+    close(result.returns.at("well").mean, total, rtol=1e-9)
