@@ -97,6 +97,13 @@ def test_out_of_reach_of_a_threshold_the_mean_decides(noise):
     close([best.value, best.returns.mean], [0, best.of_mean_optimal()[1]], atol=1e-3)
 
 
+def test_the_law_after_a_count_and_a_narrow_noise():
+    rows = [(0, "a", 1, 1, st.poisson(2)), (1, "a", 2, 1, st.norm()), (2, "a", 2, 1, st.norm(0, 0.01), True)]
+    counts, x = np.arange(30), np.linspace(-3, 9, 241)
+    truth = st.norm.cdf(x[:, None], counts, math.hypot(1, 0.01)) @ st.poisson.pmf(counts, 2)
+    close(ddp.optimize(table(rows, 1), risk.Mean(), start=0).returns.cdf(x), truth, atol=1e-3)
+
+
 def test_a_threshold_that_is_a_deadline():
     """Each step costs 1, so the return is at least -7.3 just if the goal is reached in 12 steps."""
     mdp = gallery.cliff(3, 4, gamma=0.9, slip=0.15)

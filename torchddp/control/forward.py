@@ -114,7 +114,7 @@ def _play_particles(
         reducer = functools.partial(condense, spacing=spacing, unit=submodel.scale * 1e-3)
         mixed = Outcomes(_links(len(used), pair, origin, flow, Rewards.constant(flow * 0))).reduced(taken, reducer)
         links = _links(len(states), goal, torch.arange(len(used), device=used.device), arriving, laws)
-        totals = GeneralStep(links, KernelOptions())(mixed, spacing)[0]
+        totals = GeneralStep(links, KernelOptions())(mixed, spacing, refines=True)[0]
         totals = _with_variance(totals, links, mixed) if is_smooth else totals
         mass = flow.new_zeros(len(states)).index_add_(0, goal, arriving)
         if int(states[-1]) == count:
