@@ -57,6 +57,14 @@ def test_both_kernels_against_a_search_over_all_histories(gamma, is_compiled, mo
         assert best.value - 1e-9 <= truth <= best.bound + 1e-9 and best.converged
 
 
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-4])
+def test_later_rounds_keep_the_best_target(tol):
+    """The returns pile up at the worst one, 0.132, below which nothing is lost."""
+    rows = [(0, "a", 0, 0.872, 0.066), (0, "a", 1, 0.128, 4.03), (1, "a", 0, 1, 1.084)]
+    best = ddp.optimize(table(rows, 0.5), risk.CVaR(0.05), start=0, tol=tol)
+    assert 0.132 <= best.returns.cvar(0.05) <= best.bound + 1e-9 <= 0.1322 + tol
+
+
 def test_rewards_far_apart_with_noise(is_compiled):
     """Each law's nodes lie outside those of the other."""
     rows = [(0, "a", 0, 0.9, st.norm(-1, 0.5), True), (0, "a", 1, 0.1, st.norm(0, 0.5))]

@@ -220,7 +220,9 @@ class Search:
             self.floor = min(level, low)
             return self.floor, (self.submodel.mean - goal.alpha * self.floor) / (1 - goal.alpha)
         self.floor = level
-        return max(level, float(open_[0]) - grid.cell), float(open_[-1]) + grid.cell
+        # The pass says nothing of the targets beyond its own budgets.
+        high = min(grid.high, (self.submodel.mean - goal.alpha * level) / (1 - goal.alpha))
+        return level, high if open_[-1] == budgets[-1] else float(open_[-1]) + grid.cell
 
     def run(self) -> None:
         found, cell, targets = self.found, self._first_cell(), self._targets()
