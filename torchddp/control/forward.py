@@ -27,8 +27,9 @@ from .rules import Rules
 from .smooth import play_on_grid
 from .submodel import SubModel
 
-# The rest of a return is replaced by its mean once this share of it is left: with a discount, and without.
-_DISCOUNTED_FADE, _FADE = 1e-3, 1e-8
+# The rest of a return is replaced by its mean once this share of it is left: with a discount, for smooth laws and
+# for others; and without.
+_DISCOUNTED_FADE, _FADE = {True: 1e-3, False: 1e-5}, 1e-8
 # A step holds about this many particles in all, within these limits a state.
 _PARTICLES, _CELLS = 1 << 15, (128, 1024)
 _NEGLIGIBLE, _MAX_LISTED = 1e-9, 1 << 18
@@ -67,7 +68,7 @@ def play(submodel: SubModel, rules: Rules, progress: Progress | None = None, is_
     elif (found := play_on_grid(submodel, rules, progress)) is not None:
         return Played(found, False)
     else:
-        (ended, left, step), is_exact = _play_particles(submodel, rules, progress, is_sharp), False
+        (ended, left, step), is_exact = _play_particles(submodel, rules, progress), False
     running = float(left.mass.sum()) if step == LIMITS.steps and submodel.horizon is None else 0.0
     if len(left.mass):
         ended.append((left.total + submodel.mean_at(step)[1][left.place] * submodel.gamma**step, left.mass))
@@ -77,13 +78,11 @@ def play(submodel: SubModel, rules: Rules, progress: Progress | None = None, is_
     )
 
 
-def _play_particles(
-    submodel: SubModel, rules: Rules, progress: Progress, is_sharp: bool
-) -> tuple[Ended, Particles, int]:
+def _play_particles(submodel: SubModel, rules: Rules, progress: Progress) -> tuple[Ended, Particles, int]:
     """For any rewards. Returns what has ended, the particles that are left, and the steps."""
     gamma, count, rewards = submodel.gamma, len(submodel), submodel.choices.edges.rewards
     is_smooth = bool(rewards.flag("continuous").all()) and rewards.tail_power > 2
-    fade = _FADE if gamma == 1 else _DISCOUNTED_FADE / (1 if is_smooth or not is_sharp else 100)
+    fade = _FADE if gamma == 1 else _DISCOUNTED_FADE[is_smooth]
     fade *= submodel.scale / submodel.spread
     states, choices = submodel.start.nonzero()[:, 0], submodel.choices
     mass, ended, step = submodel.start[states], Ended(), 0
