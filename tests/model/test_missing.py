@@ -218,6 +218,22 @@ def test_the_command_prints_the_chance_and_draws_it(tmp_path, capsys):
     assert 0.74 < figure.axes[0].lines[0].get_ydata().max() <= 0.75
 
 
+def test_the_goal_itself_has_the_interval_0(model):
+    result = ddp.evaluate(model(CHOICE), "uniform")
+    for ends in (result.quantile_interval(0.05), result.cvar_interval(0.05), result.cvar_interval(0.05, upper=True)):
+        assert [float(end[result.states.index("s=1")]) for end in ends] == [0, 0]
+
+
+def test_the_command_says_what_a_miss_counts_as(tmp_path, capsys):
+    (path := tmp_path / "retry.prism").write_text(RETRY)
+    for flags, said in (
+        ([], "best outcome. If the rewards are costs, give --minimize"),
+        (["--horizon", "3"], "costs nothing"),
+    ):
+        assert main(["run", str(path), "--goal", "done", *flags]) == 0
+        assert said in capsys.readouterr().out
+
+
 def test_bad_input(model, tmp_path):
     with pytest.raises(ValueError, match="missed is 'high'; give what a missed goal costs"):
         model(RETRY, missed="high")

@@ -10,7 +10,7 @@ import torch
 from .._core.warnings import far_tails_quietly
 from .._version import __version__
 from .html_chart import Curve, chart, key
-from .report import CHANCE, CREDIBLE, Answer, formatter, printable
+from .report import CHANCE, CREDIBLE, GOAL, Answer, formatter, printable
 
 _MAX_STATES, _MAX_CHARTS, _MAX_TURNED = 200, 6, 4
 _LEVELS = np.concatenate([[1e-4, 1e-3], np.linspace(0.0025, 0.9975, 399), [1 - 1e-3, 1 - 1e-4]])
@@ -73,7 +73,7 @@ class _Page:
         self.rows.sort(key=lambda row: self.summary.states[row] != self.mdp.start)
 
     def number(self, name: str, value: float) -> str:
-        if name.startswith(CHANCE) and math.isfinite(value):
+        if name.startswith((CHANCE, GOAL)) and math.isfinite(value):
             text = self._cell(name, value)
             return f"{100 * float(text):.{max(0, len(text) - 4)}f}%"
         return self._cell(name, value).replace("inf", "∞").replace("-", "−", value < 0)
@@ -98,6 +98,8 @@ class _Page:
             for name, (level, _) in list(self.asked.tails.items())[:1]:
                 side = "best" if name.startswith("best") else "worst"
                 line += f" The {side} {100 * level:g}% of outcomes average <b>{values[name]}</b>."
+            if GOAL in values:
+                line += f" The goal is reached with a chance of <b>{values[GOAL]}</b>."
             lines.append(line)
         start = f"The total {self.noun} from <b>{_text(self.summary.states[row])}</b>"
         return f"<p>{start}: {lines[0]}</p>" if len(lines) == 1 else f"<p>{start}, by policy:</p>{_list(lines)}"

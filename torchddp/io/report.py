@@ -13,6 +13,7 @@ from .._core.tensors import F64, by_rows
 from .._core.warnings import AccuracyWarning
 from .._version import __version__
 from ..bellman.grid.sharpen import refine
+from ..certify.solved import Solved
 from ..laws.distribution import ReturnDistribution
 from ..model.mdp import MDP
 from ..model.missing import may_miss
@@ -124,16 +125,29 @@ def summarise(result: "Result", asked: Asked) -> Summary:
     notes = _mark_missing_moments(result, asked, columns) if solved.mdp is not None else []
     if solved.misses:
         columns[GOAL] = solved.misses.of_rows[solved.shown, 0]
-        missed = solved.misses.of_rows[solved.shown, 1]
-        notes.append(f"{GOAL} is the chance of reaching the goal.")
-        notes += [f"The chance of missing it is {float(missed):.6g}."] if len(missed) == 1 else []
-    elif solved.mdp is not None and may_miss(solved.mdp, solved.steps):
-        notes.append("The goal is reached with probability 1.")
+    notes += _of_the_goal(solved, asked)
     if asked.bound is not None:
         columns["error_bound"] = result.error_bounds(asked.bound)
     if asked.intervals:
         columns |= _intervals(result, asked, notes)
     return Summary(list(result.states), {name: values.tolist() for name, values in columns.items()}, notes, asked)
+
+
+def _of_the_goal(solved: Solved, asked: Asked) -> list[str]:
+    if solved.misses is None:
+        if solved.mdp is None or solved.mdp.missed is None:
+            return []
+        if may_miss(solved.mdp, solved.steps):
+            return ["The goal is reached with probability 1."]
+        return ["Under a horizon or a discount, a goal that is missed costs nothing."]
+    missed, side = solved.misses.of_rows[solved.shown, 1], solved.misses.side
+    notes = [f"{GOAL} is the chance of reaching the goal."]
+    if len(missed) == 1:
+        notes.append(f"The chance of missing it is {float(missed):.6g}.")
+    if side and (side > 0) != asked.minimize:
+        mend = "If the rewards are costs, give --minimize; if not," if side > 0 else "Otherwise"
+        notes.append(f"A miss is worth {side * math.inf:g}, and so counts as the best outcome. {mend} set --missed.")
+    return notes
 
 
 def _intervals(result: "Result", asked: Asked, notes: list[str]) -> dict[str, Tensor]:

@@ -166,7 +166,8 @@ class Result:
         if (misses := solved.infinite_misses) is None:
             return given(values)
         rows_last(values, solved.shown.shape)
-        low, high = (values.new_tensor(end, dtype=F64) for end in intervals.support_of(solved))
+        lowest, highest = intervals.support_of(solved)
+        low, high = (values.new_tensor(end, dtype=F64) for end in (min(lowest, 0.0), max(highest, 0.0)))
         return arrival.interval(kind, values, misses, solved.shown, given, (low, high))
 
     def cvar_interval(self, alpha: object, *, upper: bool = False, width: float | None = None) -> Interval:
