@@ -24,7 +24,7 @@ def between_nodes(losses, x):
 
 
 def test_a_step_stays_below_the_true_loss_and_nearly_touches_it(is_compiled, rng):
-    """Lemma 2, for a convex loss whose kinks are all alike: the lowered chord touches the mean at every kink."""
+    """Lemma 23, for a convex loss whose kinks are all alike: the lowered chord touches the mean at every kink."""
     later = Losses.of_rows(torch.arange(30.0, dtype=torch.float64)[None] ** 2, torch.tensor([0]), 59.0)
     x, zero = np.linspace(-5, 28, 3301), torch.zeros(1, dtype=torch.long)
     for shifts in ([0.5], [0.1], rng.uniform(-1, 2, 4).tolist()):

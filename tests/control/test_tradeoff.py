@@ -95,7 +95,7 @@ def test_the_best_mean_under_a_limit(risk, seed, gamma, sign):
         close(sign * best.value, measure(Mean(), *outcomes), atol=1e-9)
         assert sign * best.value - 1e-9 <= means[risks >= level].max() <= sign * best.bound + 1e-9
         if isinstance(risk, Threshold):
-            # The bound is what a policy that randomises reaches (Lemma 4).
+            # The bound is what a policy that randomises reaches (lemma 25).
             mixed = scipy.optimize.linprog(-means, [-risks], [-level], [np.ones(len(means))], [1])
             close(sign * best.bound, -mixed.fun, atol=1e-6)
 

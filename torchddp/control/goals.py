@@ -1,7 +1,7 @@
 """CVaR, quantiles, thresholds and utilities as one problem: the least loss at a budget (Bäuerle and Ott, 2011).
 
 A policy that aims at the return b loses `loss`(b - return), and `weight` times its regret: the best mean less its own.
-The loss is never negative and never falls. docs/control.md, Lemma 1, turns the least loss into the best objective.
+The loss is never negative and never falls. docs/proofs.md, lemma 22, turns the least loss into the best objective.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""A pass back on a grid of budgets, which bounds the least loss from below and gives rules (docs/control.md)."""
+"""A pass back on a grid of budgets, which bounds the least loss from below and gives rules (docs/proofs.md)."""
 
 import enum
 import math
@@ -76,7 +76,7 @@ def _until_settled(grid: Grid, weight: float, progress: Progress, purpose: Purpo
     """Without a discount or a horizon, the step is repeated on all the grid's budgets.
 
     Sweeps from below are a bound at any time. But going round a loop that adds up to 0 keeps any value, so with such
-    loops the sweeps come from above, and their fixed point is the bound (Lemma 3).
+    loops the sweeps come from above, and their fixed point is the bound (lemma 24).
     """
     submodel, count, is_cautious = grid.submodel, len(grid.submodel), purpose is Purpose.CAUTIOUS
     low, high = math.floor(grid.low / grid.cell) - 2, math.ceil(grid.high / grid.cell) + 2

@@ -153,7 +153,7 @@ class Search:
         bound = goal.best(found.budgets, losses.clamp(min=0), submodel.mean, grid.is_exact)[0]
         if isinstance(goal, Shortfall):
             bound = max(bound, goal.mean_weight * submodel.mean + goal.risk_weight * self.floor)
-            # The best policy's regret is at most the best mean less its CVaR (Lemma 1).
+            # The best policy's regret is at most the best mean less its CVaR (lemma 22).
             bound += tie / (goal.alpha + tie) * max(0.0, goal.ceiling(submodel.mean) - bound)
         elif isinstance(goal, Level) and float(losses[-1]) < goal.alpha * BELOW:
             bound = math.inf

@@ -107,7 +107,7 @@ class TradeOff:
 
 class Constrained:
     """The best mean with a risk of at least `level`. A blend's bound, less its risk's weight times `level`, bounds the
-    mean of every policy that keeps the limit, even of one that randomises (docs/control.md, Lemma 4)."""
+    mean of every policy that keeps the limit, even of one that randomises (docs/proofs.md, lemma 25)."""
 
     def __init__(self, problem: Problem, limit: Limit, tol: float) -> None:
         risk, self.limit, self.problem, self.tol = limit.risk, limit, problem, tol

@@ -1,7 +1,7 @@
 """A step on lower bounds of the least loss, which are linear between evenly spaced budgets.
 
 The mean of such a function over a reward is exact at the nodes. Between them the chord may lie above it, by no more
-than its convex kinks allow, and the nodes are lowered by that (docs/control.md, Lemma 2). Node i is the budget i cells.
+than its convex kinks allow, and the nodes are lowered by that (docs/proofs.md, lemma 23). Node i is the budget i cells.
 """
 
 import math
