@@ -151,6 +151,15 @@ def test_a_table_by_step_through_the_command_a_sweep_and_a_frame(tmp_path, capsy
     close(ddp.moments(mdp.with_gamma(0.5)).mean[0], 1.693)
 
 
+def test_a_hundred_steps_are_not_per_cent(tmp_path):
+    text = "age,state,next_state,probability,reward\n" + "".join(
+        f"{k},a,a,{1 - k / 200},1\n{k},a,b,{k / 200},1\n" for k in range(100)
+    )
+    with pytest.warns(UserWarning, match="each of the 100 values"):
+        mdp = ddp.MDP.from_file(written(tmp_path, text), 1, terminal=["b"])
+    close(ddp.moments(mdp).mean[0], 1 + np.cumprod(1 - np.arange(99) / 200).sum())
+
+
 def test_the_faults_of_a_step_are_named(read):
     with pytest.raises(ValueError, match=r"cycle 2: .*line 6.* probabilities sum to 0.9"):
         read(BY_CYCLE.format("cycle").replace("0.2,1", "0.1,1"), terminal="dead")

@@ -18,12 +18,16 @@ def step_column(table: Table, weights: Sequence[float]) -> str | None:
     """
     for heading in filter(is_step_heading, table.ignored):
         steps, totals = defaultdict[Hashable, set[str]](set), defaultdict[Hashable, float](float)
+        each = defaultdict[Hashable, float](float)
         actions = table.columns.get("action", [""] * len(weights))
         for state, action, step, weight in zip(table.columns["state"], actions, table.ignored[heading], weights):
             steps[pair := (state.strip(), action.strip())].add(step.strip())
             totals[pair] += weight
-        wholes = () if "rate" in table.columns else (1, 100)
+            each[pair, step.strip()] += weight
+        wholes: tuple[int, ...] = () if "rate" in table.columns else (1, 100)
         shared = [totals[pair] for pair, values in steps.items() if len(values) > 1]
+        # A hundred steps whose probabilities each sum to 1 are not per cent.
+        wholes = (1,) if wholes and all(abs(x - 1) <= SUM_TOLERANCE for x in each.values()) else wholes
         if shared and not any(
             all(abs(total / whole - 1) <= SUM_TOLERANCE for total in shared if not math.isnan(total))
             for whole in wholes
