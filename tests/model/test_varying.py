@@ -100,3 +100,22 @@ def test_the_gallerys_cohort_against_its_trace():
     result = ddp.evaluate(ddp.gallery.cohort(30, cycles_a_year=2))
     assert result.strategy == "layers" and result.converged
     close(result.returns.at("well").mean, total, rtol=1e-9)
+
+
+def test_steps_beyond_the_horizon_do_not_count():
+    def step(a, b):
+        return ddp.MDP.from_table([(0, "a", 0, 1.0, a), (0, "b", 0, 1.0, b)], 1.0)
+
+    heavy = ddp.MDP.by_step([step(5.0, 0.0), step(st.cauchy(), 0.0)])
+    assert (
+        ddp.optimize(heavy, ddp.risk.CVaR(0.1), horizon=1).value == 5
+        and ddp.optimal_policy(heavy, horizon=1)[0, 0, 0] == 1
+    )
+    with pytest.raises(ValueError, match="at some steps the bad tail"):
+        ddp.optimize(heavy, ddp.risk.Mean())
+    usual = [step(st.norm(1), 0.2)] * 2
+    found, plain = (
+        ddp.optimize(ddp.MDP.by_step(x), ddp.risk.CVaR(0.3), horizon=2)
+        for x in ([*usual, step(st.norm(0, 1e4), 0.0)], usual)
+    )
+    assert (found.value, found.bound) == pytest.approx((plain.value, plain.bound))

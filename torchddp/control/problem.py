@@ -79,6 +79,15 @@ class Problem:
         first, (choices, stages) = _one_start(mdp, start, where), choices_on(mdp, sign, horizon, where)
         needs_mean = isinstance(objective, Mean | CVaR | Blend)
         name = "mean" if isinstance(objective, Blend) else type(objective).__name__
+        if (
+            needs_mean
+            and len(stages) > 1
+            and not all(_has_heavy_actions(x).equal(_has_heavy_actions(choices)) for x in stages)
+        ):
+            raise ValueError(
+                f"at some steps the bad tail of a reward is too heavy for a mean, which {name} needs here; "
+                "cap it with law.clip(), or use Quantile or Threshold"
+            )
         choices = _with_means(choices, first, name) if needs_mean else choices
         choices = _that_end(choices, first) if mdp.gamma == 1 and horizon is None else choices
         submodel = SubModel.of(choices, first, mdp.gamma, horizon, final_law(mdp, initial, sign, where), stages)
@@ -252,12 +261,19 @@ def _that_end(choices: Choices, start: Start) -> Choices:
     return choices if torch.equal(safe, choices.allowed) else replace(choices, allowed=safe)
 
 
+def _has_heavy_actions(choices: Choices) -> torch.Tensor:
+    """The choices (S, K) whose reward has a mean of minus infinity, or none."""
+    if all(family.fixed for family, _ in choices.edges.rewards.groups):
+        return torch.zeros_like(choices.allowed)
+    return choices.any_edge(choices.edges.rewards.tails[0] <= 1)
+
+
 def _with_means(choices: Choices, start: Start, name: str) -> Choices:
     """Without the choices that may lead to a mean of minus infinity."""
     edges = choices.edges
     if all(family.fixed for family, _ in edges.rewards.groups):
         return choices
-    allowed = choices.allowed & ~choices.any_edge(edges.rewards.tails[0] <= 1)
+    allowed = choices.allowed & ~_has_heavy_actions(choices)
     while not torch.equal(
         allowed, narrower := allowed & ~choices.any_edge((edges.discount > 0) & ~allowed.any(1)[edges.target])
     ):

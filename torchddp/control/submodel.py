@@ -236,7 +236,7 @@ def choices_on(mdp: MDP, sign: float, horizon: int | None, device: torch.device)
         choices = Choices.of(model, sign)
         return Choices(choices.edges.to(device), choices.allowed.to(device), choices.action.to(device), choices.name)
 
-    return of(pooled(mdp)), list(map(of, models_of(mdp, horizon or 0))) if isinstance(mdp, ByStep) else []
+    return of(pooled(mdp, horizon)), list(map(of, models_of(mdp, horizon or 0))) if isinstance(mdp, ByStep) else []
 
 
 def final_law(mdp: MDP, initial: object, sign: float, device: torch.device) -> ReturnDistribution | None:

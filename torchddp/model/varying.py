@@ -3,12 +3,11 @@
 import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._core.tensors import brief, first
+from .._core.tensors import brief, first, whole_number
 from .edges import Edges
 from .mdp import MDP
 
@@ -52,16 +51,15 @@ class ByStep(MDP):
     def with_gamma(self, gamma: object) -> MDP:
         return ByStep([model.with_gamma(gamma) for model in self.steps])
 
-    @cached_property
-    def pooled(self) -> MDP:
-        """The model that follows a step drawn at random. It has every edge that any step has."""
-        whole, edges = copy.copy(self.steps[0]), Edges.joined([model.pairs for model in self.steps])
-        whole.pairs = replace(edges, prob=edges.prob / len(self.steps))
-        return whole
 
-
-def pooled(mdp: MDP) -> MDP:
-    return mdp.pooled if isinstance(mdp, ByStep) else mdp
+def pooled(mdp: MDP, steps: int | None = None) -> MDP:
+    """The model that follows one of the first `steps` steps, drawn at random. It has every edge that those have."""
+    if not isinstance(mdp, ByStep):
+        return mdp
+    models = mdp.steps[: None if steps is None else whole_number(steps, "horizon")]
+    whole, edges = copy.copy(models[0]), Edges.joined([model.pairs for model in models])
+    whole.pairs = replace(edges, prob=edges.prob / len(models))
+    return whole
 
 
 def models_of(mdp: MDP, steps: int) -> list[MDP]:
