@@ -187,6 +187,54 @@ label "done" = s=3;
         close(law.prob([4, 5, INF]), [0.5, 0.3, 0.2], atol=error)
 
 
+def choice(model, commands, rewards, **options):
+    """From s=0, with the goal s=1 and a dead end at s=2."""
+    module = f"module m s : [0..3] init 0; k : [0..900] init 0; {commands} endmodule"
+    return model(f'mdp {module} rewards "c" {rewards} endrewards label "done" = s=1;', **options)
+
+
+def test_a_stand_in_for_infinity_never_shows(model):
+    commands = "[a] s=0 -> 0.999:(s'=1) + 0.001:(s'=2); [b] s=0 -> 0.99:(s'=1) + 0.01:(s'=2);"
+    mdp = choice(model, commands, "[a] true : 10; [b] true : 1;")
+    best = ddp.optimize(mdp, Utility(lambda x: x.clamp(max=1e5)), minimize=True)
+    assert best.policy(mdp.start) == "a" and best.value == pytest.approx(109.99) and best.converged
+    assert best.measure(Threshold(1e7)) == pytest.approx(0.999) and best.of_mean_optimal(Threshold(1e7)) == (
+        pytest.approx(0.999),
+        INF,
+    )
+    assert ddp.optimal_policy(mdp, minimize=True)[0, mdp.actions.index("a")] == 1
+    with pytest.raises(ValueError, match="no policy is sure of the goal"):
+        ddp.optimize(mdp, Mean(), subject_to=CVaR(0.5) <= 1000, minimize=True)
+
+
+def test_a_long_way_round_is_no_miss(model):
+    commands = """[quick] s=0 -> 0.5:(s'=1) + 0.5:(s'=2); [long] s=0 -> (s'=3);
+        [on] s=3 & k<800 -> (k'=k+1); [on] s=3 & k=800 -> (s'=1);"""
+    best = ddp.optimize(choice(model, commands, "true : 1;"), Quantile(0.05), minimize=True)
+    assert (best.value, best.bound, float(best.returns.mean)) == pytest.approx((802,) * 3)
+
+
+def test_giving_up_pays_its_way_and_a_dead_end_needs_no_rule(model):
+    commands = "[go] s=0 -> (s'=1); [quit] s=0 -> (s'=2); [left] s=2 -> true; [right] s=2 -> true;"
+    for missed, value in ((20, 22), (10, 15)):
+        mdp = choice(model, commands, "[go] true : 22; [quit] true : 5;", missed=missed)
+        best = ddp.optimize(mdp, Mean(), minimize=True)
+        assert (best.value, float(ddp.evaluate(mdp, best.policy).returns.mean)) == pytest.approx((value, value))
+        quits = {mdp.start: "quit", "s=2": "left"}
+        assert ddp.evaluate(mdp, quits, start=mdp.start).returns.mean == 5 + missed
+
+
+def test_a_limit_and_a_frontier_speak_of_the_true_costs(model):
+    mdp = model(CHOICE)
+    with pytest.raises(ValueError, match=r"no policy that is sure of the goal with CVaR\(alpha=0.1\) <= 5 was found"):
+        ddp.optimize(mdp, Mean(), subject_to=CVaR(0.1) <= 5, minimize=True)
+    points = ddp.frontier(mdp, Threshold(5), minimize=True)
+    assert [(x.measure(Mean()), x.measure(Threshold(5))) for x in points] == [
+        pytest.approx((10, 0)),
+        pytest.approx((INF, 0.1)),
+    ]
+
+
 def test_a_drawn_start_a_batch_and_a_device(model):
     mdp = model(RETRY)
     drawn = ddp.evaluate(mdp, start={"s=0": 0.4, "s=1": 0.1, "s=2": 0.5}).returns[0]

@@ -1,6 +1,7 @@
 """`optimize` where the goal may be missed: objectives for the model of `model/penalties.py`, and optima back."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -8,32 +9,51 @@ from typing import TypeVar
 import torch
 
 from .._core.tensors import F64
-from .._core.warnings import note
+from .._core.warnings import far_tails_quietly, note
 from ..laws.distribution import ReturnDistribution
-from ..laws.missing import MayMiss
+from ..model import graph
+from ..model.choices import Choices
 from ..model.mdp import MDP
 from ..model.missing import as_a_prize, may_miss
 from ..model.penalties import Penalty, penalised
-from ..risk import Blend, Limit, Mean, Objective, Quantile, Threshold, Utility
+from ..risk import Blend, CVaR, Limit, Mean, Objective, Quantile, Threshold, Utility
+from ..solver.evaluate import evaluate
 from .optimum import Optimum
 from .policy import Policy
+from .problem import Problem
 
 AnObjective = TypeVar("AnObjective", bound=Objective)
+_SLACK = 1e-9
 
 
-def penalty_for(mdp: object, horizon: int | None, minimize: bool, *objectives: Objective) -> Penalty | None:
-    """None if nothing can be missed. The first of the `objectives` is the one to optimize."""
+def penalty_for(
+    mdp: object, horizon: int | None, minimize: bool, objectives: Sequence[Objective], more: float = 1.0
+) -> Penalty | None:
+    """None if nothing can be missed. The first of the `objectives` is optimized. `more` is as in `penalised`."""
     if not isinstance(mdp, MDP) or mdp.missed is None or not may_miss(mdp, horizon):
         return None
     is_prize = math.isinf(mdp.missed) and (mdp.missed > 0) != minimize
     risks = [x.risk if isinstance(x, Blend) else x for x in objectives]
     least = max([0.0, *(abs(x.x) for x in risks if isinstance(x, Threshold))])
-    penalty = penalised(mdp, horizon, not is_prize and not _bears_a_miss(objectives[0], mdp.missed), least)
-    if penalty is not None and is_prize:
+    penalty = penalised(mdp, horizon, not is_prize and not _bears_a_miss(objectives[0], mdp.missed), least, more)
+    if penalty is not None and is_prize and more == 1:
         if list(objectives) != [Mean()]:
             raise ValueError(as_a_prize(minimize, "so it is the best outcome"))
         note(as_a_prize(minimize, "so the best policy seeks it"))
     return penalty
+
+
+def check_sure(penalty: Penalty, problem: Problem) -> None:
+    """A trade-off needs a finite mean."""
+    if _least_missed(penalty, problem) > 0:
+        raise ValueError(
+            "no policy is sure of the goal, so every mean is infinite; give a finite missed=, or optimize a risk"
+        )
+
+
+def _least_missed(penalty: Penalty, problem: Problem) -> float:
+    submodel = problem.submodel
+    return float(submodel.average(penalty.least_missed.to(submodel.device)[submodel.kept]))
 
 
 def _bears_a_miss(objective: Objective, cost: float) -> bool:
@@ -63,28 +83,39 @@ def lowered_limit(limit: Limit, cost: float) -> Limit:
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Charged(Optimum):
-    """`inner` is the optimum of the penalty's model."""
+    """`inner` is the optimum of the penalty's model.
+
+    A stand-in for an infinite cost only guides the search, and its bound holds since it flatters every policy. What a
+    policy that may miss the goal reaches is read from its true law.
+    """
 
     inner: Optimum
     penalty: Penalty
     given: MDP
 
     @classmethod
-    def of(cls, inner: Optimum, penalty: Penalty, given: MDP) -> "Charged":
-        back = -penalty.cost
-        self = cls(
-            **{name: own for name, own in vars(inner).items() if name in Optimum.__dataclass_fields__},
-            inner=inner,
-            penalty=penalty,
-            given=given,
-        )
-        self.objective = lowered(inner.objective, back)
-        self.risk, self.subject_to = inner.risk and lowered(inner.risk, back), None
+    def of(cls, inner: Optimum, penalty: Penalty, given: MDP, objective: Objective, tol: float) -> "Charged":
+        back, own = -penalty.cost, {name: x for name, x in vars(inner).items() if name in Optimum.__dataclass_fields__}
+        self = cls(**own, inner=inner, penalty=penalty, given=given)
+        self.objective, self.risk = objective, inner.risk and lowered(inner.risk, back)
         if inner.subject_to is not None:
             self.subject_to = lowered_limit(inner.subject_to, back)
-        self.value, self.bound = (self._true(self.objective, x, self._missed > 0) for x in (inner.value, inner.bound))
-        if penalty.side and (penalty.side > 0) != self.minimize and not self._is_sure and not self._missed:
-            self.bound, self.converged = penalty.side * math.inf, False
+        self.value, self.bound = self._raised(objective, inner.value), self._raised(objective, inner.bound)
+        if not penalty.side:
+            return self
+        infinite, least = penalty.side * math.inf, _least_missed(penalty, self._problem)
+        if self._may_miss:
+            self.value = self.measure(objective)
+        if (penalty.side > 0) != self.minimize:
+            self.bound = infinite if self._can_miss_at_all else self.bound
+        elif isinstance(objective, Quantile):
+            self.bound = infinite if least >= objective.alpha * (1 - _SLACK) else self.bound
+        elif least > 0 and not _bears_a_miss(objective, infinite):
+            self.bound = self.value
+        if self._may_miss or math.isinf(self.bound):
+            self.converged = self.value == self.bound or (
+                inner.converged and abs(self.value - self.bound) <= min(tol, 1e300) + _SLACK
+            )
         return self
 
     @property
@@ -98,53 +129,68 @@ class Charged(Optimum):
         target = rules.target + more if rules.target else 0.0
         return replace(own, rules=replace(rules, floor=rules.floor + (target - rules.target), target=target))
 
-    @cached_property
-    def _is_sure(self) -> bool:
-        submodel = self._problem.submodel
-        return bool(self.penalty.is_sure.to(submodel.device)[submodel.kept[submodel.start > 0]].all())
+    @property
+    def _starts(self) -> torch.Tensor:
+        return self._problem.submodel.kept[self._problem.submodel.start > 0].to(self.given.device)
+
+    @property
+    def _can_miss_at_all(self) -> bool:
+        choices = Choices.of(self.given)
+        lost = graph.never_ends(choices.by_state) | choices.free_loops[0].any(1)
+        return bool(graph.can_reach(choices.by_state, lost)[self._starts].any())
 
     @cached_property
-    def _missed(self) -> float:
-        """The chance of an infinite return. No policy that is sure of the goal rests, unless that is a prize."""
-        side = self.penalty.side
-        if not side or (
-            self._is_sure and (side > 0) == self.minimize and not _bears_a_miss(self.objective, side * math.inf)
-        ):
-            return 0.0
-        law = self._rewards
-        return float(law.probs[self.penalty.true(self._problem.sign * law.atoms).isinf()].sum())
+    def _may_miss(self) -> bool:
+        return bool(self.penalty.side) and self.policy.may_miss(self.given, self._starts)
 
     @cached_property
     def returns(self) -> ReturnDistribution:
-        law, dtype = self._rewards, self._problem.dtype
+        if self._may_miss:
+            return evaluate(self.given, self.policy, dtype=self._problem.dtype).returns[0]
+        law = self._rewards
         atoms, probs = (0.0 - law.atoms.flip(0), law.probs.flip(0)) if self.minimize else (law.atoms, law.probs)
-        if not self._missed:
-            return ReturnDistribution.unchecked(atoms + self.penalty.cost, probs).to(dtype=dtype)
-        atoms = self.penalty.true(atoms)
-        is_finite = atoms.isfinite() & (probs > 0)
-        chances = torch.stack([probs[is_finite].sum(), probs[~is_finite].sum()])
-        atoms, probs = (atoms[is_finite], probs[is_finite] / chances[0]) if chances[0] else (probs[:1] * 0, chances[1:])
-        return MayMiss(ReturnDistribution.unchecked(atoms, probs).to(dtype=dtype), chances, self.penalty.side)
+        return ReturnDistribution.unchecked(atoms + self.penalty.cost, probs).to(dtype=self._problem.dtype)
 
-    def _true(self, objective: Objective, value: float, misses: bool) -> float:
-        """From the value of the lowered objective, under a policy that `misses` the goal at an infinite cost or not."""
-        penalty, weight = self.penalty, float(not isinstance(objective, Threshold | Utility))
-        infinite, sign = penalty.side * math.inf, -1 if self.minimize else 1
-        if isinstance(objective, Quantile):
-            return float(penalty.true(torch.tensor(value, dtype=F64))) if misses else value + penalty.cost
-        if isinstance(objective, Blend):
-            is_chance = isinstance(objective.risk, Threshold)
-            weight = objective.mean_weight * sign if is_chance else objective.mean_weight + objective.risk_weight
-            infinite *= sign if is_chance else 1
-        return infinite if misses and not _bears_a_miss(objective, infinite) else value + weight * penalty.cost
+    def _raised(self, objective: Objective, value: float) -> float:
+        """From the value of the lowered objective."""
+        weight = float(not isinstance(objective, Threshold | Utility))
+        if isinstance(objective, Blend) and isinstance(objective.risk, Threshold):
+            weight = objective.mean_weight * self._problem.sign
+        elif isinstance(objective, Blend):
+            weight = objective.mean_weight + objective.risk_weight
+        return value + weight * self.penalty.cost
 
     def measure(self, objective: Objective) -> float:
-        return self._true(objective, self.inner.measure(lowered(objective, self.penalty.cost)), self._missed > 0)
+        if self._may_miss and isinstance(objective, Objective):
+            with far_tails_quietly():
+                return _of_law(objective, self.returns, self.minimize)
+        return self._raised(objective, self.inner.measure(lowered(objective, self.penalty.cost)))
 
     def of_mean_optimal(self, objective: Objective | None = None) -> tuple[float, float]:
-        objective = objective or self.objective
+        objective, problem = objective or self.objective, self._problem
+        usual = Optimum(Mean(), 0.0, 0.0, True, problem, problem.usual_rules, None)
+        other = replace(self, inner=usual, _rules=problem.usual_rules, _law=None)
+        if other._may_miss:  # noqa: SLF001
+            return other.measure(objective), other.measure(Mean())
         value, mean = self.inner.of_mean_optimal(lowered(objective, self.penalty.cost))
-        law = self._problem.usual_law
-        is_lost = self.penalty.true(self._problem.sign * law.atoms).isinf()
-        misses = not self._is_sure and bool((law.probs[is_lost] > 0).any())
-        return self._true(objective, value, misses), self._true(Mean(), mean, misses)
+        return self._raised(objective, value), self._raised(Mean(), mean)
+
+
+def _of_law(objective: Objective, law: ReturnDistribution, minimize: bool) -> float:
+    """Under a law with an atom at infinity."""
+    if isinstance(objective, Blend):
+        is_chance = isinstance(objective.risk, Threshold)
+        terms = (
+            (Mean(), objective.mean_weight * (-1 if is_chance and minimize else 1)),
+            (objective.risk, objective.risk_weight),
+        )
+        return sum(weight * _of_law(term, law, minimize) for term, weight in terms if term is not None and weight)
+    if isinstance(objective, Threshold):
+        return float(law.cdf(objective.x) if minimize else law.sf(objective.x) + law.prob(objective.x))
+    if isinstance(objective, Quantile):
+        # The worst share of costs begins just above this level.
+        return float(law.icdf(min(1.0, 1 - objective.alpha * (1 - _SLACK)) if minimize else objective.alpha))
+    if isinstance(objective, Utility):
+        atoms, probs = law.atoms[law.probs > 0].to(F64), law.probs[law.probs > 0].to(F64)
+        return float(probs @ objective.f(atoms))
+    return float(law.cvar(objective.alpha, upper=minimize) if isinstance(objective, CVaR) else law.mean)

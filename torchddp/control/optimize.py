@@ -14,6 +14,7 @@ from .._core.tensors import brief, positive_number, whole_number
 from .._core.threads import threads_for
 from .._core.warnings import warn
 from ..model.mdp import MDP
+from ..model.penalties import Penalty
 from ..risk import CVaR, Limit, Mean, Objective, Quantile, Threshold
 from . import missing
 from .goals import Level, Shortfall
@@ -23,6 +24,7 @@ from .search import Found, Search
 from .tradeoff import Constrained, Point, TradeOff
 
 _TOO_FINE = "a finer search would take too long or gain nothing", "pass a larger tol=, or a shorter horizon="
+_STAND_INS = (1.0, 32.0, 1024.0, 32768.0)
 
 
 @full_precision()
@@ -70,26 +72,25 @@ def optimize(
     if subject_to is not None and objective != Mean():
         raise ValueError(f"subject_to= takes the objective Mean(), not {objective!r}")
     tol = None if tol is None else positive_number(tol, "tol")
-    given, asked = mdp, objective
-    if penalty := missing.penalty_for(
-        mdp, horizon, minimize, objective, *([subject_to.risk] if subject_to is not None else [])
-    ):
-        mdp, objective = penalty.mdp, missing.lowered(objective, penalty.cost)
-        subject_to = None if subject_to is None else missing.lowered_limit(subject_to, penalty.cost)
-    with threads_for(0):
-        problem = Problem.checked(mdp, objective, start, horizon, minimize, initial, device, dtype, progress)
-        problem.progress.is_timed = time_limit is not None
-        with contextlib.closing(problem.progress):
-            if subject_to is None:
-                best, tol = _best(problem, objective, tol, clock)
-                cause = _TOO_FINE
-            else:
-                best, tol, cause = _best_within(problem, subject_to, tol, clock)
-    if penalty:
-        best = missing.Charged.of(best, penalty, given)
-        best.objective = asked
+    objectives = [objective] if subject_to is None else [objective, subject_to.risk]
+    # A stand-in for the infinite cost of a missed goal is raised until it no longer sways the policy.
+    for more in _STAND_INS:
+        penalty = missing.penalty_for(mdp, horizon, minimize, objectives, more)
+        model, cost = (penalty.mdp, penalty.cost) if penalty else (mdp, 0.0)
+        own = missing.lowered(objective, cost) if penalty else objective
+        with threads_for(0):
+            problem = Problem.checked(model, own, start, horizon, minimize, initial, device, dtype, progress)
+            problem.progress.is_timed = time_limit is not None
+            with contextlib.closing(problem.progress):
+                if subject_to is None:
+                    (found, gap), cause = _best(problem, own, tol, clock), _TOO_FINE
+                else:
+                    found, gap, cause = _within_penalty(problem, subject_to, penalty, tol, clock)
+        best = missing.Charged.of(found, penalty, mdp, objective, gap) if penalty else found
+        if best.converged or not found.converged:
+            break
     if not best.converged:
-        _warn_of_gap(abs(best.bound - best.value), tol, *(clock.cause or cause))
+        _warn_of_gap(abs(best.bound - best.value), gap, *(clock.cause or cause))
     return best
 
 
@@ -121,13 +122,15 @@ def frontier(
         raise ValueError(f"risk is {brief(risk)}; a frontier takes a CVaR, a Quantile or a Threshold of torchddp.risk")
     most, clock = whole_number(points, "points", 2), _Clock(time_limit)
     tol = None if tol is None else positive_number(tol, "tol")
-    given = mdp
-    if penalty := missing.penalty_for(mdp, horizon, minimize, Mean(), risk):
+    given, asked = mdp, risk
+    if penalty := missing.penalty_for(mdp, horizon, minimize, [Mean(), risk]):
         mdp, risk = penalty.mdp, missing.lowered(risk, penalty.cost)
     with threads_for(0):
         problem = Problem.checked(mdp, Mean(), start, horizon, minimize, initial, device, dtype, progress)
         problem.progress.is_timed = time_limit is not None
         with contextlib.closing(problem.progress):
+            if penalty:
+                missing.check_sure(penalty, problem)
             _ = problem.usual_law
             if isinstance(risk, Quantile):
                 optima = _by_limits(problem, risk, most, tol, clock)
@@ -139,7 +142,16 @@ def frontier(
                 optima = [_optimum(problem, x.objective, x.found, x.tol) for x in trade.efficient(found)]
     for optimum in optima:
         optimum.risk = risk
-    optima = [missing.Charged.of(optimum, penalty, given) for optimum in optima] if penalty else optima
+    if penalty:
+        optima = [
+            missing.Charged.of(x, penalty, given, missing.lowered(x.objective, -penalty.cost), math.inf) for x in optima
+        ]
+    if penalty and penalty.side and not isinstance(risk, CVaR) and not clock.cause:
+        # The best risk may need a policy that can miss the goal, whose mean is infinite.
+        last = optimize(given, asked, start=start, tol=tol, minimize=minimize, device=device, dtype=dtype)
+        last.risk, sign = asked, 1.0 if isinstance(risk, Threshold) else problem.sign
+        if sign * last.value > sign * optima[-1].measure(asked) + 1e-9:
+            optima = [*optima[: most - 1], last]
     if clock.cause:
         warn(f"{clock.cause[0]}, so the frontier has only {len(optima)} of its points; {clock.cause[1]}")
     elif gaps := [abs(x.bound - x.value) for x in optima if not x.converged and x.subject_to is None]:
@@ -206,6 +218,25 @@ def _best_within(
     return optimum, tol, between if search.is_exhausted else _TOO_FINE
 
 
+def _within_penalty(
+    problem: Problem, limit: Limit, penalty: Penalty | None, tol: float | None, clock: _Clock
+) -> tuple[Optimum, float, tuple[str, str]]:
+    if penalty is None:
+        return _best_within(problem, limit, tol, clock)
+    missing.check_sure(penalty, problem)
+    lowered = missing.lowered_limit(limit, penalty.cost)
+    try:
+        return _best_within(problem, lowered, tol, clock)
+    except ValueError as error:
+        # Its figures are those of the lowered returns.
+        if "asks for more risk" in str(error):
+            raise ValueError(f"subject_to is {limit!r}, which asks for more risk; turn it round") from None
+        if not str(error).startswith("no policy"):
+            raise
+        among = " that is sure of the goal" * bool(penalty.side)
+        raise ValueError(f"no policy{among} with {limit!r} was found; ease the limit") from None
+
+
 def _by_limits(problem: Problem, risk: Quantile, most: int, tol: float | None, clock: _Clock) -> list[Optimum]:
     """The best means under evenly spaced limits on a quantile, without those that another beats in both."""
     sign, goal = problem.sign, Level(risk.alpha)
@@ -232,7 +263,7 @@ def best_cvars(
 ) -> tuple[Tensor, Tensor]:
     """At each level, what no policy can beat and what the mean-optimal one reaches. One backward pass serves all."""
     goal = Shortfall(min(*levels, 0.5))
-    if penalty := missing.penalty_for(mdp, horizon, minimize, CVaR(goal.alpha)):
+    if penalty := missing.penalty_for(mdp, horizon, minimize, [CVaR(goal.alpha)]):
         best, usual = best_cvars(penalty.mdp, levels, start, horizon, minimize)
         return penalty.true(best), penalty.true(usual)
     with threads_for(0):

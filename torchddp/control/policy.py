@@ -17,8 +17,10 @@ from .._core.tensors import CPU, F64, brief, whole_number
 from ..io.saved import archive
 from ..io.saved.trees import Json, decode_label, encode_label
 from ..methods.base import finite_number
+from ..model import graph
 from ..model.edges import Edges
 from ..model.mdp import MDP
+from ..model.missing import charged, dead_ends, may_miss
 from ..model.penalties import penalised
 from ..model.scope import Start
 from ..model.steps import Chooser, Planned
@@ -26,6 +28,9 @@ from ..model.varying import pooled
 from ..rewards.table import Rewards
 from . import following
 from .rules import Rules
+
+# When a law is carried forward, an infinite cost stands this many times farther out than in a search.
+_APART = 1024.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,7 +101,12 @@ class Policy(Planned):
         return cls(list(latest), list(mdp.actions), mdp.gamma, 1.0, found, torch.tensor(is_listed, device=CPU), start)
 
     def _on(self, mdp: MDP, starts: Tensor) -> Rules:
-        rules = following.for_model(self.rules, self.states, self.actions, pooled(mdp), starts.to(mdp.device))
+        # A search takes no decisions in a dead end.
+        cut, starts = pooled(mdp), starts.to(mdp.device)
+        if mdp.missed is not None:
+            dead = dead_ends(mdp)
+            cut, starts = charged(mdp, dead, mdp.available, 0.0), starts[~dead[starts]]
+        rules = following.for_model(self.rules, self.states, self.actions, cut, starts)
         if mdp.gamma != self.gamma and not rules.is_plain:
             raise ValueError(
                 f"the policy goes by the reward so far at gamma {self.gamma:g}, but the model has gamma {mdp.gamma:g}; "
@@ -120,7 +130,11 @@ class Policy(Planned):
         self, mdp: MDP, starts: Tensor, weights: Tensor | None, horizon: int | None, initial: object
     ) -> tuple[Edges, bool]:
         rules = self._on(mdp, starts)
-        if penalty := penalised(mdp, horizon, False, abs(rules.target)):
+        penalty = None
+        is_finite = mdp.missed is not None and math.isfinite(mdp.missed)
+        if (is_finite or self.may_miss(mdp, starts, horizon)) and (
+            penalty := penalised(mdp, horizon, False, abs(rules.target), _APART)
+        ):
             mdp = penalty.mdp
         each = [Start(starts, weights)] if weights is not None else map(Start, starts[:, None])
         found = [following.outcomes(mdp, rules, self.sign, start, horizon, initial) for start in each]
@@ -128,6 +142,13 @@ class Policy(Planned):
         if penalty:
             whole = replace(whole, rewards=Rewards.constant(penalty.true(whole.rewards.loc)))
         return whole, all(is_exact for _, is_exact in found)
+
+    def may_miss(self, mdp: MDP, starts: Tensor, horizon: int | None = None) -> bool:
+        """False if the goal can be reached from wherever its actions lead."""
+        if not may_miss(mdp, horizon):
+            return False
+        edges = mdp.state_edges(following.even_policy(mdp, self._on(mdp, starts)))
+        return bool(graph.can_reach(edges, graph.never_ends(edges))[starts.to(mdp.device)].any())
 
     def episode(self) -> "Episode":
         """A player that keeps the step and the total itself."""

@@ -70,7 +70,7 @@ def figures(best: Optimum) -> Figures:
         "value": best.value,
         "bound": best.bound,
         "converged": best.converged,
-        "mean": float(best.returns.mean) if math.isfinite(usual_mean) else math.nan,
+        "mean": float(best.returns.mean) if not math.isnan(usual_mean) else math.nan,
         "target": best.policy.target,
         "mean_optimal_value": usual,
         "mean_optimal_mean": usual_mean,

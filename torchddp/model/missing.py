@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._core.tensors import brief
+from .._core.tensors import F64, brief
 from ..rewards.table import Rewards
 from . import graph
 from .edges import Edges
@@ -44,9 +44,23 @@ def with_pairs(mdp: "MDP", pairs: Edges) -> "MDP":
     return other
 
 
+def dead_ends(mdp: "MDP") -> Tensor:
+    """The states (S,) from which no policy reaches the goal."""
+    return graph.never_ends(mdp.state_edges(mdp.available.to(F64)))
+
+
+def _given_up(mdp: "MDP", stuck: Tensor, used: Tensor) -> Tensor:
+    """Of the `stuck` states, those where a finite cost is due: dead ends, and where nothing more is paid before one."""
+    dead, edges = dead_ends(mdp), mdp.state_edges(used.to(F64))
+    pays = ((edges.rewards.loc != 0) | ~edges.rewards.flag("fixed")) & ~dead[edges.source]
+    return dead | (stuck & ~graph.can_take(edges, pays))
+
+
 def charged(mdp: "MDP", stuck: Tensor, used: Tensor, cost: float) -> "MDP":
     """The model in which entering a `stuck` state (S,) pays `cost` and ends, and so do its `used` actions (S, A)."""
     pairs, goal = mdp.pairs, mdp.terminal.long().argmax()
+    if mdp.missed is not None and math.isfinite(mdp.missed):
+        stuck = _given_up(mdp, stuck, used)
     is_lost = (stuck[:, None] & used & mdp.available).flatten()
     pairs = pairs.where(~is_lost[pairs.source])
     enters = stuck[pairs.target] & (pairs.discount > 0)

@@ -243,10 +243,10 @@ def optimal_policy(mdp: MDP, epsilon: float = 0.0, *, minimize: bool = False, ho
     with threads_for(mdp.num_edges / 4):
         sign, horizon = -1.0 if minimize else 1.0, own_horizon(mdp, None) if horizon is None else horizon
         is_prize = mdp.missed == (-math.inf if minimize else math.inf)
-        penalty = penalised(mdp, horizon, only_sure=not is_prize)
+        penalty = penalised(mdp, horizon, only_likeliest=not is_prize)
         if penalty and is_prize:
             note(missing.as_a_prize(minimize, "so the best policy seeks it"))
-        choices = Choices.of(penalty.mdp if penalty else pooled(mdp), sign)
+        choices = Choices.of(penalty.mdp if penalty else pooled(mdp, horizon), sign)
         reward = choices.edges.rewards.mean
         if not bool(reward.isfinite().all()):
             state, slot = divmod(int(choices.edges.source[first(~reward.isfinite())]), choices.width)
