@@ -112,6 +112,9 @@ class Charged(Optimum):
             self.bound = infinite if least >= objective.alpha * (1 - _SLACK) else self.bound
         elif least > 0 and not _bears_a_miss(objective, infinite):
             self.bound = self.value
+        if self._may_miss:  # the bound is proved, and the value may be an estimate
+            factor = self._problem.factor(self._problem.aim(inner.objective))
+            self.value = factor * min(factor * self.value, factor * self.bound)
         if self._may_miss or math.isinf(self.bound):
             self.converged = self.value == self.bound or (
                 inner.converged and abs(self.value - self.bound) <= min(tol, 1e300) + _SLACK
