@@ -1,6 +1,7 @@
 """Matrices, rates, money, merged cells and errors, as people keep them."""
 
 import json
+import re
 import warnings
 import zipfile
 
@@ -281,3 +282,31 @@ def test_an_error_in_an_open_document(tmp_path):
         archive.writestr("content.xml", f"<office:document-content {spaces}>{table}</office:document-content>")
     with pytest.raises(ValueError, match="cell E2 holds the error #REF!"):
         ddp.MDP.from_file(tmp_path / "m.ods", 0.5)
+
+
+FUNNEL = ",Lead,Trial,Won,Lost,Cost\nLead,0,40,0,60,10\nTrial,0,0,50,50,100\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "ends", "mean", "remark"),
+    [
+        ("Conversion rates (%)\n" + FUNNEL + "Won,,,,,\nLost,,,,,\n", ["Won", "Lost"], 50, "read as probabilities"),
+        ("Conversion rates (%)\n" + FUNNEL, ["Won", "Lost"], 50, "each row sums to 100"),
+        ("Progression rates\n,a,b,c,Cost\na,0,0.8,0.2,100\nb,0,0,1,50\nc,0,0,0,0\n", ["c"], 140, "sums to 1,"),
+        ("Rates\n,a,b\na,,4\nb,,\n", [], 0.25, "diagonal is empty.*continuous time"),
+        ("Rates\n,a,b\na,-1,1\nb,,\n", [], 1, "diagonal is negative.*continuous time"),
+    ],
+)
+def test_rates_and_probabilities_are_told_apart_aloud(text, ends, mean, remark, tmp_path):
+    with pytest.warns(UserWarning) as notes:
+        mdp = ddp.MDP.from_file(written(tmp_path, text), 1, terminal=ends)
+    assert any(re.search(remark, str(note.message)) for note in notes)
+    assert mdp.is_continuous == ("continuous" in remark)
+    close(ddp.moments(mdp).mean[0], mean)
+
+
+def test_a_discount_rate_above_a_matrix_is_not_its_title(read):
+    text = "Discount rate 3%\n,A,B,Cost\nA,0,1,10\nB,1,0,20\n"
+    assert means(read(text, 0.5)) == {"A": 80 / 3, "B": 100 / 3}
+    with pytest.raises(ValueError, match="sum to 0.9"):
+        read(text.replace("A,0,1", "A,0,0.9"), 1)

@@ -15,6 +15,10 @@ from .tables import DELIMITERS, MAX_TITLE_LINES, TOTAL, Notify, Table, cell_faul
 _NOTHING = ("", "-", "–", "—", ".")
 # The labels may stand this far from the left edge, and are sought in this many rows under a heading.
 _MAX_INDENT, _LOOKED_AT = 4, 20
+# A title may also state other rates and percentages than the matrix's own.
+_ASIDE = re.compile(r"(?i)\b(rates? of )?(discount(ing)?|interest|inflation|exchange|tax)\b((?!, )[^\n;])*|\d\s*%")
+# Rounded probabilities miss their sum by up to this share.
+_ROUNDING = 0.011
 _Row = tuple[int, list[str]]
 
 
@@ -74,7 +78,7 @@ def _layouts(text: str, name: str) -> Iterator[_Layout]:
                     and (not header[column].strip() or math.isnan(_number(header[column])))
                 ):
                     above = [cell for _, cells in rows[:at] for cell in cells]
-                    yield _Layout(delimiter, line, header, column, " ".join([*above, *header[: column + 1]]))
+                    yield _Layout(delimiter, line, header, column, "\n".join([*above, *header[: column + 1]]))
 
 
 def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) -> Table | None:
@@ -96,7 +100,8 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     rewards = [at for at in others if keys[at] in ("reward", "rewardrate")]
     others = [at for at in others if at > layout.labels and at not in carried + rewards]
     decimal = "," if decimal_marks(cell for _, cells in rows for cell in cells[layout.labels + 1 :]) == {","} else "."
-    if others and not any(diagonal := _diagonal(layout, rows, decimal)) and _has_rates(layout, diagonal):
+    is_timed = _has_rates(layout, rows, others, decimal, lambda remark: notify(f"{name}: {remark}"))
+    if others and is_timed and not any(_diagonal(layout, rows, decimal)):
         raise ValueError(
             f"{name}: the column {header[others[0]].strip()!r} has no row; if it is a state, give it an empty one, "
             "or else remove it or name it with --columns reward=HEADING"
@@ -120,7 +125,8 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
         cells[rewards[0]] if rewards else None if by_state is None else by_state.get(cells[layout.labels].strip(), "")
         for _, cells in rows
     ]
-    table = _edges(name, layout, rows, paid, {at: "action" if keys[at] == "action" else "" for at in carried}, decimal)
+    further = {at: "action" if keys[at] == "action" else "" for at in carried}
+    table = _edges(name, layout, rows, paid, further, decimal, is_timed)
     if "reward" in table.columns and paid[0] is None:
         notify(f"{name} has no rewards, so the return counts the steps until a state that is never left")
     table.headings = {"reward": header[rewards[0]].strip()} if rewards else {}
@@ -176,14 +182,37 @@ def _diagonal(layout: _Layout, rows: Sequence[_Row], decimal: str) -> list[float
     ]
 
 
-def _has_rates(layout: _Layout, diagonal: Sequence[float]) -> bool:
-    """People also say "rates" for probabilities, whose diagonal is not empty."""
-    return any(x < 0 for x in diagonal) or (not any(diagonal) and bool(re.search(r"(?i)\brates?\b", layout.caption)))
+def _has_rates(layout: _Layout, rows: Sequence[_Row], others: Sequence[int], decimal: str, notify: Notify) -> bool:
+    """People also say "rates" for probabilities. The first of the columns `others` may be states without a row."""
+    diagonal = _diagonal(layout, rows, decimal)
+    if any(x < 0 for x in diagonal):
+        notify("the diagonal is negative, so the matrix is read as rates in continuous time")
+        return True
+    if any(diagonal) or not re.search(r"(?i)\brates?\b", _ASIDE.sub("", layout.caption)):
+        return False
+    for count in range(len(others) + 1):
+        totals = [total for total in _totals(rows, [*layout.states, *others[:count]], decimal) if abs(total) > 0]
+        for whole in (1, 100):
+            if totals and all(abs(total / whole - 1) <= _ROUNDING for total in totals):
+                notify(
+                    f"the title says rates, but each row sums to {whole}, so the matrix is read as probabilities; "
+                    "for rates in continuous time, put minus each row's sum on the diagonal"
+                )
+                return False
+    notify(
+        "the title says rates and the diagonal is empty, so the matrix is read as rates in continuous time; "
+        "for probabilities, make each row sum to 1"
+    )
+    return True
+
+
+def _totals(rows: Sequence[_Row], columns: Sequence[int], decimal: str) -> list[float]:
+    return [sum(_number(cells[at], decimal) for at in columns) for _, cells in rows]
 
 
 def _without_states(others: list[int], layout: _Layout, rows: Sequence[_Row], decimal: str) -> list[int]:
     """A state that is never left may have a column but no row. The sums show which of the `others` are such."""
-    totals = [sum(_number(cells[at], decimal) for at in layout.states) for _, cells in rows] if others else []
+    totals = _totals(rows, layout.states, decimal) if others else []
     scores = []
     for at in (*others, None):
         scores.append(
@@ -222,11 +251,11 @@ def _edges(
     paid: Sequence[str | None],
     carried: Mapping[int, str],
     decimal: str,
+    is_timed: bool,
 ) -> Table:
     """`paid` has each row's reward, and `carried` the name of each further column that is not ignored."""
     header = layout.header
     own, stays = {header[at].strip(): at for at in layout.states}, _diagonal(layout, rows, decimal)
-    is_timed = _has_rates(layout, stays)
     weight, reward = ("rate", "reward_rate") if is_timed else ("probability", "reward")
     columns: dict[str, list[str]] = {key: [] for key in ("state", "next_state", weight, reward)}
     further, lines = {at: list[str]() for at in carried}, []
