@@ -310,3 +310,22 @@ def test_a_discount_rate_above_a_matrix_is_not_its_title(read):
     assert means(read(text, 0.5)) == {"A": 80 / 3, "B": 100 / 3}
     with pytest.raises(ValueError, match="sum to 0.9"):
         read(text.replace("A,0,1", "A,0,0.9"), 1)
+
+
+AILING = "\n,Well,Sick,Dead\nWell,,10,2\nSick,,,20\nDead,,,\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "mean"),
+    [
+        ("Transition rates (% per year)" + AILING, 12.5),
+        ("Rates in per cent" + AILING.replace("Well,,", "Well,-12,").replace("Sick,,,", "Sick,,-20,"), 12.5),
+        ("Rates (%)" + AILING.replace("10", "10%"), 12.5),
+        ("Rates per 1,000 person-years" + AILING, 125),
+        ("Rates per year, 95% sure\nDiscount rate (%),3" + AILING, 0.125),
+        ("from,to,rate (% per year)\nWell,Sick,10\nWell,Dead,2\nSick,Dead,20\n", 12.5),
+        ("from,to,rate (per 100 years)\nWell,Sick,10\nWell,Dead,2\nSick,Dead,20\n", 12.5),
+    ],
+)
+def test_rates_in_per_cent_and_per_thousand(text, mean, read):
+    close(ddp.moments(read(text, 1)).mean[0], mean)

@@ -130,7 +130,8 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     if "reward" in table.columns and paid[0] is None:
         notify(f"{name} has no rewards, so the return counts the steps until a state that is never left")
     table.headings = {"reward": header[rewards[0]].strip()} if rewards else {}
-    table.headings["probability"] = "%" * ("%" in layout.caption)
+    title = _ASIDE.sub("", layout.caption)
+    table.headings |= {"rate": title} if is_timed else {"probability": "%" * ("%" in title)}
     return table
 
 

@@ -18,6 +18,8 @@ _NEGATIVE = re.compile(
 _CURRENCY = r"[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿]|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR"
 _AMOUNT = r"[-+(]?[\d.,][\d.,' ]*\)?-?"
 _MONEY = re.compile(rf"([-+(]? ?)({_CURRENCY}) *({_AMOUNT}|-)|({_AMOUNT}?) ?({_CURRENCY})([-)]?)")
+_SHARES = {r"%|\bper ?cent|\bpct\b|\bper hundred\b(?! thousand)": 100, r"‰|\bper ?mille\b|\bper thousand\b": 1000}
+_SHARES |= {r"\bper hundred thousand\b": 10**5, r"\bper million\b": 10**6}
 _MINUS_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'"})
 
 
@@ -35,6 +37,13 @@ def currencies_of(cells: Iterable[str]) -> dict[str, str]:
     """Each currency among the amounts of money in `cells`, with one that has it."""
     found = (_MONEY.fullmatch(_plain(cell)) for cell in cells if not cell[:1].islower())
     return {money[2] or money[5]: money[0] for money in found if money}
+
+
+def share_of(heading: str) -> int:
+    """What the numbers under `heading` are counted in: 100 for "% a year", 1000 for "per 1,000 hours", else 1."""
+    if found := re.search(r"(?i)(?:\bper|/) ?(10{0,9}(?:[,.'\s]000)*)(?!\d)(k\b)?", heading):
+        return int(re.sub(r"\D", "", found[1])) * (1000 if found[2] else 1)
+    return next((share for words, share in _SHARES.items() if re.search(words, heading, re.IGNORECASE)), 1)
 
 
 def _plain(text: str) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from .._core.text import Faults, brief
 from ..model.sums import Sums, are_alike, plainly
 from .model_files import by_text, decimal_of, find_label, label_text, labels_of, parsed
-from .numbers import currencies_of, parse_number
+from .numbers import currencies_of, parse_number, share_of
 from .reward_syntax import Value, parse_law
 from .steps import step_column, step_rows
 from .tables import Notify, Table, is_step_heading, parse_flag
@@ -258,8 +258,9 @@ def _twin(label: Hashable, known: Sequence[Hashable]) -> str:
 def _check_rates(rows: Rows, paid: list[float], notify: Notify) -> list[str]:
     """Also gives each edge its state's rate of reward, which `paid` has in at least one of its rows, or else is NaN."""
     table, faults = rows.table, []
-    if "%" in table.headings.get("rate", ""):
-        faults.append(f"{table.name}: give the column {table.headings['rate']!r} in jumps a unit of time, not per cent")
+    if (share := share_of(table.headings.get("rate", ""))) > 1:
+        rows.weight = rows.weight / np.where(["%" in cell for cell in table.columns["rate"]], 1, share)
+        notify(f"{table.name}: as their heading says, the rates are per {share:,}, so 1 is read as {1 / share:g}")
     given: dict[Any, int] = {}
     for row, pair in enumerate(zip(rows.state, rows.action)):
         if not math.isnan(paid[row]) and paid[given.setdefault(pair, row)] != paid[row]:

@@ -155,9 +155,11 @@ def meanings(cells: Sequence[str], names: Mapping[str, str]) -> list[str]:
     """What each heading means. `names` has the user's own headings."""
     own = {_bare(heading): _bare(column) for column, heading in names.items()}
     # A unit may follow, as in "reward (EUR)". A per cent sign may not, since it changes the numbers.
+    # That of a rate is applied to them.
+    plain = [_bare(re.sub(r"(?<=\w)\s*[(\[].*[)\]]\s*$", "", cell)) for cell in cells]
     keys = [
-        _bare(cell if "%" in cell or _bare(cell) in own else re.sub(r"(?<=\w)\s*[(\[].*[)\]]\s*$", "", cell))
-        for cell in cells
+        _bare(cell) if _bare(cell) in own or ("%" in cell and _WEAK_SYNONYMS.get(key, key) != "rate") else key
+        for cell, key in zip(cells, plain)
     ]
     keys = [
         own.get(key) or _SYNONYMS.get(key, key) + " (other)" * (_SYNONYMS.get(key, key) in own.values()) for key in keys
