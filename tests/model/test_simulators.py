@@ -232,3 +232,53 @@ def test_own_steps_and_resets_that_change_nothing_are_taken():
     env = Seeded(Counting())
     assert ddp.MDP.from_gymnasium(env, 0.9).num_edges == ddp.MDP.from_gymnasium("FrozenLake", 0.9).num_edges
     assert env.unwrapped.steps == 0
+
+
+class ShortLake(FrozenLakeEnv):
+    def __init__(self, is_cut):
+        super().__init__()
+        self.is_cut = is_cut
+
+    def reset(self, **options):
+        self.count = 0
+        return super().reset(**options)
+
+    def step(self, action):
+        state, reward, is_done, _, info = super().step(action)
+        self.count += 1
+        return state, reward, is_done, self.is_cut(self), info
+
+
+@pytest.mark.parametrize("limit", [5, 300])
+def test_a_table_keeps_its_environments_own_time_limit(limit):
+    assert ddp.MDP.from_gymnasium(ShortLake(lambda env: env.count >= limit), 0.99).max_steps == limit
+
+
+def test_a_table_cannot_show_a_cut_at_no_fixed_step():
+    with pytest.raises(ValueError, match="cuts some episodes off at step 1,"):
+        ddp.MDP.from_gymnasium(ShortLake(lambda env: env.s == 4), 0.99)
+
+
+class TimedCorridor(gym.Env):
+    action_space, observation_space = gym.spaces.Discrete(2), gym.spaces.Discrete(4)
+
+    def __init__(self, limit):
+        self.limit = limit
+
+    def reset(self, seed=None, options=None):
+        self.place = self.count = 0
+        return 0, {}
+
+    def step(self, action):
+        self.place, self.count = max(0, self.place + 2 * action - 1), self.count + 1
+        return self.place, -1.0, self.place == 3, self.count >= self.limit, {}
+
+
+@pytest.mark.parametrize("samples", [1, 100])
+@pytest.mark.parametrize("limit", [4, 10, 400])
+def test_exploring_finds_the_environments_own_time_limit(limit, samples):
+    mdp = ddp.MDP.explore(TimedCorridor(limit), 1, samples=samples)
+    onward = np.array([[1, 1, 0], [1, 0, 1], [0, 1, 0]]) / 2
+    steps = sum(np.linalg.matrix_power(onward, k)[0].sum() for k in range(limit))
+    assert mdp.max_steps == limit
+    close(ddp.moments(mdp, "uniform", horizon=limit).mean[0], -steps)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.extras import require
 from .adapters import EdgeData, from_table
+from .cut_offs import CutOffs
 from .snapshots import borrowed, layers_of, time_limit
 from .table_checks import RewardMap, check_reset, check_steps, rounded
 
@@ -93,7 +94,8 @@ def read(env: Any, bare: bool) -> EdgeData:
     if weights.shape == (len(data.states),):
         data.start = {int(state): float(weights[state] / weights.sum()) for state in weights.nonzero()[0]}
     if not bare and hasattr(base, "step") and hasattr(base, "reset"):
-        _check_against_steps(env, listed, maps, data.start)
+        limit = _check_against_steps(env, listed, maps, data.start)
+        data.max_steps = min(filter(None, (limit, data.max_steps)), default=None)
     return data
 
 
@@ -112,11 +114,12 @@ def _is_foreign(layer: object, method: str) -> bool:
 
 def _check_against_steps(
     env: object, rows: Sequence[Sequence[Any]], maps: Sequence[RewardMap], start: Mapping[Hashable, float] | None
-) -> None:
+) -> int | None:
+    """Returns the steps after which the environment itself cuts episodes off."""
     base, *wrappers = layers_of(env)
     resetters = [layer for layer in (base, *wrappers) if _is_foreign(layer, "reset")]
     if not (resetters or maps or _is_foreign(base, "step")):
-        return
+        return None
     chances: dict[tuple[Hashable, Hashable], dict[tuple[Hashable, float, bool], float]] = {}
     for state, action, later, prob, reward, done in rows:
         own, outcome = chances.setdefault((state, action), {}), (later, rounded(float(reward)), bool(done))
@@ -125,6 +128,7 @@ def _check_against_steps(
     def refusal(name: str, how: str) -> ValueError:
         return ValueError(f"{name} does not follow the table in env.unwrapped.P: {how}; use MDP.explore, or {_BARE}")
 
+    cut_offs = CutOffs()
     with borrowed(env, 0, is_lenient=True) as snapshots:
         try:
             for layer in resetters:
@@ -132,8 +136,9 @@ def _check_against_steps(
                     raise refusal(f"the reset of {type(layer).__name__}", f"it {how}")
             stepped = _counting(env)
             outermost = max([stepped, *resetters], key=lambda layer: len(layers_of(layer)))
-            found = check_steps(snapshots, outermost, stepped, chances, maps)
+            found = check_steps(snapshots, outermost, stepped, chances, maps, cut_offs)
         except NotImplementedError:  # it is only a table, or has no steps that we can take
-            return
+            return None
     if found:
         raise refusal(f"the wrapper {found[0]}" if found[0] else f"the step of {type(base).__name__}", found[1])
+    return cut_offs.limit

@@ -13,6 +13,7 @@ from .._core.tensors import brief, whole_number
 from .._core.warnings import note
 from . import samples as logs
 from .adapters import EdgeData, from_table
+from .cut_offs import CutOffs
 from .environments import make
 from .simulators import Search
 from .snapshots import Snapshots, borrowed, time_limit
@@ -88,6 +89,11 @@ class _Trials:
         self.was_cut_off = bool(is_cut_off and not is_terminal)
         return Outcome(self.state(observation), float(reward), bool(is_terminal or is_cut_off))
 
+    def walk(self, action: int) -> tuple[Hashable, bool, bool]:
+        """A step, as `CutOffs.seek` takes it."""
+        outcome = self.step(action)
+        return outcome.state, outcome.is_done and not self.was_cut_off, self.was_cut_off
+
 
 def explored(env: Any, key: Key, samples: int, seed: int, max_states: int, progress: bool | None) -> EdgeData:
     """With `samples` above 1, the edges' `prob` are counts."""
@@ -129,7 +135,7 @@ class _Exact:
         for state, moments in list(self.moments.items()):
             for moment in moments[1:]:
                 self._try(state, moment)
-        limit = self._walk(start)
+        limit = self._walk(start) or self._far_limit(start)
         data = from_table(
             [(*pair, later, 1.0, reward, is_done) for pair, (later, reward, is_done) in self.table.items()], ()
         )
@@ -190,6 +196,17 @@ class _Exact:
             path.append(action)
         return limit
 
+    def _far_limit(self, start: Hashable) -> int | None:
+        """One that random paths end too soon to meet."""
+
+        def reset() -> Hashable:
+            self.snapshots.put_back(self.moments[start][0])
+            return start
+
+        moves = [(*pair, x.state, 1.0, x.is_done) for pair, x in self.table.items()]
+        (cut_offs := CutOffs()).seek(moves, reset, self.trials.walk, self.snapshots.generator)
+        return cut_offs.limit
+
     def _disagreement(self, state: Hashable, action: int, moment: bytes | None, outcome: Outcome) -> ValueError:
         """`outcome`, which is not the table's, came from `moment`; that is None if chance kept it from being found."""
         known = self.table[state, action]
@@ -212,18 +229,21 @@ class _Sampling:
     def __init__(self, trials: _Trials, search: Search, samples: int) -> None:
         self.trials, self.search, self.samples = trials, search, samples
         self.generator = trials.snapshots.generator
-        #: An even sample of the arrivals in each state, each with the step that led there; and their number.
-        self.pools = defaultdict[Hashable, list[tuple[bytes, Hashable]]](list)
+        #: An even sample of the arrivals in each state, each with its last step and its count of steps; and their number.
+        self.pools = defaultdict[Hashable, list[tuple[bytes, Hashable, int]]](list)
         self.arrivals = Counter[Hashable]()
         #: The outcomes of each state and action, by the step before.
         self.seen = defaultdict[tuple[Hashable, int], Counter[tuple[Hashable, Outcome]]](Counter)
+        #: Those of them that were cut off.
+        self.cut = Counter[tuple[tuple[Hashable, int], Hashable, Outcome]]()
+        self.cut_offs = CutOffs()
         self.distinct: dict[bytes, bytes] = {}
 
     def edges(self) -> EdgeData:
         starts = Counter[Hashable]()
         while starts.total() < self.samples * max(1, len(starts)):
             starts[state := self.trials.reset()] += 1
-            self._arrive(state, None)
+            self._arrive(state, None, 0)
         # The second half of the tries knows the ways into a state that were found after it.
         for state in self.search:
             self._try(state, self.samples // 2)
@@ -231,31 +251,49 @@ class _Sampling:
         self.search.waiting.extend(self.search.found)
         for state in self.search:
             self._try(state, self.samples - self.samples // 2 * (state in halved))
+        limit = self._time_limit()
         self._check_ways_in()
         log = [(*pair, *outcome) for pair, counts in self.seen.items() for _, outcome in counts.elements()]
         state_column, action, later, reward, is_done = zip(*log)
         data = logs.counted(state_column, action, later, reward, is_done, ())
         data.start = {state: count / starts.total() for state, count in starts.items()}
+        data.max_steps = limit
         return data
 
-    def _arrive(self, state: Hashable, way: Hashable) -> None:
+    def _time_limit(self) -> int | None:
+        """If there is one, the steps that it cut off are no ends of the model, where their next state is known."""
+        moves = [(*pair, x.state, n, x.is_done) for pair, counts in self.seen.items() for (_, x), n in counts.items()]
+        self.cut_offs.seek(moves, self.trials.reset, self.trials.walk, self.generator)
+        if how := self.cut_offs.irregularity:
+            note(f"the environment {how}; the model ends where its tries were cut off. If time counts, {_MEND_KEY}")
+        for (pair, way, outcome), count in self.cut.items() if self.cut_offs.limit else ():
+            if outcome.state in self.search.found:
+                self.seen[pair] -= Counter({(way, outcome): count})
+                self.seen[pair][way, outcome._replace(is_done=False)] += count
+        return self.cut_offs.limit
+
+    def _arrive(self, state: Hashable, way: Hashable, steps: int) -> None:
         self.search.add(state)
         self.arrivals[state] += 1
         pool = self.pools[state]
         slot = len(pool) if len(pool) < self.samples else int(self.generator.random() * self.arrivals[state])
         if slot < self.samples:
             moment = self.trials.snapshots.take()
-            pool[slot : slot + 1] = [(self.distinct.setdefault(moment, moment), way)]
+            pool[slot : slot + 1] = [(self.distinct.setdefault(moment, moment), way, steps)]
 
     def _try(self, state: Hashable, count: int) -> None:
         pool = self.pools[state]
         for action in self.trials.actions:
             for index in np.resize(self.generator.permutation(len(pool)), count).tolist():
-                moment, way = pool[index]
+                moment, way, steps = pool[index]
                 outcome = self.trials.step(action, moment)
                 self.seen[state, action][way, outcome] += 1
-                if not outcome.is_done:
-                    self._arrive(outcome.state, (state, action))
+                if self.trials.was_cut_off:
+                    self.cut[(state, action), way, outcome] += 1
+                    self.cut_offs.add(steps + 1, True)
+                elif not outcome.is_done:
+                    self.cut_offs.add(steps + 1, False)
+                    self._arrive(outcome.state, (state, action), steps + 1)
 
     def _check_ways_in(self) -> None:
         """In a true state, what follows does not depend on how it was reached."""

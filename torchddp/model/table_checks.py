@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 
 from .._core.labels import plain
+from .cut_offs import CutOffs
 from .snapshots import Snapshots
 
 #: The chance of each (next state, reward, done), for each state and action.
@@ -63,12 +64,12 @@ def check_reset(snapshots: Snapshots, layer: Any, start: Mapping[Hashable, float
 
 
 def check_steps(
-    snapshots: Snapshots, layer: Any, stepped: Any, chances: Chances, maps: Sequence[RewardMap]
+    snapshots: Snapshots, layer: Any, stepped: Any, chances: Chances, maps: Sequence[RewardMap], cut_offs: CutOffs
 ) -> tuple[str, str] | None:
     """The wrapper at fault, or "" for the environment, and how real steps differ; None if they do not.
 
     They are steps of the layer `stepped`. Half are walks from `layer.reset`. The others go through all the table, if
-    the state is known to be just `s`.
+    the state is known to be just `s`. `cut_offs` learns where they were truncated.
     """
     base, generator = snapshots.layers[0], snapshots.generator
     actions = defaultdict[Hashable, list[Hashable]](list)
@@ -98,12 +99,28 @@ def check_steps(
             if (paid := float(function(reward))) != values[reward]:
                 return name, f"{place} it turns {reward:g} into {paid:g}, and elsewhere into {values[reward]:g}"
             reward = paid
+        if not is_done:
+            cut_offs.add(_LONGEST_WALK - left + 1, bool(is_cut_off))
         state, left = outcome[0], 0 if is_done or is_cut_off else left - 1
     for (state, action), counts in seen.items():
         if found := _refuted(counts, listed := chances[state, action]):
             share = f"{counts[found[0]] / counts.total():.0%} of the time, where the table has {listed[found[0]]:.0%}"
             return "", f"in the state {state!r}, action {action!r} {_told(found[0])} {share}"
-    return ("", "its outcomes do not come as often as the table says") if _is_skewed(seen, chances) else None
+    if _is_skewed(seen, chances):
+        return "", "its outcomes do not come as often as the table says"
+
+    def step(action: Hashable) -> tuple[Hashable, bool, bool]:
+        observation, _, is_done, is_cut_off, _ = stepped.step(action)
+        return _state(base, observation), bool(is_done), bool(is_cut_off)
+
+    def reset() -> Hashable:
+        start = _reset(base, layer)
+        snapshots.draw_afresh()
+        return start
+
+    moves = [(*pair, x[0], chance, x[2]) for pair, listed in chances.items() for x, chance in listed.items()]
+    cut_offs.seek(moves, reset, step, generator)
+    return ("", f"it {cut_offs.irregularity}") if cut_offs.irregularity else None
 
 
 def _told(outcome: tuple[Hashable, float, bool]) -> str:
