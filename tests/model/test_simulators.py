@@ -282,3 +282,9 @@ def test_exploring_finds_the_environments_own_time_limit(limit, samples):
     steps = sum(np.linalg.matrix_power(onward, k)[0].sum() for k in range(limit))
     assert mdp.max_steps == limit
     close(ddp.moments(mdp, "uniform", horizon=limit).mean[0], -steps)
+
+
+def test_a_limit_that_is_kept_as_a_time_limit_keeps_it():
+    env = ShortLake(lambda env: env.count >= env._max_episode_steps)
+    env._max_episode_steps = 7
+    assert ddp.MDP.from_gymnasium(env, 0.99).max_steps == 7

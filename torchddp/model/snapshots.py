@@ -153,5 +153,5 @@ def borrowed(env: object, seed: int, is_lenient: bool = False) -> Iterator[Snaps
 
 
 def time_limit(env: object) -> int | None:
-    limits = [vars(wrapper).get("_max_episode_steps") for wrapper in layers_of(env)[1:]]
+    limits = [vars(layer).get("_max_episode_steps") for layer in layers_of(env)]
     return min((int(limit) for limit in limits if limit), default=None)
