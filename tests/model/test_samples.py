@@ -137,3 +137,18 @@ def test_draws_under_other_policies_and_discounts_are_not_taken_for_each_other(r
     policies = [one, one, one, one, other]
     for model, policy, result in zip(models, policies, ddp.evaluate_many(models, policies, ddp.Auto(accuracy=0.02))):
         close(result.returns.mean, ddp.moments(model, policy).mean, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("action", "done"), [("act", "is_done"), ("Treatment", "is_terminal"), ("a", "terminations")])
+def test_the_usual_headings_of_a_log(action, done):
+    columns = {"obs": 0, action: ["x", "y"] * 20, "next_obs": 0, "rew": [1, 5] * 20, done: [False, True] * 20}
+    mdp = ddp.MDP.from_samples(pytest.importorskip("pandas").DataFrame(columns), 0.9)
+    close([float(ddp.moments(mdp, {0: choice}).mean[0]) for choice in "xy"], [10, 5])
+
+
+def test_every_column_that_a_log_ignores_is_named():
+    columns = {"obs": 7, "state": [0] * 20, "next_state": 0, "reward": 1, "drug": 1, "truncated": True}
+    with pytest.warns(UserWarning, match="ignored: 'obs', 'drug', 'truncated'; rename one that means 'action' or"):
+        mdp = ddp.MDP.from_samples(pytest.importorskip("pandas").DataFrame(columns), 0.9)
+    close(ddp.moments(mdp).mean, [10])

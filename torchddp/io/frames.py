@@ -13,24 +13,26 @@ from .tables import is_step_heading, meanings
 from .wording import in_python_words
 
 _EDGE = ("state", "action", "nextstate", "probability", "reward", "done")
+# The headings of a log's columns, the surest first.
 _LOGGED = {
-    **dict.fromkeys(("obs", "observation", "observations", "states"), "state"),
-    **dict.fromkeys(("nextobs", "nextobservation", "nextobservations", "nextstates"), "nextstate"),
-    **dict.fromkeys(("terminals", "dones"), "done"),
-    "actions": "action",
+    "state": "state states obs observation observations",
+    "action": "action actions act acts treatment intervention choice arm move control decisions",
+    "nextstate": "nextstate nextstates nextobs nextobservation nextobservations obsnext newobs statenext sprime",
+    "reward": "reward rew rews",
+    "done": "done dones isdone terminals isterminal isterminated terminateds termination terminations episodedone",
 }
 
 
-def _by_meaning(frame: Any) -> dict[str, Any]:
-    """The columns, with the named parts of the index."""
+def _columns(frame: Any) -> list[tuple[str, Any]]:
+    """Each column after its meaning, with the named parts of the index."""
     names = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(names) if names else frame
     keys = meanings([str(heading) for heading in frame.columns], {})
-    return {key: frame.iloc[:, position] for position, key in reversed(list(enumerate(keys)))}
+    return [(key, frame.iloc[:, position]) for position, key in enumerate(keys)]
 
 
 def model_of_frame(frame: Any, gamma: object, terminal: Iterable[Hashable], normalize: bool) -> MDP:
-    columns, ends = _by_meaning(frame), [terminal] if isinstance(terminal, str) else list(terminal)
+    columns, ends = dict(reversed(_columns(frame))), [terminal] if isinstance(terminal, str) else list(terminal)
     is_square = frame.shape[0] == frame.shape[1] and all(kind.kind == "f" for kind in frame.dtypes)
     if list(frame.columns) in (list(range(5)), list(range(6))) and not is_square:
         return MDP.from_table(frame.itertuples(index=False), gamma, terminal=ends, normalize=normalize)
@@ -76,11 +78,19 @@ def _with_laws(columns: dict[str, Any], gamma: object, terminal: Iterable[Hashab
 
 def log_of_frame(frame: Any) -> list[Any]:
     """The columns state, action, next_state, reward and done. A log may lack the second and the last."""
-    found = _by_meaning(frame)
-    columns = {_LOGGED[key]: cells for key, cells in found.items() if key in _LOGGED} | found
+    found, columns = _columns(frame), dict[str, Any]()
+    for meaning, spellings in _LOGGED.items():
+        if fitting := [cells for spelling in spellings.split() for key, cells in found if key == spelling]:
+            columns[meaning] = fitting[0]
     if missing := [key.replace("next", "next_") for key in ("state", "nextstate", "reward") if key not in columns]:
         raise ValueError(
             f"the DataFrame has no column {missing[0]!r}, but {brief(list(frame.columns))}; rename one, or pass "
             f"the columns one by one"
         )
-    return [columns.get(key) for key in ("state", "action", "nextstate", "reward", "done")]
+    if ignored := [cells.name for _, cells in found if not any(cells is used for used in columns.values())]:
+        lacking = " or ".join(repr(key) for key in ("action", "done") if key not in columns)
+        note(
+            f"the DataFrame: these columns are ignored: {', '.join(map(repr, ignored))}"
+            + (f"; rename one that means {lacking}" if lacking else "")
+        )
+    return [columns.get(key) for key in _LOGGED]
