@@ -195,3 +195,31 @@ def test_categorical_targets_with_what_agents_pass():
     for wrong, mend in ((logits, "softmax"), (logits.log_softmax(1), r"\.exp\(\)")):
         with pytest.raises(ValueError, match=mend):
             ddp.agents.categorical_target(wrong, support, 0.0, 0.9, False, check=True)
+
+
+@quietly
+def test_a_policy_in_pandas_goes_by_its_labels():
+    pandas = pytest.importorskip("pandas")
+    rows = [("a", "x", "b", 1, 1), ("a", "y", "a", 1, 2), ("b", "x", "a", 1, 3), ("b", "y", "b", 1, 4)]
+    mdp = ddp.MDP.from_table([*rows, ("c", "y", "c", 1, 1)], 0.9)
+    for policy in (
+        pandas.DataFrame({"y": [1, 0, 1], "x": [0, 1, 0]}, index=["c", "b", "a"]),
+        pandas.DataFrame({"y": [1, 0, 1], "x": [0, 1, 0]}),
+        pandas.DataFrame([[1, 0], [0, 1]], index=["b", "a"]),
+        pandas.DataFrame({"action": ["x", "y"]}, index=["b", "a"]),
+        pandas.Series({"b": 0, "a": 1}),
+        pandas.Series({"b": "x", "a": "y"}),
+        pandas.Series([1, 0, 1]),
+    ):
+        close(ddp.moments(mdp, policy).mean, [20, 21, 10])
+    for policy, message in (
+        (pandas.Series({"a": 0, "B": 1, "c": 1}), "no state 'B'"),
+        (pandas.Series({"a": 0, "c": 1}), "'b' has no row"),
+        (pandas.Series([0, 1, 1], index=["a", "b", "a"]), "'a' is there twice"),
+        (pandas.DataFrame({"x": [0] * 3, "z": 1}), "no action 'z'"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            ddp.moments(mdp, policy)
+    unlabelled = ddp.MDP(np.ones((1, 2, 1)), np.array([[1.0, 2.0]]), 0.5)
+    with pytest.warns(UserWarning, match="go by position"):
+        close(ddp.moments(unlabelled, pandas.DataFrame({"left": [0], "right": [1]})).mean, [4])

@@ -5,11 +5,37 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 from .._core.text import brief
+from .._core.warnings import note
 
 
 def is_frame(value: object) -> bool:
     """Until pandas is loaded, nobody can hold one."""
     return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
+
+
+def is_labelled(value: object) -> bool:
+    """True for a DataFrame or a Series."""
+    return is_frame(value) or ("pandas" in sys.modules and isinstance(value, sys.modules["pandas"].Series))
+
+
+def places(found: Sequence[Hashable], labels: Sequence[Hashable], kind: str) -> list[int] | None:
+    """Where each label `found` on an axis of a policy is among the model's `labels`. None if it goes by position."""
+    known, counted = {str(label): place for place, label in enumerate(labels)}, list(range(len(labels)))
+    known_exactly = {label: place for place, label in enumerate(labels)}
+    if list(found) == counted:
+        if list(labels) != counted and set(labels) == set(counted):
+            note(f"the policy's {kind}s are numbered from 0, and go by position; to go by label, pass a dict")
+        return None
+    own = [known_exactly.get(label, known.get(str(label), -1)) for label in found]
+    if -1 not in own:
+        if len(set(own)) < len(own):
+            twice = next(label for label, place in zip(found, own) if own.count(place) > 1)
+            raise ValueError(f"policy: the {kind} {twice!r} is there twice; keep one")
+        return own
+    if len(found) == len(labels) and (list(labels) == counted or all(isinstance(x, int | float) for x in found)):
+        note(f"the policy's {kind}s {brief(list(found))} are not the model's {brief(list(labels))}, and go by position")
+        return None
+    raise ValueError(f"policy: the model has no {kind} {found[own.index(-1)]!r}; its {kind}s are {brief(list(labels))}")
 
 
 def _order(found: Sequence[Hashable], states: Sequence[Hashable], what: str) -> list[int]:
@@ -39,7 +65,7 @@ def states_of(matrix: Any, name: str) -> list[Hashable] | None:
 
 def aligned(value: Any, states: Sequence[Hashable] | None, name: str, is_square: bool = True) -> Any:
     """A DataFrame or a Series as an array in the order of `states`; anything else as it is."""
-    if "pandas" not in sys.modules or not (is_frame(value) or isinstance(value, sys.modules["pandas"].Series)):
+    if not is_labelled(value):
         return value
     array = value.to_numpy()
     if states is None:

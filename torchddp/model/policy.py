@@ -11,7 +11,7 @@ from .._core.memory import check_memory
 from .._core.tensors import F64, brief, first, to_tensor, whole_number
 from .._core.threads import threads_for
 from .._core.warnings import note
-from . import checks, graph, linear, missing
+from . import checks, frames, graph, linear, missing
 from .choices import Choices, highest_mean, highest_means
 from .edges import Edges
 from .mdp import MDP
@@ -34,6 +34,7 @@ def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
         raise ValueError(f"unknown policy {brief(policy)}; use 'uniform', an array, or optimal_policy(mdp)")
     if policy is None or isinstance(policy, str):
         return available.to(F64) / available.sum(1, keepdim=True).clamp(min=1)
+    policy = _from_pandas(mdp, policy) if frames.is_labelled(policy) else policy
     table = _from_labels(mdp, policy) if isinstance(policy, Mapping) else to_tensor(policy, "policy", mdp.device)
     if table.shape == live.shape:
         _warn_of_labels(mdp, table[live])
@@ -147,6 +148,28 @@ def _warn_of_labels(mdp: MDP, positions: Tensor) -> None:
                 f"a policy given as a list means positions, so {moved[0]} is the action labelled "
                 f"{mdp.actions[moved[0]]!r}; to go by label, pass {{state: action}}"
             )
+
+
+def _from_pandas(mdp: MDP, policy: Any) -> Any:
+    """A DataFrame of probabilities or a Series of actions, as an array in the model's order or as a dict."""
+    rows = frames.places(policy.index.tolist(), mdp.states, "state")
+    states = mdp.states if rows is None else [mdp.states[row] for row in rows]
+    if policy.ndim == 2 and policy.shape[1] == 1 and isinstance(policy.iat[0, 0], str):
+        policy = policy.iloc[:, 0]
+    if policy.ndim == 1 and any(isinstance(action, str | tuple) for action in policy):
+        return {state: action for state, action, is_given in zip(states, policy, policy.notna()) if is_given}
+    table = to_tensor(policy.to_numpy(), "policy", mdp.device)
+    if policy.ndim == 2 and (columns := frames.places(policy.columns.tolist(), mdp.actions, "action")) is not None:
+        given, table = table, table.new_zeros(len(table), mdp.num_actions)
+        table[:, columns] = given
+    if rows is None:
+        return table
+    if bool((left_out := (mdp.available.sum(1) > 1).index_fill_(0, table.new_tensor(rows).long(), False)).any()):
+        raise ValueError(f"policy: the state {mdp.states[first(left_out)]!r} has no row; add one")
+    whole = mdp.available.to(F64)
+    whole = whole if policy.ndim == 2 else whole.argmax(1).to(F64)
+    whole[rows] = table
+    return whole
 
 
 def _from_labels(mdp: MDP, policy: Mapping[Any, Any]) -> Tensor:
