@@ -229,7 +229,7 @@ class _Sampling:
     def __init__(self, trials: _Trials, search: Search, samples: int) -> None:
         self.trials, self.search, self.samples = trials, search, samples
         self.generator = trials.snapshots.generator
-        #: An even sample of the arrivals in each state, each with its last step and its count of steps; and their number.
+        #: An even sample of the arrivals in each state, with their last step and count of steps; and their number.
         self.pools = defaultdict[Hashable, list[tuple[bytes, Hashable, int]]](list)
         self.arrivals = Counter[Hashable]()
         #: The outcomes of each state and action, by the step before.
