@@ -329,3 +329,44 @@ AILING = "\n,Well,Sick,Dead\nWell,,10,2\nSick,,,20\nDead,,,\n"
 )
 def test_rates_in_per_cent_and_per_thousand(text, mean, read):
     close(ddp.moments(read(text, 1)).mean[0], mean)
+
+
+SQUARE = ",A,B\nA,.9,.1\nB,.5,.5\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        (",A,B,,State,Cost\nA,.9,.1,,B,2\nB,.5,.5,,A,10\n", {}),
+        (",A,B,State,Profit\nA,.9,.1,b,2\nB,.5,.5,a,10\n", {}),
+        (",A,B,,,Cost\nA,.9,.1,,,\nB,.5,.5,,B,2\n,,,,A,10\n", {}),
+        (",1,2,,State,Cost\n1,.9,.1,,2,2\n2,.5,.5,,1,10\n", {}),
+        (",A,B,Cost,,State,Fee\nA,.9,.1,10,,B,7\nB,.5,.5,2,,A,8\n", {}),
+        ("State,Cost,,,A,B\nB,2,,A,.9,.1\nA,10,,B,.5,.5\n", {}),
+        ("State,Profit,A,B\nA,10,.9,.1\nB,2,.5,.5\n", {}),
+        ("Profit,State,A,B\n10,A,.9,.1\n2,B,.5,.5\n", {}),
+        (",A,B,Row total,Check,Total cost\nA,.9,.1,1,1,10\nB,.5,.5,1,1,2\nColumn sum,1.4,.6,2,2,12\n", {}),
+        (SQUARE + "Utility,10,2\n", {}),
+        (SQUARE + "Cost,10,2\nUtility,.8,.2\n", {}),
+        (SQUARE + "Weight,10,2\nCost,.8,.2\n", {"reward": "Weight"}),
+    ],
+)
+def test_rewards_beside_and_under_a_matrix(text, columns, read):
+    truth = np.linalg.solve(np.eye(2) - 0.9 * np.array([[0.9, 0.1], [0.5, 0.5]]), [10, 2])
+    close(ddp.moments(read(text, columns=columns)).mean, truth)
+
+
+def test_what_only_looks_like_a_state_or_a_reward(read, tmp_path):
+    assert means(read(",A,B\nA,0.9,0.1\nB,0,1\nUtility,0.8,0.2\n", 0.5)) == {"A": 0.82 / 0.55, "B": 0.4}
+    assert means(read(",A,B,Row total\nA,0.9,0.1,1\nB,0,1,1\n", 1)) == {"A": 10, "B": 0}
+    with pytest.warns(UserWarning) as notes:
+        ddp.MDP.from_file(written(tmp_path, SQUARE + "New,.8,.2\n"), 0.9)
+    assert "'New' has no column, and is read as a state" in str(notes[0].message)
+    for text, message in (
+        (",A,B,Zeile\nA,.9,.1,1\nB,.5,.5,1\n", "'Zeile' has each row's sum"),
+        (SQUARE + "Utility,1,0\nFee,3,4\n", r"the rows \['Utility', 'Fee'\]"),
+        (",A,B,,State,Cost\nA,.9,.1,,B,2\nB,.5,.5,,,\n", "lacks 'A'"),
+        (",A,B,,State,Cost\nA,.9,.1,,B,2\nB,.5,.5,,B,3\n", "'B' twice"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read(text)

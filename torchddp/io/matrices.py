@@ -3,7 +3,7 @@
 import contextlib
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -17,6 +17,10 @@ _NOTHING = ("", "-", "–", "—", ".")
 _MAX_INDENT, _LOOKED_AT = 4, 20
 # A title may also state other rates and percentages than the matrix's own.
 _ASIDE = re.compile(r"(?i)\b(rates? of )?(discount(ing)?|interest|inflation|exchange|tax)\b((?!, )[^\n;])*|\d\s*%")
+_SUMS = re.compile(r"(?i)((row|col(umn)?|prob\w*|of|the|check|totals?|sums?)[\W_]*)+")
+_REWARDS = re.compile(
+    r"(?i)\b(rewards?|costs?|utilit(y|ies)|[qd]alys?|profits?|payoffs?|revenues?|income|fees?|prices?|values?)\b"
+)
 # Rounded probabilities miss their sum by up to this share.
 _ROUNDING = 0.011
 _Row = tuple[int, list[str]]
@@ -78,7 +82,28 @@ def _layouts(text: str, name: str) -> Iterator[_Layout]:
                     and (not header[column].strip() or math.isnan(_number(header[column])))
                 ):
                     above = [cell for _, cells in rows[:at] for cell in cells]
-                    yield _Layout(delimiter, line, header, column, "\n".join([*above, *header[: column + 1]]))
+                    caption, first = "\n".join([*above, *header[: column + 1]]), min(tops[key] for key in shared)
+                    # A list of the states may stand to the left, with a gap before the matrix's own labels.
+                    own_labels = [at for at in range(column + 2, first) if _lists(at, below, shared)]
+                    is_apart = own_labels and _has_gap(header, below, column, own_labels[-1])
+                    yield _Layout(delimiter, line, header, own_labels[-1] if is_apart else column, caption)
+
+
+def _is_sums(label: str) -> bool:
+    is_plain = len(label) < 40 and _SUMS.fullmatch(label) and re.search(r"(?i)check|total|sum", label)
+    return bool(is_plain or TOTAL.fullmatch(label))
+
+
+def _lists(at: int, rows: Sequence[Sequence[str]], states: Collection[str]) -> bool:
+    """True if most cells of a column are among the `states`, as `_key` gives them."""
+    cells = [_key(row[at]) for row in rows if at < len(row) and row[at].strip()]
+    return 2 * sum(cell in states for cell in cells) > len(cells)
+
+
+def _has_gap(header: Sequence[str], rows: Sequence[Sequence[str]], one: int, other: int) -> bool:
+    """True if an empty column parts the two."""
+    between = range(min(one, other) + 1, max(one, other))
+    return any(not any("".join(row[at : at + 1]).strip() for row in (header, *rows)) for at in between)
 
 
 def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) -> Table | None:
@@ -90,7 +115,8 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     keys = meanings([cell if len(cell.strip()) > 1 or plainly(cell) in own else "" for cell in header], names)
     if fault := next(filter(None, map(cell_fault, header)), None):
         raise ValueError(f"{name}, line {layout.line}: {fault}")
-    rows, reward_row = _body(text, name, layout, names, notify)
+    everything = [cells for _, cells in rows_of(text, name, layout.line - 1, layout.delimiter)]
+    rows, reward_rows = _body(text, name, layout, names, notify)
     _spell_as_rows(layout, rows)
     labels = {cells[layout.labels].strip() for _, cells in rows}
     others = [at for at, cell in enumerate(header) if cell.strip() and at != layout.labels]
@@ -98,15 +124,26 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     others = [at for at in others if at not in layout.states and not TOTAL.fullmatch(header[at].strip())]
     carried = [at for at in others if keys[at] == "action" or is_step_heading(header[at])]
     rewards = [at for at in others if keys[at] in ("reward", "rewardrate")]
-    others = [at for at in others if at > layout.labels and at not in carried + rewards]
+    lists = _lists_beside(layout, [row for row in everything if row != header], keys, carried + rewards)
+    others = [at for at in others if at not in carried + rewards + lists]
+    # These cannot be states.
+    aside = [at for at in others if at < layout.labels or (at < layout.states[0] and _REWARDS.search(header[at]))]
+    sums = [at for at in others if _is_sums(header[at].strip())]
+    others = [at for at in others if at not in aside]
+    reward_row = _reward_row(reward_rows, layout, name, own, [header[at] for at in rewards], notify)
+    for at in rewards if reward_row else ():
+        notify(f"{name}: the column {header[at].strip()!r} is ignored")
+    rewards = [] if reward_row else rewards
     decimal = "," if decimal_marks(cell for _, cells in rows for cell in cells[layout.labels + 1 :]) == {","} else "."
     is_timed = _has_rates(layout, rows, others, decimal, lambda remark: notify(f"{name}: {remark}"))
+    others = [at for at in others if not (is_timed and at in sums)]
     if others and is_timed and not any(_diagonal(layout, rows, decimal)):
         raise ValueError(
             f"{name}: the column {header[others[0]].strip()!r} has no row; if it is a state, give it an empty one, "
             "or else remove it or name it with --columns reward=HEADING"
         )
-    others = _without_states(others, layout, rows, decimal)
+    others = [at for at in _without_states(others, layout, rows, decimal) if at not in sums]
+    others = [at for at in aside if _REWARDS.search(header[at])] + others
     if lost := [names[key] for key in ("reward", "reward_rate") if key in names and not rewards and not reward_row]:
         raise ValueError(
             f"{name}, line {layout.line}: no column is headed {lost[0]!r}; the headings are {brief(header)}"
@@ -116,8 +153,14 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
         raise ValueError(f"{name} has the columns {choices} beside its matrix; name one with --columns reward=HEADING")
     if others and not rewards and not reward_row:
         rewards, others = others, []
+        is_sum = map(math.isclose, _totals(rows, rewards, decimal), _totals(rows, layout.states, decimal))
+        if all(is_sum) and not _REWARDS.search(header[rewards[0]]):
+            raise ValueError(
+                f"{name}: the column {header[rewards[0]].strip()!r} has each row's sum; remove it, "
+                "or name it with --columns reward=HEADING"
+            )
         notify(f"{name}: the column {header[rewards[0]].strip()!r} is read as the reward")
-    for at in others:
+    for at in sorted({*aside, *others} - {*rewards}):
         notify(f"{name}: the column {header[at].strip()!r} is ignored")
     _fill_and_check(rows, carried, layout, name)
     by_state = {header[at].strip(): reward_row[at] for at in layout.states} if reward_row else None
@@ -125,6 +168,8 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
         cells[rewards[0]] if rewards else None if by_state is None else by_state.get(cells[layout.labels].strip(), "")
         for _, cells in rows
     ]
+    if rewards and (listed := _list_of(rewards[0], lists, layout, everything)) is not None:
+        paid = _looked_up(name, layout, rows, everything, listed, rewards[0])
     further = {at: "action" if keys[at] == "action" else "" for at in carried}
     table = _edges(name, layout, rows, paid, further, decimal, is_timed)
     if "reward" in table.columns and paid[0] is None:
@@ -135,11 +180,74 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     return table
 
 
+def _lists_beside(layout: _Layout, rows: Sequence[list[str]], keys: Sequence[str], taken: Collection[int]) -> list[int]:
+    """The columns that name the states once more, as the start of a list of their own."""
+    header, states = layout.header, {_key(layout.header[at]) for at in layout.states}
+    has_words = all(math.isnan(_number(state)) for state in states)
+    return [
+        at
+        for at, heading in enumerate(header)
+        if at not in (layout.labels, *layout.states, *taken) and _lists(at, rows, states)
+        if keys[at] == "state"
+        or (has_words and not heading.strip())
+        or (_has_gap(header, rows, layout.labels, at) and (has_words or "".join(header[at + 1 : at + 2]).strip()))
+    ]
+
+
+def _list_of(reward: int, lists: Sequence[int], layout: _Layout, rows: Sequence[list[str]]) -> int | None:
+    """The one of the `lists` that the column `reward` belongs to. None if it goes with the rows of the matrix."""
+    nearest = min(
+        (layout.labels, *lists),
+        key=lambda at: (_has_gap(layout.header, rows, at, reward), at > reward, abs(at - reward)),
+    )
+    return None if nearest == layout.labels else nearest
+
+
+def _looked_up(
+    name: str, layout: _Layout, rows: Sequence[_Row], everything: Sequence[list[str]], listed: int, reward: int
+) -> list[str | None]:
+    """Each row's reward, from a list that has the states in the column `listed`."""
+    if all(cells[listed].strip() == cells[layout.labels].strip() for _, cells in rows):
+        return [cells[reward] for _, cells in rows]
+    labels = {cells[layout.labels].strip() for _, cells in rows}
+    spelled, amounts, heading = {_key(x): x for x in labels}, dict[str, str](), layout.header[reward].strip()
+    for cells in everything:
+        label, amount = ("".join(cells[at : at + 1]).strip() for at in (listed, reward))
+        label = label if label in labels else spelled.get(_key(label), "")
+        if label and amounts.setdefault(label, amount) != amount:
+            raise ValueError(f"{name}: the list of {heading!r} beside the matrix has {label!r} twice; keep one")
+    for line, cells in rows:
+        is_left = any(_number(cells[at]) != 0 for at in layout.states)
+        if is_left and (label := cells[layout.labels].strip()) not in amounts:
+            raise ValueError(f"{name}, line {line}: the list of {heading!r} beside the matrix lacks {label!r}; add it")
+    return [amounts.get(cells[layout.labels].strip(), "") for _, cells in rows]
+
+
+def _reward_row(
+    rows: Sequence[_Row], layout: _Layout, name: str, named: Collection[str], columns: Sequence[str], notify: Notify
+) -> list[str] | None:
+    """Of the `rows` that may hold rewards, the one to take. None if one of the headings `columns` is as sure."""
+
+    def doubt(label: str) -> int:
+        return 0 if plainly(label) in named else 1 if meanings([label], {}) in (["reward"], ["rewardrate"]) else 2
+
+    labels = [cells[layout.labels].strip() for _, cells in rows]
+    least = min(map(doubt, (*labels, *columns)), default=0)
+    best = [] if least in map(doubt, columns) else [at for at, label in enumerate(labels) if doubt(label) == least]
+    if len(best) > 1:
+        choices = [labels[at] for at in best]
+        raise ValueError(f"{name} has the rows {choices} under its matrix; name one with --columns reward=HEADING")
+    for at, label in enumerate(labels):
+        if at not in best or least == 2:
+            notify(f"{name}: the row {label!r} is {'read as the reward' if at in best else 'ignored'}")
+    return rows[best[0]][1] if best else None
+
+
 def _body(
     text: str, name: str, layout: _Layout, names: Mapping[str, str], notify: Notify
-) -> tuple[list[_Row], list[str] | None]:
-    """The rows of the states, and that of the rewards if they stand under the matrix."""
-    rows, reward_row, width = list[_Row](), None, len(layout.header)
+) -> tuple[list[_Row], list[_Row]]:
+    """The rows of the states, and those that may hold rewards."""
+    rows, reward_rows, width = list[_Row](), list[_Row](), len(layout.header)
     tops = {_key(cell) for cell in layout.header[layout.labels + 1 :] if cell.strip()}
     for line, cells in rows_of(text, name, layout.line - 1, layout.delimiter):
         if not "".join(cells).strip() or cells == layout.header or cells[0].startswith("```"):
@@ -151,9 +259,13 @@ def _body(
         if fault := cell_fault(label):
             raise ValueError(f"{name}, line {line}: {fault}")
         is_state = _key(label) in tops and _key(label) != "reward"
-        if meanings([label], names) in (["reward"], ["rewardrate"]) and rest and not is_state:
-            reward_row = cells
-        elif TOTAL.fullmatch(label) or not (_key(label) in tops or (label and is_numbers and not is_prose)):
+        is_paid = meanings([label], names) in (["reward"], ["rewardrate"])
+        # In the first rows, such a word rather names a state that is never entered.
+        is_paid = is_paid or (is_numbers and bool(_REWARDS.search(label)) and len(rows) > 1)
+        is_sums = TOTAL.fullmatch(label) or (not is_state and _is_sums(label))
+        if is_paid and rest and not is_state:
+            reward_rows.append((line, cells))
+        elif is_sums or not (_key(label) in tops or (label and is_numbers and not is_prose)):
             if not label and is_numbers and any(_number(cell) for cell in rest) and len(rows) < len(tops) - 1:
                 raise ValueError(f"{name}, line {line}: the row has no label")
             notify(f"{name}, line {line} is no row of the matrix, and is left out")
@@ -164,7 +276,12 @@ def _body(
             )
         else:
             rows.append((line, cells))
-    return rows, reward_row
+            if not is_state:
+                notify(
+                    f"{name}, line {line}: {label!r} has no column, and is read as a state that is never entered; "
+                    "if the row holds rewards, name it with --columns reward=HEADING"
+                )
+    return rows, reward_rows
 
 
 def _spell_as_rows(layout: _Layout, rows: Sequence[_Row]) -> None:
