@@ -370,3 +370,14 @@ def test_what_only_looks_like_a_state_or_a_reward(read, tmp_path):
     ):
         with pytest.raises(ValueError, match=message):
             read(text)
+
+
+@pytest.mark.parametrize("state", ["Source 1: well", "Note. A", "*starred"])
+def test_a_complete_last_row_is_no_footnote(state, read):
+    mdp = read(f"state,action,next_state,probability,reward,done\na,x,a,1,2,\n{state},x,sink,1,5,1\n", 0.5)
+    assert means(mdp) == {"a": 4, state: 5, "sink": 0}
+
+
+@pytest.mark.parametrize("note", ["*estimated", "\nestimated", "own data", "† estimated, 2020", "(1) annex\n*rounded"])
+def test_short_footnotes(note, read):
+    assert means(read(f"state,next_state,probability,reward\nA,A,1,2\n{note}\n", 0.5)) == {"A": 4}

@@ -60,6 +60,7 @@ _WEAK_SYNONYMS = {
 }
 TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sums?|summe|gesamt\w*|somme|suma|Σ)\W*", re.IGNORECASE)
 _FOOTNOTE = re.compile(r"\W{0,2}(notes?|sources?|footnotes?|n\.?b)\.? ?\d*[:.]", re.IGNORECASE)
+_MARKER = re.compile(r"[*†‡§¹²³⁴]|[(\[]\w[)\]]|\w\) ")
 _FAULT = re.compile(
     r"(#(?:REF!|DIV/0!|N/A|NAME\?|NULL!|NUM!|VALUE!|SPILL!|CALC!)|Err:\d{3}|#\S+(?= in cell ))(?: in (cell [A-Z]+\d+))?"
 )
@@ -248,7 +249,7 @@ def read_table(
             append(cells[index])
     headings = {known[key]: cell.strip() for cell, key in zip(header, keys) if key in known}
     table = Table(name, delimiter, columns, lines, ignored=ignored, headings=headings)
-    while len(lines) > 1 and (found := _not_data(table)) is not None:
+    while len(lines) > 1 and (found := _not_data(table, lines[-1] in dict(too_long))) is not None:
         row, what = found
         notify(f"{table.place(row)} is read as {what}, and left out")
         del lines[row]
@@ -264,7 +265,7 @@ def read_table(
     return table
 
 
-def _not_data(table: Table) -> tuple[int, str] | None:
+def _not_data(table: Table, is_last_too_long: bool) -> tuple[int, str] | None:
     """The first row if it holds units, or the last if it holds totals or a footnote; and which."""
     first, last = ({column: cells[row].strip() for column, cells in table.columns.items()} for row in (0, -1))
     numbers = [first[column] for column in _NUMBERS if column in first]
@@ -283,8 +284,21 @@ def _not_data(table: Table) -> tuple[int, str] | None:
     is_prose = is_prose and not all(
         last.get(column, "-") for column in ("state", "next_state" if "next_state" in last else "action", *_NUMBERS[:2])
     )
-    is_footnote = (_FOOTNOTE.match(text) or is_prose) and not any(map(cell_fault, labels))
+    is_apart = table.lines[-1] > table.lines[-2] + 1 or ("next_state" in last and " " in text)
+    is_lone = is_apart and sum(map(bool, last.values())) == 1
+    is_footnote = _FOOTNOTE.match(text) or _MARKER.match(text) or is_prose or is_lone
+    is_footnote = (
+        is_footnote and not any(map(cell_fault, labels)) and (is_last_too_long or not _is_complete(table, last))
+    )
     return (-1, "a footnote") if is_footnote and not _has_known_label(table, last, slice(-1)) else None
+
+
+def _is_complete(table: Table, last: Mapping[str, str]) -> bool:
+    """True if the last row has all that a row needs. Its state and action may be left to the row above."""
+    needed = ("next_state", "probability", "rate") if "next_state" in last else ("action",)
+    weights = [(last[key], table.columns[key][:-1]) for key in _NUMBERS[:2] if last.get(key)]
+    is_weighed = all(re.search(r"\d", cell) or cell in map(str.strip, above) for cell, above in weights)
+    return is_weighed and all(last.get(key, "-") for key in needed)
 
 
 def _has_known_label(table: Table, row: Mapping[str, str], others: slice) -> bool:
