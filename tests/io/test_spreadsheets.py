@@ -11,6 +11,7 @@ from helpers import close
 
 import torchddp as ddp
 from torchddp.cli import main
+from torchddp.cli.parser import parse
 from torchddp.io.numbers import parse_number
 
 P, PAID = np.array([[0.9, 0.07, 0.03], [0.25, 0.5, 0.25], [0, 0, 1]]), np.array([1200.5, -300, 0])
@@ -381,3 +382,24 @@ def test_a_complete_last_row_is_no_footnote(state, read):
 @pytest.mark.parametrize("note", ["*estimated", "\nestimated", "own data", "† estimated, 2020", "(1) annex\n*rounded"])
 def test_short_footnotes(note, read):
     assert means(read(f"state,next_state,probability,reward\nA,A,1,2\n{note}\n", 0.5)) == {"A": 4}
+
+
+@pytest.mark.parametrize(("word", "value"), [("-inf", -np.inf), ("-1e3", -1000), ("-5", -5)])
+def test_a_flag_takes_any_negative_number(word, value):
+    assert parse(["run", "model.prism", "--missed", word]).missed == value
+
+
+@pytest.mark.parametrize("size", [5, 6])
+def test_a_frame_of_whole_percentages_is_a_matrix(size):
+    frame = pytest.importorskip("pandas").DataFrame(50 * (np.eye(size, dtype=int) + np.eye(size, k=1, dtype=int)))
+    frame.iloc[-1, -1] = 100
+    with pytest.warns(UserWarning):
+        close(ddp.moments(ddp.MDP.from_table(frame, 1)).mean, 2.0 * np.arange(size)[::-1])
+
+
+def test_the_advice_for_endless_rates_can_be_followed(read):
+    text = "from,to,rate\na,b,1\nb,a,2\n"
+    with pytest.raises(ValueError, match="never ends; make a state terminal.* step= and then give horizon="):
+        ddp.evaluate(read(text, 1))
+    close(ddp.moments(read(text, 1, terminal="b")).mean[0], 1)
+    close(ddp.moments(read(text, 1, step=0.5), horizon=4).mean[0], 2)

@@ -288,3 +288,11 @@ def test_a_limit_that_is_kept_as_a_time_limit_keeps_it():
     env = ShortLake(lambda env: env.count >= env._max_episode_steps)
     env._max_episode_steps = 7
     assert ddp.MDP.from_gymnasium(env, 0.99).max_steps == 7
+
+
+@pytest.mark.parametrize("answer", [1.5, np.array(2.0), torch.tensor(2.0)])
+def test_a_step_or_actions_that_return_a_number(answer):
+    with pytest.raises(ValueError, match="must return a list of .probability"):
+        ddp.MDP.from_simulator(lambda state, action: answer, 0, [0], 0.9)
+    with pytest.raises(ValueError, match=r"actions\(0\) is 2"):
+        ddp.MDP.from_simulator(lambda state, action: answer, 0, lambda state: 2, 0.9)

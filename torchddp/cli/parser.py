@@ -1,12 +1,15 @@
 """The command's flags. Nothing here imports torch, so that --help answers at once."""
 
 import argparse
+import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from .._version import __version__
 from .optimize_flags import optimize_flags
 
+_NEGATIVE = re.compile(r"-(inf|infinity|[\d.]+e[-+]?\d+|\d+\.)", re.IGNORECASE)
 #: Each flag that stands for a key of a config, and overrides it.
 CONFIG_KEYS = {
     "gamma": "model.gamma",
@@ -190,7 +193,9 @@ def build_parser() -> argparse.ArgumentParser:
 def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     """`--policy` takes a list, which swallows a model that follows it. That is given back."""
     parser = build_parser()
-    options = parser.parse_args(arguments)
+    # argparse takes -inf and -1e6 for flags, unless a space precedes them.
+    words = sys.argv[1:] if arguments is None else arguments
+    options = parser.parse_args([f" {word}" if _NEGATIVE.fullmatch(word) else word for word in words])
     if options.command == "run":
         lists = options.policies or []
         if options.source is None:

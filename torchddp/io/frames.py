@@ -31,10 +31,20 @@ def _columns(frame: Any) -> list[tuple[str, Any]]:
     return [(key, frame.iloc[:, position]) for position, key in enumerate(keys)]
 
 
+def _is_matrix(frame: Any) -> bool:
+    """Without headings, five or six columns may also be edges, whose fourth is a probability."""
+    kinds = {kind.kind for kind in frame.dtypes}
+    if frame.shape[0] != frame.shape[1] or not kinds <= set("fiu"):
+        return False
+    sums, fourth = frame.sum(axis=1), frame.iloc[:, 3]
+    is_whole = any(((sums == 0) | ((sums / whole - 1).abs() <= 0.02)).all() for whole in (1, 100))
+    is_generator = ((sums.abs() <= 1e-9) & (frame.to_numpy().diagonal() <= 0)).all()
+    return kinds == {"f"} or ((is_whole or is_generator) and not ((fourth > 0) & (fourth <= 1)).all())
+
+
 def model_of_frame(frame: Any, gamma: object, terminal: Iterable[Hashable], normalize: bool) -> MDP:
     columns, ends = dict(reversed(_columns(frame))), [terminal] if isinstance(terminal, str) else list(terminal)
-    is_square = frame.shape[0] == frame.shape[1] and all(kind.kind == "f" for kind in frame.dtypes)
-    if list(frame.columns) in (list(range(5)), list(range(6))) and not is_square:
+    if list(frame.columns) in (list(range(5)), list(range(6))) and not _is_matrix(frame):
         return MDP.from_table(frame.itertuples(index=False), gamma, terminal=ends, normalize=normalize)
     if "reward" in columns and any(hasattr(cell, "cdf") for cell in columns["reward"]):
         return _with_laws(columns, gamma, ends, normalize)

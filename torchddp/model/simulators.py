@@ -78,9 +78,13 @@ def searched(step: Step, start: object, actions: Actions, max_states: int, progr
         search.add(state)
     for state in search:
         count = len(rows)
-        for action in dict.fromkeys(actions(state) if callable(actions) else listed):
+        offered = actions(state) if callable(actions) else listed
+        if not isinstance(offered, Iterable):
+            raise ValueError(f"actions({state!r}) is {brief(offered)}; it must return a list of labels")
+        for action in dict.fromkeys(offered):
             outcomes = step(state, action)
-            for outcome in () if outcomes is None else outcomes:
+            is_list = isinstance(outcomes, Iterable) and getattr(outcomes, "ndim", 1) != 0
+            for outcome in () if outcomes is None else outcomes if is_list else [outcomes]:
                 if not isinstance(outcome, tuple | list) or len(outcome) not in (3, 4):
                     raise ValueError(
                         f"step({state!r}, {action!r}) lists {brief(outcome)}; "
