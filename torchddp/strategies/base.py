@@ -53,6 +53,8 @@ class Job:
     effort: int = 0
     #: The reward that the promise's sideways shift is measured in, if the edges stand for another model's.
     unit: float | None = None
+    #: How many draws of one model stand side by side. The search for lost atoms may work that much longer.
+    draws: int = 1
 
     def restricted(self, states: Tensor, wanted: Tensor) -> "Job":
         """On `states` (ascending indices), of which those in `wanted` (S,) are asked for."""

@@ -38,7 +38,9 @@ def missing_atoms(job: Job, solution: Solution, work: float = 0.0, is_partial: b
     missing = edges.prob.new_zeros(edges.rows)
     if not any(family.fixed for family, _ in edges.rewards.groups):
         return missing
-    found = _listed(job, edges, LIMITS.checked_outcomes + work, is_partial, 4 * work >= LIMITS.plain_outcomes)
+    found = _listed(
+        job, edges, job.draws * LIMITS.checked_outcomes + work, is_partial, 4 * work >= LIMITS.plain_outcomes
+    )
     return lacking(found.where((found.weight >= job.accuracy) & job.wanted[found.state]), solution, edges)
 
 
