@@ -44,6 +44,8 @@ def draws(device: str) -> None:
         "three successors, a reward a state": (near, state, 0.9, None),
         "ten successors, a reward a state": (anywhere, state, 0.9, None),
         "the same until an end, at gamma 1": (anywhere, state, 1.0, ends),
+        "the same until an end, at gamma 0.9": (anywhere, state, 0.9, ends),
+        "a reward a next state, the last of which ends, at gamma 0.9": (anywhere, anywhere, 0.9, anywhere == 9),
         "Poisson rewards": (anywhere, generator.poisson(3, 2000), 0.9, None),
         "each reward different": (anywhere, generator.normal(state), 0.9, None),
     }

@@ -152,3 +152,25 @@ def test_every_column_that_a_log_ignores_is_named():
     with pytest.warns(UserWarning, match="ignored: 'obs', 'drug', 'truncated'; rename one that means 'action' or"):
         mdp = ddp.MDP.from_samples(pytest.importorskip("pandas").DataFrame(columns), 0.9)
     close(ddp.moments(mdp).mean, [10])
+
+
+def test_discounted_draws_that_end_are_solved_together_and_keep_their_atoms(rng, monkeypatch):
+    later = rng.choice(3, 300, p=[0.25, 0.25, 0.5])
+    models = ddp.MDP.from_samples([0] * 300, None, [0] * 300, np.array([1, 3.7, 10])[later], 0.9, later == 2).resample(
+        5
+    )
+    monkeypatch.delattr("torchddp.solver.many.solve")
+    monkeypatch.setattr("torchddp.solver.batches._EPISODIC_STATES", 3)
+    for model, result in zip(models, ddp.evaluate_many(models)):
+        low, high, end = model.pairs.prob.tolist()
+        levels = [(np.array([10.0]), np.array([end]))]
+        for _ in range(17):  # longer episodes have less than 1e-4 in all
+            values, probs = levels[-1]
+            levels.append((np.r_[1 + 0.9 * values, 3.7 + 0.9 * values], np.r_[low * probs, high * probs]))
+        values, probs = map(np.concatenate, zip(*levels))
+        order, heavy = values.argsort(), values[probs > 2e-3]
+        points = np.r_[np.linspace(9, 35, 500), heavy - 1e-6, heavy + 1e-6]
+        truth = np.r_[0, probs[order].cumsum()][np.searchsorted(values[order], points, "right")]
+        close(result.returns[0].cdf(points), truth, atol=1e-3)
+        close(result.smoothed[0].cdf(points), truth, atol=1e-3)
+        close(result.returns.mean, ddp.moments(model).mean, rtol=1e-4)

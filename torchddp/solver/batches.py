@@ -17,10 +17,13 @@ from ..laws.spacing import ACCURACY, Spacing
 from ..methods.auto import Auto
 from ..methods.base import Plan
 from ..methods.plan import COPIES, Tick
+from ..model import graph
 from ..model.edges import Edges
 from ..model.simplify import simplified
-from ..strategies.base import Job, Slot, finished
+from ..strategies.base import Job, Slot, Strategy, finished
 from ..strategies.durations import Durations
+from ..strategies.general import General
+from ..strategies.grid import EvenGrid
 from ..strategies.lattice import Lattice
 from ..strategies.levels import Levels
 from ..strategies.ordered import SPECTRUM
@@ -43,6 +46,18 @@ _LEVELS_BYTES, _LARGE_UNDISCOUNTED = 500_000, 100
 # repay a solve's fixed cost.
 _MODELS_A_THREAD = 250
 _EXACT = (Levels(), Lattice(), Durations())
+# Listing paths costs the same for each draw, in company or not. Particles share their steps, and a draw whose heavy
+# atoms they lose is solved alone.
+_EPISODIC = (*_EXACT, EvenGrid(), General())
+# Particles gain nothing from more states in a group than this, and their limit on work is for all of it.
+_EPISODIC_STATES = 200
+
+
+def _is_episodic(task: Task) -> bool:
+    """True for a small discounted model whose return is all atoms, which leaves the spectrum nothing."""
+    edges = task.edges
+    is_suited = task.mdp.gamma < 1 and task.initial is None and edges.rows <= _LARGE_UNDISCOUNTED
+    return is_suited and edges.is_discrete and edges.has_ends and not bool(graph.never_ends(edges).any())
 
 
 def _side_by_side(tasks: Sequence[Task]) -> tuple[Edges, Tensor, list[slice]]:
@@ -62,7 +77,7 @@ class _Union(NamedTuple):
 
 
 class AutoBatch:
-    """Discounted models share the spectrum's ladder. Undiscounted draws of one model share the exact strategies."""
+    """Discounted models share the spectrum's ladder. Draws of one model that ends share the other strategies."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -77,18 +92,22 @@ class AutoBatch:
         if gamma == 1:  # only with the same rewards are the totals the same
             is_suited = task.edges.is_discrete and task.initial is None and task.edges.rows <= _LARGE_UNDISCOUNTED
             return id(task.mdp.pairs.rewards) if is_suited else None
+        if _is_episodic(task):
+            return id(rewards), gamma
         # Atoms are solved by steps, which need one discount.
         has_atoms = any(family.discrete for family in rewards.families) and bool((task.edges.discount == 0).any())
         return rewards.families, gamma if has_atoms else math.floor(math.log2(-math.log(gamma)))
 
     def bytes_a_state(self, tasks: Sequence[Task]) -> float:
-        return _SPECTRUM_BYTES if tasks[0].mdp.gamma < 1 else _LEVELS_BYTES
+        return _SPECTRUM_BYTES if tasks[0].mdp.gamma < 1 and not _is_episodic(tasks[0]) else _LEVELS_BYTES
 
     @torch.no_grad()
     def solve(self, tasks: Sequence[Task]) -> list[Done | None]:
         """None for a task with a state that those strategies leave."""
         started, device = time.perf_counter(), tasks[0].edges.device
         count = max(1, len(tasks) // _MODELS_A_THREAD) if device.type == "cpu" else 1
+        if _is_episodic(tasks[0]):
+            count = math.ceil(len(tasks) * tasks[0].edges.rows / _EPISODIC_STATES)
         groups = [tasks[len(tasks) * part // count : len(tasks) * (part + 1) // count] for part in range(count)]
         with threads_for(8 * sum(len(task.edges) for task in tasks)):
             unions = side_by_side(self._solved_as_one, groups, device)
@@ -109,7 +128,12 @@ class AutoBatch:
         job = Job(simplified(edges), wanted, self._accuracy, options=options, gammas=each)
         if each is not None and bool((job.edges.discount == 0).any() & job.edges.rewards.flag("discrete").any()):
             return None
-        whole = finished(solve_in_parts(job, [SPECTRUM] if gammas[0] < 1 else _EXACT, Slot(), audit, keeps_last=False))
+        strategies: Sequence[Strategy] = [SPECTRUM] if gammas[0] < 1 else _EXACT
+        if _is_episodic(tasks[0]):
+            job, strategies = replace(job, draws=len(tasks)), _EPISODIC
+        whole = finished(solve_in_parts(job, strategies, Slot(), audit, keeps_last=False))
+        if edges.is_discrete:  # a further step is no finer a reading of atoms
+            whole = whole._replace(stepped=torch.zeros_like(whole.stepped))
         return _Union(edges, model, rows, whole)
 
     def _apart(self, tasks: Sequence[Task], union: _Union | None, seconds: float) -> list[Done | None]:

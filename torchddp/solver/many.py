@@ -44,7 +44,7 @@ def evaluate_many(
     """`evaluate` for each model, with the same answers, batched where the method allows.
 
     ADP, QSP and QDP are batched, and so are PPA and CDP with their interval given. `Auto` batches the discounted models
-    that its spectrum solves, and undiscounted draws of one model. With `tol`, `time_limit` (which then applies
+    that its spectrum solves, and draws of one model that ends. With `tol`, `time_limit` (which then applies
     to each) or gradients, they go in turn.
 
     Args:
