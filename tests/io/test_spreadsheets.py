@@ -365,6 +365,7 @@ def test_what_only_looks_like_a_state_or_a_reward(read, tmp_path):
     assert "'New' has no column, and is read as a state" in str(notes[0].message)
     for text, message in (
         (",A,B,Zeile\nA,.9,.1,1\nB,.5,.5,1\n", "'Zeile' has each row's sum"),
+        ("Cost,State,,B,A,\n2,B,,.1,.9,A\n10,A,,.5,.5,B\n", "two columns list the states"),
         (SQUARE + "Utility,1,0\nFee,3,4\n", r"the rows \['Utility', 'Fee'\]"),
         (",A,B,,State,Cost\nA,.9,.1,,B,2\nB,.5,.5,,,\n", "lacks 'A'"),
         (",A,B,,State,Cost\nA,.9,.1,,B,2\nB,.5,.5,,B,3\n", "'B' twice"),

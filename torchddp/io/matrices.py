@@ -124,7 +124,7 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     others = [at for at in others if at not in layout.states and not TOTAL.fullmatch(header[at].strip())]
     carried = [at for at in others if keys[at] == "action" or is_step_heading(header[at])]
     rewards = [at for at in others if keys[at] in ("reward", "rewardrate")]
-    lists = _lists_beside(layout, [row for row in everything if row != header], keys, carried + rewards)
+    lists = _lists_beside(name, layout, [row for row in everything if row != header], keys, carried + rewards)
     others = [at for at in others if at not in carried + rewards + lists]
     # These cannot be states.
     aside = [at for at in others if at < layout.labels or (at < layout.states[0] and _REWARDS.search(header[at]))]
@@ -180,11 +180,13 @@ def read_matrix(text: str, name: str, notify: Notify, names: Mapping[str, str]) 
     return table
 
 
-def _lists_beside(layout: _Layout, rows: Sequence[list[str]], keys: Sequence[str], taken: Collection[int]) -> list[int]:
+def _lists_beside(
+    name: str, layout: _Layout, rows: Sequence[list[str]], keys: Sequence[str], taken: Collection[int]
+) -> list[int]:
     """The columns that name the states once more, as the start of a list of their own."""
     header, states = layout.header, {_key(layout.header[at]) for at in layout.states}
     has_words = all(math.isnan(_number(state)) for state in states)
-    return [
+    found = [
         at
         for at, heading in enumerate(header)
         if at not in (layout.labels, *layout.states, *taken) and _lists(at, rows, states)
@@ -192,6 +194,11 @@ def _lists_beside(layout: _Layout, rows: Sequence[list[str]], keys: Sequence[str
         or (has_words and not heading.strip())
         or (_has_gap(header, rows, layout.labels, at) and (has_words or "".join(header[at + 1 : at + 2]).strip()))
     ]
+    if found and _has_gap(header, rows, layout.labels, layout.states[0]):
+        for at in (at for at in found if not _has_gap(header, rows, at, layout.states[0])):
+            if any(row[at].strip() != row[layout.labels].strip() for row in rows if at < len(row)):
+                raise ValueError(f"{name}: two columns list the states; put the matrix's own labels just left of it")
+    return found
 
 
 def _list_of(reward: int, lists: Sequence[int], layout: _Layout, rows: Sequence[list[str]]) -> int | None:
