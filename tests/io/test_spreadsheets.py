@@ -1,6 +1,7 @@
 """Matrices, rates, money, merged cells and errors, as people keep them."""
 
 import json
+import re
 import warnings
 import zipfile
 
@@ -10,6 +11,7 @@ from helpers import close
 
 import torchddp as ddp
 from torchddp.cli import main
+from torchddp.cli.parser import parse
 from torchddp.io.numbers import parse_number
 
 P, PAID = np.array([[0.9, 0.07, 0.03], [0.25, 0.5, 0.25], [0, 0, 1]]), np.array([1200.5, -300, 0])
@@ -290,3 +292,124 @@ def test_an_error_in_an_open_document(tmp_path):
         archive.writestr("content.xml", f"<office:document-content {spaces}>{table}</office:document-content>")
     with pytest.raises(ValueError, match="cell E2 holds the error #REF!"):
         ddp.MDP.from_file(tmp_path / "m.ods", 0.5)
+
+
+FUNNEL = ",Lead,Trial,Won,Lost,Cost\nLead,0,40,0,60,10\nTrial,0,0,50,50,100\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "ends", "mean", "remark"),
+    [
+        ("Conversion rates (%)\n" + FUNNEL + "Won,,,,,\nLost,,,,,\n", ["Won", "Lost"], 50, "read as probabilities"),
+        ("Conversion rates (%)\n" + FUNNEL, ["Won", "Lost"], 50, "each row sums to 100"),
+        ("Progression rates\n,a,b,c,Cost\na,0,0.8,0.2,100\nb,0,0,1,50\nc,0,0,0,0\n", ["c"], 140, "sums to 1,"),
+        ("Rates\n,a,b\na,,4\nb,,\n", [], 0.25, "diagonal is empty.*continuous time"),
+        ("Rates\n,a,b\na,-1,1\nb,,\n", [], 1, "diagonal is negative.*continuous time"),
+    ],
+)
+def test_rates_and_probabilities_are_told_apart_aloud(text, ends, mean, remark, tmp_path):
+    with pytest.warns(UserWarning) as notes:
+        mdp = ddp.MDP.from_file(written(tmp_path, text), 1, terminal=ends)
+    assert any(re.search(remark, str(note.message)) for note in notes)
+    assert mdp.is_continuous == ("continuous" in remark)
+    close(ddp.moments(mdp).mean[0], mean)
+
+
+def test_a_discount_rate_above_a_matrix_is_not_its_title(read):
+    text = "Discount rate 3%\n,A,B,Cost\nA,0,1,10\nB,1,0,20\n"
+    assert means(read(text, 0.5)) == {"A": 80 / 3, "B": 100 / 3}
+    with pytest.raises(ValueError, match="sum to 0.9"):
+        read(text.replace("A,0,1", "A,0,0.9"), 1)
+
+
+AILING = "\n,Well,Sick,Dead\nWell,,10,2\nSick,,,20\nDead,,,\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "mean"),
+    [
+        ("Transition rates (% per year)" + AILING, 12.5),
+        ("Rates in per cent" + AILING.replace("Well,,", "Well,-12,").replace("Sick,,,", "Sick,,-20,"), 12.5),
+        ("Rates (%)" + AILING.replace("10", "10%"), 12.5),
+        ("Rates per 1,000 person-years" + AILING, 125),
+        ("Rates per year, 95% sure\nDiscount rate (%),3" + AILING, 0.125),
+        ("from,to,rate (% per year)\nWell,Sick,10\nWell,Dead,2\nSick,Dead,20\n", 12.5),
+        ("from,to,rate (per 100 years)\nWell,Sick,10\nWell,Dead,2\nSick,Dead,20\n", 12.5),
+    ],
+)
+def test_rates_in_per_cent_and_per_thousand(text, mean, read):
+    close(ddp.moments(read(text, 1)).mean[0], mean)
+
+
+SQUARE = ",A,B\nA,.9,.1\nB,.5,.5\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        (",A,B,,State,Cost\nA,.9,.1,,B,2\nB,.5,.5,,A,10\n", {}),
+        (",A,B,State,Profit\nA,.9,.1,b,2\nB,.5,.5,a,10\n", {}),
+        (",A,B,,,Cost\nA,.9,.1,,,\nB,.5,.5,,B,2\n,,,,A,10\n", {}),
+        (",1,2,,State,Cost\n1,.9,.1,,2,2\n2,.5,.5,,1,10\n", {}),
+        (",A,B,Cost,,State,Fee\nA,.9,.1,10,,B,7\nB,.5,.5,2,,A,8\n", {}),
+        ("State,Cost,,,A,B\nB,2,,A,.9,.1\nA,10,,B,.5,.5\n", {}),
+        ("State,Profit,A,B\nA,10,.9,.1\nB,2,.5,.5\n", {}),
+        ("Profit,State,A,B\n10,A,.9,.1\n2,B,.5,.5\n", {}),
+        (",A,B,Row total,Check,Total cost\nA,.9,.1,1,1,10\nB,.5,.5,1,1,2\nColumn sum,1.4,.6,2,2,12\n", {}),
+        (SQUARE + "Utility,10,2\n", {}),
+        (SQUARE + "Cost,10,2\nUtility,.8,.2\n", {}),
+        (SQUARE + "Weight,10,2\nCost,.8,.2\n", {"reward": "Weight"}),
+    ],
+)
+def test_rewards_beside_and_under_a_matrix(text, columns, read):
+    truth = np.linalg.solve(np.eye(2) - 0.9 * np.array([[0.9, 0.1], [0.5, 0.5]]), [10, 2])
+    close(ddp.moments(read(text, columns=columns)).mean, truth)
+
+
+def test_what_only_looks_like_a_state_or_a_reward(read, tmp_path):
+    assert means(read(",A,B\nA,0.9,0.1\nB,0,1\nUtility,0.8,0.2\n", 0.5)) == {"A": 0.82 / 0.55, "B": 0.4}
+    assert means(read(",A,B,Row total\nA,0.9,0.1,1\nB,0,1,1\n", 1)) == {"A": 10, "B": 0}
+    with pytest.warns(UserWarning) as notes:
+        ddp.MDP.from_file(written(tmp_path, SQUARE + "New,.8,.2\n"), 0.9)
+    assert "'New' has no column, and is read as a state" in str(notes[0].message)
+    for text, message in (
+        (",A,B,Zeile\nA,.9,.1,1\nB,.5,.5,1\n", "'Zeile' has each row's sum"),
+        ("Cost,State,,B,A,\n2,B,,.1,.9,A\n10,A,,.5,.5,B\n", "two columns list the states"),
+        (SQUARE + "Utility,1,0\nFee,3,4\n", r"the rows \['Utility', 'Fee'\]"),
+        (",A,B,,State,Cost\nA,.9,.1,,B,2\nB,.5,.5,,,\n", "lacks 'A'"),
+        (",A,B,,State,Cost\nA,.9,.1,,B,2\nB,.5,.5,,B,3\n", "'B' twice"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read(text)
+
+
+@pytest.mark.parametrize("state", ["Source 1: well", "Note. A", "*starred"])
+def test_a_complete_last_row_is_no_footnote(state, read):
+    mdp = read(f"state,action,next_state,probability,reward,done\na,x,a,1,2,\n{state},x,sink,1,5,1\n", 0.5)
+    assert means(mdp) == {"a": 4, state: 5, "sink": 0}
+
+
+@pytest.mark.parametrize("note", ["*estimated", "\nestimated", "own data", "† estimated, 2020", "(1) annex\n*rounded"])
+def test_short_footnotes(note, read):
+    assert means(read(f"state,next_state,probability,reward\nA,A,1,2\n{note}\n", 0.5)) == {"A": 4}
+
+
+@pytest.mark.parametrize(("word", "value"), [("-inf", -np.inf), ("-1e3", -1000), ("-5", -5)])
+def test_a_flag_takes_any_negative_number(word, value):
+    assert parse(["run", "model.prism", "--missed", word]).missed == value
+
+
+@pytest.mark.parametrize("size", [5, 6])
+def test_a_frame_of_whole_percentages_is_a_matrix(size):
+    frame = pytest.importorskip("pandas").DataFrame(50 * (np.eye(size, dtype=int) + np.eye(size, k=1, dtype=int)))
+    frame.iloc[-1, -1] = 100
+    with pytest.warns(UserWarning):
+        close(ddp.moments(ddp.MDP.from_table(frame, 1)).mean, 2.0 * np.arange(size)[::-1])
+
+
+def test_the_advice_for_endless_rates_can_be_followed(read):
+    text = "from,to,rate\na,b,1\nb,a,2\n"
+    with pytest.raises(ValueError, match="never ends; make a state terminal.* step= and then give horizon="):
+        ddp.evaluate(read(text, 1))
+    close(ddp.moments(read(text, 1, terminal="b")).mean[0], 1)
+    close(ddp.moments(read(text, 1, step=0.5), horizon=4).mean[0], 2)

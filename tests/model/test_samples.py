@@ -137,3 +137,40 @@ def test_draws_under_other_policies_and_discounts_are_not_taken_for_each_other(r
     policies = [one, one, one, one, other]
     for model, policy, result in zip(models, policies, ddp.evaluate_many(models, policies, ddp.Auto(accuracy=0.02))):
         close(result.returns.mean, ddp.moments(model, policy).mean, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("action", "done"), [("act", "is_done"), ("Treatment", "is_terminal"), ("a", "terminations")])
+def test_the_usual_headings_of_a_log(action, done):
+    columns = {"obs": 0, action: ["x", "y"] * 20, "next_obs": 0, "rew": [1, 5] * 20, done: [False, True] * 20}
+    mdp = ddp.MDP.from_samples(pytest.importorskip("pandas").DataFrame(columns), 0.9)
+    close([float(ddp.moments(mdp, {0: choice}).mean[0]) for choice in "xy"], [10, 5])
+
+
+def test_every_column_that_a_log_ignores_is_named():
+    columns = {"obs": 7, "state": [0] * 20, "next_state": 0, "reward": 1, "drug": 1, "truncated": True}
+    with pytest.warns(UserWarning, match="ignored: 'obs', 'drug', 'truncated'; rename one that means 'action' or"):
+        mdp = ddp.MDP.from_samples(pytest.importorskip("pandas").DataFrame(columns), 0.9)
+    close(ddp.moments(mdp).mean, [10])
+
+
+def test_discounted_draws_that_end_are_solved_together_and_keep_their_atoms(rng, monkeypatch):
+    later = rng.choice(3, 300, p=[0.25, 0.25, 0.5])
+    models = ddp.MDP.from_samples([0] * 300, None, [0] * 300, np.array([1, 3.7, 10])[later], 0.9, later == 2).resample(
+        5
+    )
+    monkeypatch.delattr("torchddp.solver.many.solve")
+    monkeypatch.setattr("torchddp.solver.batches._EPISODIC_STATES", 3)
+    for model, result in zip(models, ddp.evaluate_many(models)):
+        low, high, end = model.pairs.prob.tolist()
+        levels = [(np.array([10.0]), np.array([end]))]
+        for _ in range(17):  # longer episodes have less than 1e-4 in all
+            values, probs = levels[-1]
+            levels.append((np.r_[1 + 0.9 * values, 3.7 + 0.9 * values], np.r_[low * probs, high * probs]))
+        values, probs = map(np.concatenate, zip(*levels))
+        order, heavy = values.argsort(), values[probs > 2e-3]
+        points = np.r_[np.linspace(9, 35, 500), heavy - 1e-6, heavy + 1e-6]
+        truth = np.r_[0, probs[order].cumsum()][np.searchsorted(values[order], points, "right")]
+        close(result.returns[0].cdf(points), truth, atol=1e-3)
+        close(result.smoothed[0].cdf(points), truth, atol=1e-3)
+        close(result.returns.mean, ddp.moments(model).mean, rtol=1e-4)
