@@ -409,7 +409,12 @@ def test_a_frame_of_whole_percentages_is_a_matrix(size):
 
 def test_the_advice_for_endless_rates_can_be_followed(read):
     text = "from,to,rate\na,b,1\nb,a,2\n"
-    with pytest.raises(ValueError, match="never ends; make a state terminal.* step= and then give horizon="):
+    with pytest.raises(
+        ValueError, match="never ends; change the policy, make a state terminal.* step= and then give horizon="
+    ):
         ddp.evaluate(read(text, 1))
+    for search in (ddp.optimal_policy, lambda mdp: ddp.optimize(mdp, ddp.risk.CVaR(0.5), start="a")):
+        with pytest.raises(ValueError, match="; make a state terminal, or build the model with step="):
+            search(read(text, 1))
     close(ddp.moments(read(text, 1, terminal="b")).mean[0], 1)
     close(ddp.moments(read(text, 1, step=0.5), horizon=4).mean[0], 2)

@@ -21,6 +21,7 @@ from ..laws.combined import stitched
 from ..laws.distribution import ReturnDistribution, pin_to_zero
 from ..laws.returns import Reading, Returns
 from ..model import graph
+from ..model.checks import mend_for_endless
 from ..model.edges import Edges
 from ..model.policy import policy_edges
 from ..model.scope import Scope, Start
@@ -113,7 +114,8 @@ def _by_solve(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
         steps += 1  # with iterations=, every reading but `.returns` is one step further
     if steps is None:
         if mdp.gamma == 1 and bool(graph.never_ends(edges).any()):
-            raise ValueError("gamma is 1, but after another action this policy may never end; give horizon=")
+            mend = mend_for_endless(mdp.is_continuous)
+            raise ValueError(f"gamma is 1, but after another action this policy may never end; {mend}")
         edges = simplified(edges)
     elif solved.final is not None:
         if solved.scope is not None and not bool(torch.isin(scope.kept[: -raw.rows], solved.scope.kept).all()):

@@ -126,7 +126,7 @@ def outcomes(
             if bool((stuck := graph.never_ends(submodel.choices.by_state)).any()):
                 raise ValueError(
                     f"gamma is 1, but from {submodel.choices.name(first(stuck))} this policy never ends; "
-                    "lower gamma, change the policy, or give a finite horizon with horizon="
+                    f"change the policy, {submodel.choices.mend}"
                 )
         law, is_exact, _ = play(submodel, own, is_sharp=submodel.is_fixed).warned()
     zero = torch.zeros_like(law.probs, dtype=torch.long)

@@ -257,7 +257,7 @@ def _that_end(choices: Choices, start: Start) -> Choices:
     safe = choices.ending[0]
     if bool((lost := ~safe[start.states].any(1)).any()):
         name = choices.name(int(start.states[lost][0]))
-        raise ValueError(f"gamma is 1, but from {name} no policy is sure to end; lower gamma, or give horizon=")
+        raise ValueError(f"gamma is 1, but from {name} no policy is sure to end; {choices.mend}")
     return choices if torch.equal(safe, choices.allowed) else replace(choices, allowed=safe)
 
 

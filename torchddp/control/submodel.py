@@ -90,7 +90,7 @@ class SubModel:
         edges = replace(edges, rows=len(given) * (width + 1), source=edges.source + edges.source // width)
         action = torch.cat([given.action, given.action.gather(1, inside.byte().argmax(1, keepdim=True))], 1)
         edges = edges.with_stops(pad(can_rest, (width, 0)).flatten())
-        return Choices(edges, torch.cat([given.allowed, can_rest], 1), action, given.name)
+        return Choices(edges, torch.cat([given.allowed, can_rest], 1), action, given.name, given.mend)
 
     def at(self, step: int) -> Choices:
         if self.final is not None and step + 1 == self.horizon:
@@ -234,7 +234,12 @@ def choices_on(mdp: MDP, sign: float, horizon: int | None, device: torch.device)
 
     def of(model: MDP) -> Choices:
         choices = Choices.of(model, sign)
-        return Choices(choices.edges.to(device), choices.allowed.to(device), choices.action.to(device), choices.name)
+        return replace(
+            choices,
+            edges=choices.edges.to(device),
+            allowed=choices.allowed.to(device),
+            action=choices.action.to(device),
+        )
 
     return of(pooled(mdp, horizon)), list(map(of, models_of(mdp, horizon or 0))) if isinstance(mdp, ByStep) else []
 
@@ -258,4 +263,4 @@ def _paying(choices: Choices, final: ReturnDistribution) -> Choices:
     prob, paid = final.probs[state, column].to(F64), final.atoms[state, column].to(F64)
     prob = prob / prob.new_zeros(len(choices)).index_add_(0, state, prob)[state]
     edges = Edges(len(choices), state, state, prob, torch.zeros_like(prob), Rewards.constant(paid))
-    return Choices(edges, torch.ones_like(choices.allowed[:, :1]), choices.action[:, :1], choices.name)
+    return replace(choices, edges=edges, allowed=torch.ones_like(choices.allowed[:, :1]), action=choices.action[:, :1])

@@ -99,3 +99,10 @@ def index_labels(labels: Sequence[Hashable]) -> dict[Hashable, int]:
     if set(distinct) == set(range(len(distinct))):
         distinct = list(range(len(distinct)))
     return {label: index for index, label in enumerate(distinct)}
+
+
+def mend_for_endless(is_continuous: bool) -> str:
+    """What to do where the return does not exist, because an episode may go on for ever."""
+    if is_continuous:
+        return "make a state terminal, or build the model with step= and then give horizon="
+    return "lower gamma, or give a finite horizon with horizon="

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._core.tensors import F64, first
 from ..linalg.systems import System
 from . import graph
+from .checks import mend_for_endless
 from .edges import Edges
 from .mdp import MDP
 
@@ -34,6 +35,8 @@ class Choices:
     action: Tensor
     #: Names a state, for messages.
     name: Callable[[int], str]
+    #: What to do about a model that may never end, for messages.
+    mend: str
 
     @classmethod
     def of(cls, mdp: MDP, sign: float = 1.0) -> "Choices":
@@ -50,9 +53,8 @@ class Choices:
         slots = torch.arange(width, device=mdp.device)
         action = (~mdp.available).byte().argsort(dim=1, stable=True)[:, :width]
         edges = edges.with_stops((mdp.terminal[:, None] & (slots == 0)).flatten())
-        return cls(
-            edges, slots < counts.clamp(min=1)[:, None], action, lambda state: f"state {mdp.lazy_states[state]!r}"
-        )
+        allowed, mend = slots < counts.clamp(min=1)[:, None], mend_for_endless(mdp.is_continuous)
+        return cls(edges, allowed, action, lambda state: f"state {mdp.lazy_states[state]!r}", mend)
 
     @property
     def width(self) -> int:
@@ -75,7 +77,9 @@ class Choices:
         edges = self.edges.where(self.allowed.flatten()[self.edges.source])
         edges = edges.select((states[:, None] * self.width + torch.arange(self.width, device=states.device)).flatten())
         edges = replace(edges, target=torch.searchsorted(states, edges.target).clamp_(max=len(states) - 1))
-        return Choices(edges, self.allowed[states], self.action[states], lambda state: self.name(int(states[state])))
+        return Choices(
+            edges, self.allowed[states], self.action[states], lambda state: self.name(int(states[state])), self.mend
+        )
 
     def following(self, choice: Tensor) -> Edges:
         """One row for each state, under `choice` (S,)."""
@@ -148,8 +152,7 @@ def highest_mean(choices: Choices, reward: Tensor) -> tuple[Tensor, Tensor]:
         (allowed, choice, rests), can_rest = choices.ending, choices.free_loops[0].any(1)
         if not bool(allowed.any(1).all()):
             raise ValueError(
-                f"gamma is 1, but from {choices.name(first(~allowed.any(1)))} no policy is sure to end; "
-                "lower gamma, or give a horizon"
+                f"gamma is 1, but from {choices.name(first(~allowed.any(1)))} no policy is sure to end; {choices.mend}"
             )
     value, is_exact = None, is_episodic
     for count in range(_MAX_ROUNDS):
@@ -199,7 +202,7 @@ def _without_loops(
         if bool((earns := is_closed[source] & (reward[edge] > 0)).any()):
             raise ValueError(
                 f"gamma is 1, and from {choices.name(int(source[first(earns)]))} a policy can earn for ever, so none "
-                "is best; lower gamma, or give a horizon"
+                f"is best; {choices.mend}"
             )
         changes = changes & ~is_closed
 

@@ -213,14 +213,9 @@ def check_ends(mdp: MDP, edges: Edges, origin: Tensor | None = None) -> None:
     """Without a discount, the return exists only where the episode ends. `origin` has each row's state."""
     if edges.gamma == 1 and bool((stuck := graph.never_ends(edges)).any()):
         state = first(stuck) if origin is None else int(origin[first(stuck)])
-        if mdp.is_continuous:
-            raise ValueError(
-                f"from state {mdp.lazy_states[state]!r} this chain of rates never ends; make a state terminal, change "
-                "the policy, or build the model with step= and then give horizon="
-            )
         raise ValueError(
             f"gamma is 1, but from state {mdp.lazy_states[state]!r} this policy never ends; "
-            "lower gamma, change the policy, or give a finite horizon with horizon="
+            f"change the policy, {checks.mend_for_endless(mdp.is_continuous)}"
         )
 
 
