@@ -133,3 +133,9 @@ def test_many_policies_of_one_model():
         ddp.evaluate_many([mdp, mdp], [[0], [5]])
     with pytest.warns(ddp.AccuracyWarning, match="model 1: state 0: the mean"):
         ddp.evaluate_many([mdp, mdp], [[0], [1]], ddp.CDP(201, 0, 4))
+
+
+def test_a_model_by_step_may_follow_an_ordinary_one():
+    mdp = ddp.MDP.from_table([(0, 0, 0, 1, 1.0)], 0.5)
+    results = ddp.evaluate_many([mdp, ddp.MDP.by_step([mdp, mdp]), mdp])
+    assert [float(result.returns.mean[0]) for result in results] == pytest.approx([2, 1.5, 2])

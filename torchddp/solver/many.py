@@ -14,6 +14,7 @@ from .._core.warnings import note, warn
 from ..methods.auto import Auto
 from ..methods.base import Method
 from ..model.mdp import MDP
+from ..model.varying import ByStep
 from . import batches
 from .advice import cut_off
 from .arguments import Settings, Task
@@ -79,7 +80,9 @@ def evaluate_many(
 def _redrawn(task: Task, before: Sequence[Any], arguments: Sequence[Any]) -> Task | None:
     """If the model and that `before` are draws of one `resample`, the checks of the earlier `task` hold for it."""
     mdp, old = arguments[0], task.mdp
-    if not isinstance(mdp, MDP) or old is not before[0] or any(x is not y for x, y in zip(arguments[1:], before[1:])):
+    if not isinstance(mdp, MDP) or isinstance(mdp, ByStep) or old is not before[0]:
+        return None
+    if any(x is not y for x, y in zip(arguments[1:], before[1:])):
         return None
     is_redrawn = mdp.pairs is not old.pairs and mdp.pairs.rewards is old.pairs.rewards and mdp.gamma == old.gamma
     if not is_redrawn or task.scope is not None or task.edges.requires_grad:
