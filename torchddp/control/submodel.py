@@ -145,7 +145,7 @@ class SubModel:
             choice, value = highest_mean(self.given, self.typical(self.given))
             if self.choices is not self.given:
                 own = self.given.following(choice)
-                rests = self.choices.allowed[:, -1] & ~graph.can_take(own, pays(own) | (own.discount == 0))
+                rests = self.choices.allowed[:, -1] & ~graph.can_take(own, own.pays | (own.discount == 0))
                 choice = choice.masked_fill(rests, self.given.width)
             return choice[None], value[None]
         means = {id(stage): self.typical(stage) for stage in self.stages}
@@ -194,7 +194,7 @@ class SubModel:
 
     def outline_of(self, edges: Edges) -> Outline:
         if self.final is None or self.horizon is None:
-            return Outline(edges.ending_in(~graph.can_take(edges, pays(edges))), self.horizon)
+            return Outline(edges.ending_in(~graph.can_take(edges, edges.pays)), self.horizon)
         last = self.final.edges
         mean = last.total(last.rewards.loc)
         spread = last.total((last.rewards.loc - mean[last.source]) ** 2).sqrt()
@@ -251,10 +251,6 @@ def final_law(mdp: MDP, initial: object, sign: float, device: torch.device) -> R
         return None
     atoms, probs = law.atoms.detach() * sign, law.probs.detach()
     return ReturnDistribution.unchecked(*((atoms, probs) if sign > 0 else (atoms.flip(1), probs.flip(1))))
-
-
-def pays(edges: Edges) -> Tensor:
-    return (edges.rewards.loc != 0) | ~edges.rewards.flag("fixed")
 
 
 def _paying(choices: Choices, final: ReturnDistribution) -> Choices:

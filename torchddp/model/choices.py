@@ -90,9 +90,7 @@ class Choices:
         """Without a discount: the choices (S, K) by which a policy can go round for ever and pay nothing, and each
         state's loop (S,). Within a loop, such choices lead from any state to any other."""
         edges, own = self.edges, self.by_state
-        inside = self.allowed & ~self.any_edge(
-            ~edges.rewards.flag("fixed") | (edges.rewards.loc != 0) | (edges.discount < 1)
-        )
+        inside = self.allowed & ~self.any_edge(edges.pays | (edges.discount < 1))
         loop = torch.arange(len(self), device=edges.device)
         while bool(inside.any()):
             loop = graph.components(own, inside.flatten()[edges.source])

@@ -169,10 +169,15 @@ class Edges:
     def is_discrete(self) -> bool:
         return all(family.discrete for family, _ in self.rewards.groups)
 
+    @property
+    def pays(self) -> Tensor:
+        """The edges (E,) whose reward is not a sure 0."""
+        return (self.rewards.loc != 0) | ~self.rewards.flag("fixed")
+
     @cached_property
     def idle(self) -> Tensor:
         """The rows whose return is exactly 0: every edge pays 0 and ends."""
-        active = (self.discount > 0) | (self.rewards.loc != 0) | ~self.rewards.flag("fixed")
+        active = (self.discount > 0) | self.pays
         return self.total(active.to(self.prob.dtype)) == 0
 
     @cached_property

@@ -52,7 +52,7 @@ def dead_ends(mdp: "MDP") -> Tensor:
 def _given_up(mdp: "MDP", stuck: Tensor, used: Tensor) -> Tensor:
     """Of the `stuck` states, those where a finite cost is due: dead ends, and where nothing more is paid before one."""
     dead, edges = dead_ends(mdp), mdp.state_edges(used.to(F64))
-    pays = ((edges.rewards.loc != 0) | ~edges.rewards.flag("fixed")) & ~dead[edges.source]
+    pays = edges.pays & ~dead[edges.source]
     return dead | (stuck & ~graph.can_take(edges, pays))
 
 

@@ -202,11 +202,9 @@ def policy_edges(mdp: MDP, policy: Any, *, checked: bool = False, has_final: boo
 
 def _without_idle_states(edges: Edges) -> Edges:
     """Cut the edges into states that can never earn anything, such as the absorbing states of pymdptoolbox."""
-    rewards = edges.rewards
-    if all(not family.fixed for family in rewards.families):
+    if all(not family.fixed for family in edges.rewards.families):
         return edges
-    pays = (rewards.loc != 0) | ~rewards.flag("fixed")
-    return edges.ending_in(~graph.can_take(edges, pays))
+    return edges.ending_in(~graph.can_take(edges, edges.pays))
 
 
 def check_ends(mdp: MDP, edges: Edges, origin: Tensor | None = None) -> None:
