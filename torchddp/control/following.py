@@ -42,7 +42,7 @@ def for_model(rules: Rules, states: list[Hashable], actions: list[Hashable], mdp
     is_open = ~is_usable & ~mdp.terminal[state] & ((mdp.available.sum(1) > 1)[state] | (given >= 0))
     action = torch.where(is_usable, action, mdp.available.byte().argmax(1)[state])
     found = Rules.of_step(rules.steps * count, row, rules.floor[entry], action)
-    found = Rules(count, found.starts, found.floor, found.choice, rules.target)
+    found = replace(found, states=count, target=rules.target)
     if bool(is_open.any()):
         here = torch.zeros_like(mdp.terminal).index_fill_(0, starts, True)
         for step in range(rules.steps):
@@ -118,7 +118,7 @@ def outcomes(
         row, entry = ragged(rules.starts, (steps[:, None] * rules.states + submodel.kept).flatten())
         choice = slot[submodel.kept[row % len(submodel)], rules.choice[entry]]
         own = Rules.of_step(len(steps) * len(submodel), row, rules.floor[entry], choice)
-        own = Rules(len(submodel), own.starts, own.floor, own.choice, rules.target)
+        own = replace(own, states=len(submodel), target=rules.target)
         if final is not None:
             own = Rules.joined([own, Rules.plain(torch.zeros_like(submodel.kept)[None])], own.target)
         if submodel.is_episodic:

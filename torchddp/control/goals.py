@@ -19,6 +19,8 @@ from ..laws.distribution import ReturnDistribution
 
 # A probability must be below a level by this share, to be sure that it does not reach it.
 BELOW = 1 - 1e-10
+# Where nothing is rounded, the regret that breaks ties has this weight, in losses for each spread of the return.
+_EXACT_TIE = 1e-10
 
 
 class Goal(ABC):
@@ -41,6 +43,10 @@ class Goal(ABC):
     def loss(self, budgets: Tensor, slack: float = 0.0) -> Tensor:
         """A budget of at most `slack` is met."""
         return budgets.clamp(min=0) if self.is_shortfall else (budgets > slack).to(F64)
+
+    def exact_tie(self, scale: float) -> float:
+        """The weight of the regret that breaks ties where nothing is rounded, and returns spread by `scale`."""
+        return self.as_loss(_EXACT_TIE, 1.0) / (1.0 if self.is_shortfall else scale)
 
     @abstractmethod
     def as_loss(self, gap: float, scale: float) -> float:

@@ -61,7 +61,7 @@ class Optimum:
         labels = [mdp.lazy_states[state] for state in submodel.kept.tolist()]
         first = submodel.start.nonzero()[:, 0]
         start = {labels[state]: prob for state, prob in zip(first.tolist(), submodel.start[first].tolist())}
-        horizon = submodel.horizon and submodel.horizon - (submodel.final is not None)
+        horizon = submodel.own_horizon
 
         return Policy(
             labels, list(mdp.actions), mdp.gamma, self._problem.sign, rules.to(CPU), is_reached.to(CPU), start, horizon

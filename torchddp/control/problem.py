@@ -20,7 +20,7 @@ from .goals import Chance, Expected, Goal, Level, Shortfall
 from .levels import Levels, Unsettled
 from .progress import Progress
 from .rules import Rules
-from .search import EXACT_TIE, Found, Search, is_lattice
+from .search import Found, Search, is_lattice
 from .submodel import SubModel, choices_on, final_law
 from .tree import Tree
 
@@ -233,7 +233,7 @@ class Problem:
         bound, target = goal.best(budgets, losses, mean, is_exact=True)
         found.bound = min(found.bound, bound)
         if not goal.weight:
-            tie = goal.as_loss(EXACT_TIE, 1.0) / (1.0 if goal.is_shortfall else self.submodel.scale)
+            tie = goal.exact_tie(self.submodel.scale)
             budgets, losses, rules = levels.losses(goal, tie, self.progress, None if goal.is_shortfall else target)
             target = goal.best(budgets, losses, mean, is_exact=True)[1] if goal.is_shortfall else target
         rules = replace(rules, target=target)

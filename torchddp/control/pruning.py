@@ -61,7 +61,7 @@ def pruned(submodel: SubModel, rules: Rules) -> tuple[Rules, Tensor]:
     row, order = torch.cat([row, old.row[is_kept]]).sort(stable=True)
     floor, choice = torch.cat([floor, old.floor[is_kept]])[order], torch.cat([choice, old.choice[is_kept]])[order]
     found = Rules.of_step(len(is_reached), row, floor, choice)
-    return Rules(count, found.starts, found.floor, found.choice, rules.target), is_reached.view(-1, count)
+    return replace(found, states=count, target=rules.target), is_reached.view(-1, count)
 
 
 def _entries(visits: _Visits, row: Tensor) -> tuple[Tensor, Tensor, Tensor, bool]:
@@ -84,7 +84,7 @@ def _visits(submodel: SubModel, rules: Rules) -> _Visits:
     ceilings = torch.nextafter(ceilings, ceilings.new_tensor(-math.inf)).where(ceilings.isfinite(), ceilings)
     state = submodel.start.nonzero()[:, 0]
     least = most = submodel.start[state] * 0
-    horizon, found = submodel.horizon and submodel.horizon - (submodel.final is not None), []
+    horizon, found = submodel.own_horizon, []
     is_last_plain = bool((rules.at(rules.steps)[0].diff() == 1).all())
     for step in range(horizon or rules.steps + (0 if is_last_plain else _FOLLOWED)):
         edges = submodel.at(step).edges

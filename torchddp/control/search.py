@@ -26,8 +26,6 @@ _MAX_ROUNDS, _MAX_MISSES = 24, 5
 _BLURRED = 4
 # Returns that span at most this many units get a node on each.
 _MAX_LATTICE = 1 << 15
-#: Where nothing is rounded, the regret that breaks ties has this weight, in losses for each spread of the return.
-EXACT_TIE = 1e-10
 
 
 @dataclass
@@ -169,7 +167,7 @@ class Search:
     def _tie(self, grid: Grid) -> float:
         """The weight of the regret that makes the mean decide between choices that are about as safe."""
         if grid.is_exact:
-            return self.goal.as_loss(EXACT_TIE, 1.0) / (1.0 if self.goal.is_shortfall else self.scale)
+            return self.goal.exact_tie(self.scale)
         return 0.01 * self.room / max(self.scale, 0.0 if self.goal.is_shortfall else self._most_regret(grid))
 
     def _try(self, grid: Grid, found: Pass, is_cautious: bool = False) -> None:

@@ -81,6 +81,11 @@ class SubModel:
     def is_episodic(self) -> bool:
         return self.gamma == 1 and self.horizon is None
 
+    @property
+    def own_horizon(self) -> int | None:
+        """Without the step of `final`."""
+        return self.horizon and self.horizon - (self.final is not None)
+
     @cached_property
     def choices(self) -> Choices:
         given = self.given
@@ -220,8 +225,7 @@ class SubModel:
     @cached_property
     def ceiling(self) -> Ceiling:
         final = None if self.final is None else float(self.final.edges.rewards.loc.max())
-        steps = self.horizon and self.horizon - (final is not None)
-        return Ceiling(self.choices.edges, self.by_mean[1][0], self.scale, steps, final)
+        return Ceiling(self.choices.edges, self.by_mean[1][0], self.scale, self.own_horizon, final)
 
     def average(self, values: Tensor) -> Tensor:
         """Of `values` (S,) or (S, N) over the start."""
