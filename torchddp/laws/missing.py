@@ -50,12 +50,20 @@ class _WithInfinity(Generic[D]):
         self.below, self.above = self.missed * (side < 0), self.missed * (side > 0)
         Distribution.__init__(self, finite.batch_shape, validate_args=False)  # type: ignore[arg-type]
 
-    def _cdf(self, value: object) -> Tensor:
+    @property
+    def mean(self) -> Tensor:
+        return self._unless_missed(self.finite.mean, self.side * math.inf)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._unless_missed(self.finite.variance, math.inf)
+
+    def cdf(self, value: object) -> Tensor:
         x = to_tensor(value, "value", self.chances.device)
         own = self.finite.cdf(x)
         return (self.below + self.reached * own + self.above * (x == math.inf)).clamp(max=1).to(own.dtype)
 
-    def _icdf(self, value: object) -> Tensor:
+    def icdf(self, value: object) -> Tensor:
         levels = as_levels(value, "quantile levels", self.chances.device)
         slack = max(_SLACK, torch.finfo(levels.dtype).eps)
         levels = levels.to(F64)
@@ -97,14 +105,6 @@ class MayMiss(_WithInfinity[ReturnDistribution], ListedOnDemand):
     def size(self) -> int:
         return self.finite.size + 1
 
-    @property
-    def mean(self) -> Tensor:
-        return self._unless_missed(self.finite.mean, self.side * math.inf)
-
-    @property
-    def variance(self) -> Tensor:
-        return self._unless_missed(self.finite.variance, math.inf)
-
     def _indexed(self, index: tuple[Any, ...]) -> "MayMiss":
         return self._with(self.finite[index], self.chances[(*index, slice(None))])
 
@@ -114,12 +114,6 @@ class MayMiss(_WithInfinity[ReturnDistribution], ListedOnDemand):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "MayMiss":
         return self._with(self.finite.expand(batch_shape), self.chances.expand(*batch_shape, 2))
-
-    def cdf(self, value: Any) -> Tensor:
-        return self._cdf(value)
-
-    def icdf(self, value: Any) -> Tensor:
-        return self._icdf(value)
 
     def sf(self, value: Any) -> Tensor:
         x = to_tensor(value, "value", self.device)
@@ -171,20 +165,6 @@ class SmoothedMayMiss(_WithInfinity[Distribution], Distribution):
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "SmoothedMayMiss":
         return self.of(self.rows.expand(tuple(batch_shape)))
-
-    @property
-    def mean(self) -> Tensor:
-        return self._unless_missed(self.finite.mean, self.side * math.inf)
-
-    @property
-    def variance(self) -> Tensor:
-        return self._unless_missed(self.finite.variance, math.inf)
-
-    def cdf(self, value: Any) -> Tensor:
-        return self._cdf(value)
-
-    def icdf(self, value: Any) -> Tensor:
-        return self._icdf(value)
 
     def log_prob(self, value: Any) -> Tensor:
         """The log density of the finite returns, which integrates to the chance of the goal."""
