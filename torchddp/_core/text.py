@@ -30,3 +30,7 @@ def brief(value: object) -> str:
 def suggestion(word: str, known: Sequence[str]) -> str:
     close = difflib.get_close_matches(word.lower(), known, 1)
     return f"did you mean {close[0]!r}?" if close else f"use one of {', '.join(known)}"
+
+
+def printable(label: object) -> str:
+    return "".join(char if char.isprintable() else "?" for char in str(label))

@@ -5,14 +5,12 @@ import zipfile
 from collections.abc import Mapping
 from typing import Any
 
-import torch
-
 from ..control.policy import Policy, read_saved_policy
 from ..io.model_files import Source, by_text, find_label
 from ..io.policy_files import BudgetRows, read_policy
 from ..io.tables import Notify
 from ..model.mdp import MDP
-from ..model.policy import epsilon_greedy, optimal_policy, policy_matrix
+from ..model.policy import epsilon_greedy, optimal_policy, policy_steps
 from .config import Config, Opener
 
 # No float can tell a horizon that leaves less than this of a return from none.
@@ -54,10 +52,7 @@ def _from_file(source: Source, mdp: MDP, decimal: str | None, notify: Notify) ->
         return Policy.of_rows(found.rows, found.target, mdp)
     if not isinstance(found, list):
         return found
-    steps = []
-    for step, policy in enumerate(found):
-        try:
-            steps.append(policy_matrix(mdp, policy))
-        except ValueError as error:
-            raise ValueError(f"{source.name}, step {step}: {error}") from None
-    return torch.stack(steps)
+    try:
+        return policy_steps(mdp, found)
+    except ValueError as error:
+        raise ValueError(f"{source.name}, {error}") from None

@@ -7,10 +7,11 @@ from html import escape
 import numpy as np
 import torch
 
+from .._core.text import printable
 from .._core.warnings import far_tails_quietly
 from .._version import __version__
 from .html_chart import Curve, chart, key
-from .report import CHANCE, CREDIBLE, GOAL, Answer, formatter, printable
+from .report import CHANCE, CREDIBLE, GOAL, Answer, formatter
 
 _MAX_STATES, _MAX_CHARTS, _MAX_TURNED = 200, 6, 4
 _LEVELS = np.concatenate([[1e-4, 1e-3], np.linspace(0.0025, 0.9975, 399), [1 - 1e-3, 1 - 1e-4]])

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, by_rows
+from .._core.text import printable
 from .._core.warnings import AccuracyWarning
 from .._version import __version__
 from ..bellman.grid.sharpen import refine
@@ -267,10 +268,6 @@ def formatter(summaries: Sequence[Summary], least: int = 3, grouping: str = "") 
         return "undefined" if math.isnan(value) else f"{round(value, decimals) + 0.0:{grouping}.{decimals}f}"
 
     return cell
-
-
-def printable(label: object) -> str:
-    return "".join(char if char.isprintable() else "?" for char in str(label))
 
 
 def as_text(answers: Sequence[Answer]) -> str:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from .._core.text import brief, suggestion
+from ..model.sums import SUM_TOLERANCE
 from ..rewards.parameters import PARAMETERS
 from .numbers import parse_number, tidy
 
@@ -307,6 +308,6 @@ class _Parser:
             entries.append((0.0 if -1e-12 < weight < 0 else weight, self.sum()))
         self.expect(")")
         total = sum(weight for weight, _ in entries)
-        if weighted and (min(weight for weight, _ in entries) < 0 or not abs(total - 1) <= 1e-5):
+        if weighted and (min(weight for weight, _ in entries) < 0 or not abs(total - 1) <= SUM_TOLERANCE):
             raise ValueError(f"the mixture's probabilities sum to {total:g}; make them non-negative and sum to 1")
         return Mixture([(weight / total, x) for weight, x in entries if weight])

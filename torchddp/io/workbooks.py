@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 
 from .._core.extras import require
 from .._core.files import atomic_writer
+from .._core.text import printable
 from .cell_faults import Fault, cell_name, faults_of
 
 # A workbook is compressed, and its sheets are held as full rectangles.
@@ -92,9 +93,7 @@ def write_workbook(path: str | os.PathLike[str], tables: Mapping[str, Sequence[S
             return None if math.isnan(value) else value
         if type(value) is int and abs(value) < 10**15:
             return value
-        made = openpyxl.cell.WriteOnlyCell(
-            sheet, "".join(x if x.isprintable() else "?" for x in str(value))[:_MAX_TEXT]
-        )
+        made = openpyxl.cell.WriteOnlyCell(sheet, printable(value)[:_MAX_TEXT])
         made.data_type = "s"
         if is_heading:
             made.font = bold

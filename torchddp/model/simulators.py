@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 from .._core.labels import plain
 from .._core.tensors import brief, whole_number
 from .adapters import EdgeData, from_table
+from .sums import SUM_TOLERANCE
 
 #: Lists the outcomes (probability, next state, law[, done]) of a state and an action.
 Step = Callable[[Any, Any], Iterable[Sequence[Any]] | None]
@@ -59,7 +60,7 @@ def _starts(start: object) -> dict[Hashable, float]:
     if not isinstance(start, Mapping):
         return {_label(start, "start"): 1.0}
     weights = {plain(state): float(weight) for state, weight in start.items()}
-    if not (weights and min(weights.values()) >= 0 and abs(sum(weights.values()) - 1) <= 1e-5):
+    if not (weights and min(weights.values()) >= 0 and abs(sum(weights.values()) - 1) <= SUM_TOLERANCE):
         raise ValueError(f"start is {brief(start)}; its probabilities must be 0 or more, and sum to 1")
     return weights
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from .._core.extras import require
 from .._core.text import brief
+from .sums import SUM_TOLERANCE
 
 SUFFIXES = (".prism", ".pm", ".nm", ".sm", ".ma", ".jani", ".drn")
 #: Storm's label for the states of a chain in which several commands are enabled.
@@ -23,8 +24,6 @@ _REFUSED = {
     "POMDP": "a partially observable MDP (POMDP)",
     "SMG": "a stochastic game (SMG)",
 }
-# Storm is stricter with sums than we are with any other model.
-_SUM_TOLERANCE = 1e-5
 
 
 class Built(NamedTuple):
@@ -185,7 +184,8 @@ def _explored(program: Any, target: Any, name: str) -> Any:
             return explore(program, target, "exploration_checks", *settings)
     except ValueError as error:
         total = re.search(r"actually sum to ([\d.]+\d|\d)\)", str(error))
-        if total is None or abs(float(total[1]) - 1) > _SUM_TOLERANCE:
+        # Storm is stricter with sums than we are with any other model.
+        if total is None or abs(float(total[1]) - 1) > SUM_TOLERANCE:
             raise ValueError(f"{error}{_command_of(program, str(error))}") from None
     with explained(f"Storm cannot build {name}"):
         if labels_a_state(explore(program, target, "add_out_of_bounds_state"), "out_of_bounds"):
