@@ -15,6 +15,8 @@ from .._core.threads import side_by_side
 
 #: Takes arrays and numbers, as the signature in its module says.
 Loop = Callable[..., Any]
+#: The floats in one of `loops/vectors.py`.
+WIDTH = 8
 _WORTH_THREADS, _LEAST_PIECES, _MOST_A_PIECE = 1 << 17, 4, 1 << 22
 
 _lock = threading.Lock()
@@ -45,6 +47,17 @@ def array(tensor: Tensor) -> np.ndarray:
 def table(tensor: Tensor) -> np.ndarray:
     """In float64, with any strides."""
     return tensor.detach().to(F64).numpy()
+
+
+def whole_vectors(count: int) -> int:
+    return count + -count % WIDTH
+
+
+def padded(values: np.ndarray, size: int) -> np.ndarray:
+    """With zeros up to `size` along the last axis, so that a loop may read whole vectors."""
+    out = np.zeros((*values.shape[:-1], size), values.dtype)
+    out[..., : values.shape[-1]] = values
+    return out
 
 
 def over_rows(function: Loop, rows: int, work: float, *arguments: object, is_timed: bool = False) -> list[Any]:

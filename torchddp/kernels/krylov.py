@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from .._core.limits import LIMITS
-from . import compiled
+from . import compiled, sliced
 
 _STEPS = 1500
 
@@ -19,10 +19,13 @@ def bicgstab(moves: Tensor, right: Tensor, goal: float) -> Tensor | None:
     # A shadow residual without zeros or symmetry avoids the breakdowns that sparse right sides cause.
     shadow = torch.arange(len(right), dtype=right.dtype, device=right.device).square_().mul_(0.618).sin_().add_(right)
     if len(right) >= LIMITS.plain_states and (loop := compiled.loop("krylov", "bicgstab", right)):
-        starts, columns = (compiled.array(x).astype(np.uint32) for x in (moves.crow_indices(), moves.col_indices()))
-        out = np.zeros(len(right))
-        is_met = loop(starts, columns, *map(compiled.array, (moves.values(), right, shadow)), goal, _STEPS, out)
-        return torch.from_numpy(out) if is_met else None
+        size = compiled.whole_vectors(len(right))
+        given, out = (
+            (compiled.padded(compiled.array(x), size + compiled.WIDTH) for x in (right, shadow)),
+            np.zeros(size),
+        )
+        is_met = loop(*sliced.by_slices(moves, size), *given, goal, _STEPS, out)
+        return torch.from_numpy(out[: len(right)]) if is_met else None
     x, residual, direction = torch.zeros_like(right), right.clone(), right.clone()
     rho, check = shadow @ residual, 12
     for count in range(1, _STEPS):

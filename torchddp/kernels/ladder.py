@@ -12,7 +12,8 @@ from torch import Tensor
 from .._core.deadline import check_time
 from .._core.tensors import mix, slices, tile_size
 from .._core.threads import one_ahead
-from . import compiled
+from . import compiled, sliced
+from .compiled import WIDTH, padded, whole_vectors
 
 #: Smaller factors would lead to denormal numbers, which are slow.
 LEAST_LOG = -70.0
@@ -54,24 +55,30 @@ class Links:
         return torch.equal(self.target, torch.arange(len(self.target), device=self.target.device))
 
     @cached_property
-    def arrays(self) -> list[np.ndarray]:
-        law = torch.arange(len(self.target), device=self.target.device) if self.law is None else self.law
-        which = self.target[:0] if self.which is None else self.which
-        indices = self.mixing.crow_indices(), self.mixing.col_indices(), self.target, law, which
-        starts, pair, *rest = (compiled.array(x).astype(np.uint32) for x in indices)
-        return [starts, pair, compiled.array(self.mixing.values()), *rest]
+    def by_rows(self) -> list[np.ndarray]:
+        return sliced.by_rows(self.mixing)
+
+    @cached_property
+    def by_slices(self) -> list[np.ndarray]:
+        return sliced.by_slices(self.mixing, whole_vectors(len(self.target)))
+
+    @cached_property
+    def indices(self) -> list[np.ndarray]:
+        """For the loop, in which `WIDTH` spare rows stand between the states and any further targets."""
+        target = self.target + WIDTH * (self.target >= self.mixing.shape[0])
+        found = (compiled.array(target[:0] if x is None else x) for x in (target, self.law, self.which))
+        return [padded(x.astype(np.uint32), whole_vectors(len(x))) for x in found]
 
 
 def climb(
     links: Links, phi: Tensor, positions: Tensor, logs: Callable[[Tensor], Logs], stride: int, is_compiled: bool
 ) -> Tensor:
     """A step from `phi` (S or more, J) at each of `positions` (K, J). Returns the S rows after every `stride` steps."""
-    phi, (count, lanes) = phi.clone(memory_format=torch.contiguous_format), positions.shape
-    out = phi.new_empty(count // stride, links.mixing.shape[0], lanes)
     loop, factors = (compiled.loop("ladder", name, phi) if is_compiled else None for name in ("steps", "factors"))
     if loop and factors:
-        _compiled(loop, factors, links, phi, positions, logs, stride, out)
-        return out
+        return _compiled(loop, factors, links, phi, positions, logs, stride)
+    phi, (count, lanes) = phi.clone(memory_format=torch.contiguous_format), positions.shape
+    out = phi.new_empty(count // stride, links.mixing.shape[0], lanes)
     moved, own = phi.new_empty(len(links.target), lanes), phi[: out.shape[1]]
     # The probabilities are real, so the product runs on real and imaginary parts side by side.
     real_moved, real_own = (torch.view_as_real(x).flatten(1) for x in (moved, own))
@@ -109,22 +116,28 @@ def _compiled(
     positions: Tensor,
     logs: Callable[[Tensor], Logs],
     stride: int,
-    out: Tensor,
-) -> None:
-    count, lanes = positions.shape
-    pairs, is_constant = len(links.target), positions.stride(0) == 0
+) -> Tensor:
+    (count, lanes), (states, pairs) = positions.shape, links.mixing.shape
+    is_constant = positions.stride(0) == 0
+    matrix = links.by_slices if lanes == 1 else links.by_rows
     budget = _MOST_A_CALL if is_constant else tile_size(phi.device)
-    parts = list(slices(count, (len(links.arrays[1]) if is_constant else pairs) * lanes, budget))
-    state = torch.view_as_real(phi).flatten(1).numpy(), torch.view_as_real(out).flatten(2).numpy()
-    scratch = np.empty((pairs, 2 * lanes))
+    parts = list(slices(count, (len(matrix[1]) if is_constant else pairs) * lanes, budget))
+    first = compiled.array(phi.resolve_conj())
+    spare = np.zeros((WIDTH, lanes), first.dtype)
+    now = np.concatenate([first[:states], spare, first[states:], spare]).view(np.float64)
+    out = np.empty((count // stride, states, lanes), np.complex128)
+    scratch = np.zeros((whole_vectors(pairs) + WIDTH, 2 * lanes))
 
     def given(part: slice) -> list[np.ndarray]:
         own = logs(positions[:1] if is_constant else positions[part])
         outside = np.empty((0, 0, 0), np.complex128) if own.outside is None else compiled.array(own.outside)
-        real, imaginary = compiled.array(own.modulus.flatten(1)), compiled.array(own.phase.flatten(1))
-        factors(real.reshape(-1), imaginary.reshape(-1))
-        return [real, imaginary, outside]
+        modulus, phase = compiled.array(own.modulus.flatten(1)), compiled.array(own.phase.flatten(1))
+        found = np.empty((len(modulus), 2 * (modulus.shape[1] + WIDTH)))
+        factors(modulus, phase, found)
+        return [found, outside]
 
     for part, arrays in zip(parts, one_ahead(given, parts, phi.device)):
         check_time()
-        loop(*links.arrays, *arrays, part.start, part.stop - part.start, stride, *state, scratch)
+        steps = part.start, part.stop - part.start, stride
+        loop(*matrix, *links.indices, *arrays, pairs, *steps, now, out.view(np.float64), scratch)
+    return torch.from_numpy(out)

@@ -5,7 +5,7 @@ from numba import njit
 from numpy import ndarray
 from numpy import uint64 as at
 
-from .choice import either
+from .vectors import either
 
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _LIST, _TABLE = "f8[::1]", "f8[:, ::1]"

@@ -1,4 +1,4 @@
-"""Elementary functions as polynomials, which LLVM can inline into loops of vector instructions."""
+"""Elementary functions as polynomials, which LLVM can inline into loops. They take floats or vectors."""
 
 import math
 from collections.abc import Callable
@@ -8,42 +8,45 @@ import scipy.special
 from numba import njit
 from numpy.polynomial import chebyshev
 
+from .vectors import Floats, either, nearest, power_of_two, size_of
+
 inline = njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
 # Taylor's coefficients, the highest first.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
-_EXPM1 = tuple(1 / math.factorial(k) for k in range(10, 0, -1))
-_HALVINGS, _LEAST_LOG = 7, -40.0
+_EXP = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_LEAST_LOG = -70.0
+# Two parts of log 2. The first has so few digits that its whole multiples are exact.
+_LOG_TWO = 0.693145751953125, 1.4286068203094173e-06
 # A Normal tail over its density is nearly a polynomial in 1 / (z + this).
 _BEND = 4.0
 
 
 @inline
-def cos_sin(phase: float) -> tuple[float, float]:
+def _horner(terms: tuple[float, ...], x: Floats) -> Floats:
+    total = terms[0] * x + terms[1]
+    for term in terms[2:]:
+        total = total * x + term
+    return total
+
+
+@inline
+def cos_sin(phase: Floats) -> tuple[Floats, Floats]:
     """Of a quarter of the angle, which is then doubled twice."""
     turns = phase * (0.5 / math.pi)
-    angle = (turns - np.rint(turns)) * (math.pi / 2)
-    square, cos, sin = angle * angle, 0.0, 0.0
-    for term in _COSINE:
-        cos = cos * square + term
-    for term in _SINE:
-        sin = sin * square + term
-    sin *= angle
+    angle = (turns - nearest(turns)) * (math.pi / 2)
+    square = angle * angle
+    cos, sin = _horner(_COSINE, square), _horner(_SINE, square) * angle
     cos, sin = 1 - 2 * sin * sin, 2 * cos * sin
     return 1 - 2 * sin * sin, 2 * cos * sin
 
 
 @inline
-def decay(log: float) -> float:
-    """exp(`log`) for `log` up to 0, with an absolute error of a few roundings. NaN stays NaN."""
-    x = (_LEAST_LOG if log < _LEAST_LOG else log) / 2**_HALVINGS
-    rise = 0.0
-    for term in _EXPM1:
-        rise = (rise + term) * x
-    # Squaring exp - 1, and not exp, keeps the digits near 1.
-    for _ in range(_HALVINGS):
-        rise *= 2 + rise
-    return 1 + rise
+def decay(log: Floats) -> Floats:
+    """exp(`log`) for `log` up to 0, but at least exp(-70). NaN stays NaN."""
+    x = either(log < _LEAST_LOG, _LEAST_LOG, log)
+    halvings = nearest(x * (1 / math.log(2)))
+    return _horner(_EXP, x - halvings * _LOG_TWO[0] - halvings * _LOG_TWO[1]) * power_of_two(halvings)
 
 
 def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> np.ndarray:
@@ -65,30 +68,30 @@ _MILLS, _ARCTAN = _fitted(_mills_ratio, 17), _fitted(_arctan_ratio, 18)
 
 
 @inline
-def _polynomial(terms: np.ndarray, u: float) -> float:
+def _polynomial(terms: np.ndarray, u: Floats) -> Floats:
     """Even and odd powers apart, so that neither waits for the other. LLVM would not unroll so long a tuple."""
-    square, is_odd = u * u, len(terms) % 2
-    even, odd = terms[0] if is_odd else 0.0, 0.0
-    for k in range(is_odd, len(terms), 2):
-        odd = odd * square + terms[k]
-        even = even * square + terms[k + 1]
-    return even + odd * u
+    square = u * u
+    first, second = terms[0] * square + terms[2], terms[1] * square + terms[3]
+    for k in range(4, len(terms) - 1, 2):
+        first = first * square + terms[k]
+        second = second * square + terms[k + 1]
+    return first * square + terms[-1] + second * u if len(terms) % 2 else first * u + second
 
 
 @inline
-def normal_tail(z: float) -> tuple[float, float]:
+def normal_tail(z: Floats) -> tuple[Floats, Floats]:
     """P(Z > `z`) and the density there, for `z` >= 0, to 1e-14."""
-    near = 3 * _BEND if z > 3 * _BEND else z
-    bell = decay(-near * near / 2)
+    near = either(z > 3 * _BEND, 3 * _BEND, z)
+    bell = decay(-0.5 * near * near)
     ratio = _polynomial(_MILLS, (_BEND / (_BEND + near) - 0.625) * (1 / 0.375))
     return bell * ratio, bell * (1 / math.sqrt(2 * math.pi))
 
 
 @inline
-def arctan(z: float) -> float:
+def arctan(z: Floats) -> Floats:
     """To 1e-14."""
-    size = abs(z)
-    y = 1 / size if size > 1 else size
-    ratio = _polynomial(_ARCTAN, 2 * y * y - 1)
-    angle = math.pi / 2 - y * ratio if size > 1 else y * ratio
-    return -angle if z < 0 else angle
+    size = size_of(z)
+    y = either(size > 1, 1 / size, size)
+    near = y * _polynomial(_ARCTAN, 2 * y * y - 1)
+    angle = either(size > 1, math.pi / 2 - near, near)
+    return either(z < 0, 0 - angle, angle)

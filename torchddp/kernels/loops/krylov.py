@@ -3,12 +3,12 @@
 import numpy as np
 from numba import njit
 from numpy import ndarray
-from numpy import uint64 as at
+
+from .vectors import WIDTH, filled, gather, load, store, total
 
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 SIGNATURES = {"bicgstab": "(u4[::1], u4[::1], f8[::1], f8[::1], f8[::1], f8, i8, f8[::1])"}
 inner = njit(error_model="numpy", fastmath={"contract"})
-summing = njit(error_model="numpy", fastmath={"contract", "reassoc"})
 
 
 def bicgstab(
@@ -21,20 +21,22 @@ def bicgstab(
     steps: int,
     x: ndarray,
 ) -> bool:
+    """The matrix comes by slices. `right` and `shadow` have a vector of zeros more than `x`."""
     residual, direction, moved, second = right.copy(), right.copy(), np.empty(len(x)), np.empty(len(x))
-    rho = _dot(shadow, residual)
+    rho = 0.0
+    for i in range(len(x)):
+        rho += shadow[i] * residual[i]
     for _ in range(steps):
-        _apply(starts, columns, weights, direction, moved)
-        alpha = _ratio(rho, _dot(shadow, moved))
+        alpha = _ratio(rho, _apply(starts, columns, weights, direction, shadow, moved)[0])
         for i in range(len(x)):
             residual[i] -= alpha * moved[i]
-        _apply(starts, columns, weights, residual, second)
-        omega, unmet = _ratio(_dot(second, residual), _dot(second, second)), 0
+        omega = _ratio(*_apply(starts, columns, weights, residual, residual, second))
+        before, rho, unmet = rho, 0.0, 0
         for i in range(len(x)):
             x[i] += alpha * direction[i] + omega * residual[i]
-            residual[i] -= omega * second[i]
-            unmet += not abs(residual[i]) <= goal
-        before, rho = rho, _dot(shadow, residual)
+            left = residual[i] = residual[i] - omega * second[i]
+            unmet += not abs(left) <= goal
+            rho += shadow[i] * left
         if not unmet or not np.isfinite(rho):
             return not unmet
         beta = _ratio(rho * alpha, before * omega)
@@ -43,21 +45,20 @@ def bicgstab(
     return False
 
 
-@njit(error_model="numpy", fastmath=False)
-def _apply(starts: ndarray, columns: ndarray, weights: ndarray, x: ndarray, out: ndarray) -> None:
-    for row in range(len(x)):
-        total = x[row]
-        for entry in range(starts[row], starts[row + 1]):
-            total -= weights[at(entry)] * x[columns[at(entry)]]
-        out[row] = total
-
-
-@summing
-def _dot(first: ndarray, second: ndarray) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
+@inner
+def _apply(
+    starts: ndarray, columns: ndarray, weights: ndarray, x: ndarray, other: ndarray, out: ndarray
+) -> tuple[float, float]:
+    """Returns the products of `out` with `other` and with itself."""
+    along = square = filled(0.0)
+    for group in range(len(starts) - 1):
+        own = load(x, WIDTH * group)
+        for entry in range(np.int64(starts[group]), np.int64(starts[group + 1]), WIDTH):
+            own -= load(weights, entry) * gather(x, columns, entry)
+        store(out, WIDTH * group, own)
+        along += own * load(other, WIDTH * group)
+        square += own * own
+    return total(along), total(square)
 
 
 @inner

@@ -1,4 +1,7 @@
-"""`ladder.climb` as a loop. Complex numbers are pairs of floats."""
+"""`ladder.climb` as a loop. Complex numbers are pairs of floats.
+
+A row that is no whole number of vectors spills into the next, which is written after it. Arrays have room for that.
+"""
 
 import numpy as np
 from numba import njit
@@ -6,13 +9,14 @@ from numpy import ndarray
 from numpy import uint64 as at
 
 from .functions import cos_sin, decay
+from .vectors import WIDTH, complex_product, filled, gather_pairs, load, store, zipped
 
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _INDEX, _TABLE = "u4[::1]", "f8[:, ::1]"
 SIGNATURES = {
-    "steps": f"({_INDEX}, {_INDEX}, f8[::1], {_INDEX}, {_INDEX}, {_INDEX}, {_TABLE}, {_TABLE}, c16[:, :, ::1], "
-    f"i8, i8, i8, {_TABLE}, f8[:, :, ::1], {_TABLE})",
-    "factors": "(f8[::1], f8[::1])",
+    "steps": f"({_INDEX}, {_INDEX}, f8[::1], {_INDEX}, {_INDEX}, {_INDEX}, {_TABLE}, c16[:, :, ::1], "
+    f"i8, i8, i8, i8, {_TABLE}, f8[:, :, ::1], {_TABLE})",
+    "factors": f"({_TABLE}, {_TABLE}, {_TABLE})",
 }
 inner = njit(error_model="numpy", fastmath={"contract"})
 # Added at each step, it stops a decay into denormal numbers.
@@ -26,9 +30,9 @@ def steps(
     target: ndarray,
     law: ndarray,
     which: ndarray,
-    reals: ndarray,
-    imaginaries: ndarray,
+    factors: ndarray,
     outside: ndarray,
+    pairs: int,
     done: int,
     count: int,
     stride: int,
@@ -36,73 +40,86 @@ def steps(
     out: ndarray,
     moved: ndarray,
 ) -> None:
-    """`count` steps on `phi` after those that are `done`. One step's factors serve all. `moved` is scratch."""
+    """`count` steps on `phi` after those that are `done`. One step's factors serve all. `moved` is scratch.
+
+    The matrix comes by slices for one lane, and else by rows. Without a `law`, each pair has its own factor.
+    """
     lanes = phi.shape[1] // 2
     for step in range(count):
-        real, imaginary = reals[min(step, len(reals) - 1)], imaginaries[min(step, len(reals) - 1)]
+        own = factors[min(step, len(factors) - 1)]
         if lanes == 1:
-            _move_one(target, law, real, imaginary, phi.reshape(-1), moved.reshape(-1))
+            _move_one(target, law, own, phi, moved)
         else:
-            _move(target, law, real, imaginary, phi, moved)
+            _move(target[:pairs], law, own, phi, moved)
         if len(which):
             later, values = outside[min(step, len(outside) - 1)], moved.view(np.complex128)
-            for p in range(len(which)):
+            for p in range(pairs):
                 if which[p]:
                     for j in range(lanes):
                         values[p, j] *= later[which[p], j]
         if lanes == 1:
-            _mix_one(starts, pair, prob, moved.reshape(-1), phi.reshape(-1))
+            _mix_one(starts, pair, prob, moved, phi)
         else:
             _mix(starts, pair, prob, moved, phi)
         if (done + step + 1) % stride == 0:
-            record, own = out[(done + step) // stride].reshape(-1), phi.reshape(-1)
+            record, now = out[(done + step) // stride].reshape(-1), phi.reshape(-1)
             for i in range(len(record)):
-                record[i] = own[i]
+                record[i] = now[i]
 
 
-def factors(modulus: ndarray, phase: ndarray) -> None:
-    """Turns logarithms into real and imaginary parts, in place."""
-    for i in range(len(modulus)):
-        size, (cos, sin) = decay(modulus[i]), cos_sin(phase[i])
-        modulus[i], phase[i] = size * cos, size * sin
+def factors(modulus: ndarray, phase: ndarray, out: ndarray) -> None:
+    """From logarithms to pairs. The rest of each row of `out` becomes 0."""
+    count = modulus.shape[1]
+    whole = count - count % WIDTH
+    for row in range(len(out)):
+        logs, angles, own = modulus[row], phase[row], out[row]
+        for i in range(0, whole, WIDTH):
+            sizes, (cosines, sines) = decay(load(logs, i)), cos_sin(load(angles, i))
+            first, second = zipped(sizes * cosines, sizes * sines)
+            store(own, 2 * i, first)
+            store(own, 2 * i + WIDTH, second)
+        for i in range(whole, count):
+            size, (cos, sin) = decay(logs[at(i)]), cos_sin(angles[at(i)])
+            own[at(2 * i)], own[at(2 * i + 1)] = size * cos, size * sin
+        for i in range(2 * count, len(own)):
+            own[at(i)] = 0.0
 
 
 @inner
-def _move_one(target: ndarray, law: ndarray, real: ndarray, imaginary: ndarray, phi: ndarray, moved: ndarray) -> None:
-    for p in range(len(target)):
-        a, b, place = real[law[p]], imaginary[law[p]], at(2) * target[p]
-        c, d = phi[place], phi[place + at(1)]
-        moved[at(2 * p)], moved[at(2 * p + 1)] = a * c - b * d, a * d + b * c
+def _move_one(target: ndarray, law: ndarray, factors: ndarray, phi: ndarray, moved: ndarray) -> None:
+    for p in range(0, len(target), WIDTH // 2):
+        factor = gather_pairs(factors, law, p) if len(law) else load(factors, 2 * p)
+        store(moved, 2 * p, complex_product(factor, gather_pairs(phi, target, p)))
 
 
 @inner
-def _move(target: ndarray, law: ndarray, real: ndarray, imaginary: ndarray, phi: ndarray, moved: ndarray) -> None:
-    lanes = phi.shape[1] // 2
+def _move(target: ndarray, law: ndarray, factors: ndarray, phi: ndarray, moved: ndarray) -> None:
+    width = phi.shape[1]
     for p in range(len(target)):
-        first, state = law[p] * lanes, target[p]
-        for j in range(lanes):
-            a, b = real[at(first + j)], imaginary[at(first + j)]
-            c, d = phi[state, at(2 * j)], phi[state, at(2 * j + 1)]
-            moved[p, at(2 * j)], moved[p, at(2 * j + 1)] = a * c - b * d, a * d + b * c
+        first, state = (np.int64(law[p]) if len(law) else p) * width, np.int64(target[p]) * width
+        for j in range(0, width, WIDTH):
+            store(moved, p * width + j, complex_product(load(factors, first + j), load(phi, state + j)))
 
 
 @inner
 def _mix_one(starts: ndarray, pair: ndarray, prob: ndarray, moved: ndarray, phi: ndarray) -> None:
-    for state in range(len(starts) - 1):
-        a = b = _FLOOR
-        for edge in range(starts[state], starts[state + 1]):
-            place = at(2) * pair[at(edge)]
-            a += prob[at(edge)] * moved[place]
-            b += prob[at(edge)] * moved[place + at(1)]
-        phi[at(2 * state)], phi[at(2 * state + 1)] = a, b
+    for group in range(len(starts) - 1):
+        first = second = filled(_FLOOR)
+        for entry in range(np.int64(starts[group]), np.int64(starts[group + 1]), WIDTH):
+            own = load(prob, entry)
+            weights = zipped(own, own)
+            first += weights[0] * gather_pairs(moved, pair, entry)
+            second += weights[1] * gather_pairs(moved, pair, entry + WIDTH // 2)
+        store(phi, 2 * WIDTH * group, first)
+        store(phi, 2 * WIDTH * group + WIDTH, second)
 
 
 @inner
 def _mix(starts: ndarray, pair: ndarray, prob: ndarray, moved: ndarray, phi: ndarray) -> None:
+    width = phi.shape[1]
     for state in range(len(starts) - 1):
-        for j in range(phi.shape[1]):
-            phi[state, j] = _FLOOR
-        for edge in range(starts[state], starts[state + 1]):
-            weight, p = prob[at(edge)], pair[at(edge)]
-            for j in range(phi.shape[1]):
-                phi[state, j] += weight * moved[p, j]
+        for j in range(0, width, WIDTH):
+            total = filled(_FLOOR)
+            for edge in range(starts[state], starts[state + 1]):
+                total += prob[at(edge)] * load(moved, np.int64(pair[at(edge)]) * width + j)
+            store(phi, state * width + j, total)

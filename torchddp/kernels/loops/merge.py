@@ -10,7 +10,7 @@ from numba import njit
 from numpy import ndarray
 from numpy import uint64 as at
 
-from .choice import either
+from .vectors import either
 
 OPTIONS = {"error_model": "numpy"}
 _LIST, _TABLE, _INDEX = "f8[::1]", "f8[:, :]", "i8[::1]"
