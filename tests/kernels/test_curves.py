@@ -72,7 +72,7 @@ def test_gaps_from_a_normal_and_a_cauchy_law(is_centred, is_compiled, rng):
 
 def test_a_table_without_gaps_is_the_reference(is_compiled):
     x = np.geomspace(1e-4, 1e4, 3000)
-    cdf, pdf = spectra.table(REFERENCE, d(x), torch.zeros(2, 2, 2, len(x), dtype=torch.float64))
+    cdf, pdf = spectra.table(REFERENCE, d(x), torch.zeros(2, 2, 2 * len(x), dtype=torch.float64))
     both, laws = np.r_[-x[::-1], x], (st.norm(0.5, 2), st.cauchy(-2, 0.1))
     close(cdf, [law.cdf(both) for law in laws], atol=1e-14)
     close(pdf, [law.pdf(both) for law in laws], atol=1e-14, rtol=1e-13)

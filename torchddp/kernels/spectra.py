@@ -11,6 +11,7 @@ from torch import Tensor
 from .._core.limits import LIMITS
 from .._core.tensors import CPU, F64, any_on_host
 from . import compiled
+from .compiled import WIDTH, whole_vectors
 
 #: Roughness is what this power of sin(turn / 2) leaves: 1e-5 of a quarter turn a sample, 3% of a third.
 FILTER = 32
@@ -112,17 +113,40 @@ def resampled(gaps: Tensor, warp: Tensor) -> Tensor:
     return (near.unflatten(2, (count, _STENCIL)) * weights).sum(3)
 
 
+def extent(gaps: Tensor, floor: float) -> int:
+    """The number of frequencies up to the last at which any of `gaps` (2, R, T) is larger than `floor`."""
+    if loop := _loop("extent", gaps[0]):
+        return int(loop(compiled.array(gaps.mT), floor))
+    return int((torch.maximum(gaps.amax(1), -gaps.amin(1)).amax(0) > floor).flip(0).cumsum(0).count_nonzero())
+
+
+def products(gaps: Tensor, waves: Tensor) -> Tensor:
+    """Each part of `gaps` (2, R, T) times its own `waves` (2, T', M), for T' up to T: shape (2, R, M)."""
+    (rows, count), columns = (gaps.shape[1], waves.shape[1]), waves.shape[2]
+    if loop := _loop("products", gaps[0]):
+        blocks = compiled.padded(waves.numpy(), columns + -columns % (2 * WIDTH)).reshape(2, count, -1, 2 * WIDTH)
+        blocks = np.ascontiguousarray(blocks.swapaxes(1, 2))
+        stops = count - blocks.any(axis=(0, 3))[:, ::-1].argmax(1)
+        out = np.empty((2, whole_vectors(rows), blocks.shape[1] * 2 * WIDTH))
+        loop(compiled.array(gaps.mT), blocks, stops, out)
+        return torch.from_numpy(out)[:, :rows, :columns]
+    return gaps[:, :, :count] @ waves
+
+
 def table(reference: Reference, x: Tensor, sums: Tensor) -> Tensor:
     """The CDF, and the density if `sums` has it, at -x reversed and at x, for `x` (N,) > 0: (1 or 2, R, 2 N).
 
-    `sums` (2, 1 or 2, R, N) has the even and the odd part of their gaps.
+    `sums` (2, R, N or 2 N) has the gaps of the CDF at `x`, and then those of the density. The first part is from the
+    functions' real part, so it is odd in the CDF and even in the density. The second is the other way round.
     """
-    if loop := _loop("table", sums[:, 0]):
-        found = np.empty((*sums.shape[1:3], 2 * len(x)))
-        loop(compiled.array(x), compiled.array(sums), *reference.arrays(), found)
+    if loop := _loop("table", sums[..., : len(x)]):
+        found = np.empty((sums.shape[2] // len(x), sums.shape[1], 2 * len(x)))
+        loop(compiled.array(x), sums.numpy(), *reference.arrays(), found)
         return torch.from_numpy(found)
-    even, odd = sums
-    out = torch.cat([(even - odd).flip(2), even + odd], 2).div_(reference.mass)
+    first, second = sums.unflatten(2, (-1, len(x))).transpose(1, 2)
+    below = second - first
+    below[1:].neg_()
+    out = torch.cat([below.flip(2), first + second], 2).div_(reference.mass).contiguous()
     z = (torch.cat([-x.flip(0), x]) - reference.offset).div_(reference.width)
     if any_on_host(rows := reference.is_cauchy, otherwise=True):
         out[0].addcmul_(z.atan().div_(math.pi).add_(0.5), rows.to(F64))

@@ -24,6 +24,8 @@ FLOOR = 2e-8
 # A wave fades out as it passes this many radians a sample, over that many. Of the pairs tried on Normal and Cauchy laws
 # off the centre, these left the least error: 1e-8, and 20 times the roughness.
 _CUTOFF, _FADE, _LEVERAGE = 2.7, 0.55, 25.0
+# After this many of those lengths, less than a rounding is left of it.
+_FADED = 6.0
 # Beyond this many spreads, a tail is a power law, and knots may be this far apart in log x.
 _CORE, _FAR_SPACING = 60.0, 0.2
 # For a smaller goal than this, the knots are closer together than the frequencies.
@@ -91,26 +93,21 @@ def roughness(gaps: Tensor, spacing: float) -> Tensor:
 
 def _waves(phase: Tensor, spacing: float) -> tuple[Tensor, Tensor]:
     """The cosine and the sine, times the trapezoid rule's weight and the fading."""
-    weight = (phase * (spacing / _FADE)).sub_(_CUTOFF / _FADE).clamp_(max=8).erfc_().mul_(spacing / (2 * math.pi))
-    return phase.cos().mul_(weight), phase.sin().mul_(weight)
-
-
-def _product(first: Tensor, second: Tensor, out: Tensor) -> None:
-    torch.mm(first, second, out=out) if out.is_contiguous() else out.copy_(first @ second)
+    late = (phase * (spacing / _FADE)).sub_(_CUTOFF / _FADE)
+    weight = late.clamp(max=_FADED).erfc_().mul_(spacing / (2 * math.pi)).masked_fill_(late >= _FADED, 0.0)
+    phase = phase.clamp(max=(_CUTOFF + _FADED * _FADE) / spacing)
+    return phase.cos().mul_(weight), phase.sin_().mul_(weight)
 
 
 def _sums(gaps: Tensor, t: Tensor, spacing: float, x: Tensor, slopes: bool) -> Tensor:
-    """The even and odd parts of the gap in the CDF, and in the density if `slopes`, at `x` (N,): (2, 1 or 2, R, N)."""
-    real, imaginary = gaps
-    even, odd = out = gaps.new_empty(2, 1 + slopes, gaps.shape[1], len(x))
+    """The gaps in the CDF at `x` (N,), and in the density if `slopes`, as `reading.table` takes them."""
+    found = []
     for part in slices(len(x), len(t), 2 * tile_size(x.device)):
         cos, sin = _waves(t[:, None] * x[part], spacing)
-        _product(imaginary, -cos, even[0, :, part])
-        _product(real, sin, odd[0, :, part])
-        if slopes:
-            _product(real, cos.mul_(t[:, None]), even[1, :, part])
-            _product(imaginary, sin.mul_(t[:, None]), odd[1, :, part])
-    return out
+        waves = torch.stack([sin, cos * t[:, None], -cos, sin * t[:, None]] if slopes else [sin, -cos], 1)
+        own = reading.products(gaps, waves.view(len(t), 2, -1).transpose(0, 1))
+        found.append(own.unflatten(2, (1 + slopes, -1)))
+    return (found[0] if len(found) == 1 else torch.cat(found, 3)).flatten(2)
 
 
 def _dense_sums(
@@ -128,15 +125,15 @@ def _dense_sums(
     index = torch.cat([inner, torch.arange(start, count, device=device)])
     x, size = first * (index.to(F64) * step).exp(), scipy.fft.next_fast_len(gaps.shape[2] + count // lanes + 1, True)
     logs = torch.arange(size * lanes, dtype=F64, device=device).view(size, lanes).T * step + math.log(base * first)
-    phase = logs.exp().clamp_(max=(_CUTOFF + 8 * _FADE) / spacing)
+    phase = logs.exp().clamp_(max=2 * (_CUTOFF + _FADED * _FADE) / spacing)
     cos, sin = _waves(phase, spacing)
-    waves = torch.fft.rfft(torch.stack([-cos, cos * phase, sin, sin * phase]))
+    waves = torch.fft.rfft(torch.stack([sin, cos * phase, -cos, sin * phase]))
     out, place = gaps.new_empty(4, gaps.shape[1], len(x)), index % lanes * size + index // lanes
     for part in slices(gaps.shape[1], 4 * size * lanes, tile_size(device)):
-        own = torch.fft.rfft(gaps[:, part], size).conj()[[1, 0, 0, 1]]
+        own = torch.fft.rfft(gaps[:, part], size).conj()[[0, 0, 1, 1]]
         out[:, part] = torch.fft.irfft(own[:, :, None] * waves[:, None], size).flatten(2).index_select(2, place)
     out[1::2] /= x
-    return x, out.unflatten(0, (2, 2))
+    return x, out.unflatten(0, (2, 2)).transpose(1, 2).flatten(2)
 
 
 def inverted(
@@ -154,12 +151,11 @@ def inverted(
     `core` is the largest spread, or inf if there may be detail at any distance. `powers` are as in `Curve.through`, and
     `goal` is the error allowed in the middle. Whatever lies beyond `reach_of_law` (R, 2) is noise.
     """
-    count = max(
-        2, int((torch.maximum(gaps.amax(1), -gaps.amin(1)).amax(0) > FLOOR / 4).flip(0).cumsum(0).count_nonzero())
-    )
+    gaps = gaps.mT.contiguous().mT
+    count = max(2, reading.extent(gaps, FLOOR / 4))
     top = max(base * math.exp(spacing * count), 6 / float(spectra.width.min()))
     count = min(gaps.shape[2], count + round(0.25 / spacing))
-    gaps, t = gaps[:, :, :count], base * (torch.arange(count, dtype=F64, device=gaps.device) * spacing).exp()
+    t = base * (torch.arange(count, dtype=F64, device=gaps.device) * spacing).exp()
     floor = FLOOR / spectra.mass
 
     farthest = 1e3 / base if min(powers) > 1 else 1e9 / base
@@ -171,8 +167,8 @@ def inverted(
     if reach_of_law is not None:
         lower = lower * (spectra.centre - probes.flip(0) >= reach_of_law[:, :1])
         upper = upper.masked_fill(spectra.centre + probes > reach_of_law[:, 1:], 1.0)
-    is_inside = (torch.maximum(lower.flip(1), 1 - upper) > floor).cummin(1).values
-    reach = float(probes[is_inside.sum(1).max().clamp(max=len(probes) - 1)])
+    is_inside = ((lower - floor).amax(0).flip(0) > 0) | ((upper + floor).amin(0) < 1)
+    reach = float(probes[is_inside.cumprod(0).sum().clamp(max=len(probes) - 1)])
 
     near, closer = min(reach, _CORE * core), min(1.0, max(0.125, math.sqrt(goal / _USUAL_GOAL)))
     unit = 1 / (top * spacing)
@@ -181,7 +177,7 @@ def inverted(
         x = _knots(unit, near, reach, closer * spacing, closer * _FAR_SPACING, t.device)
         sums = _sums(gaps, t, spacing, x, True)
     else:
-        x, sums = _dense_sums(gaps, base, spacing, unit, reach, math.ceil(1 / closer - 0.1))
+        x, sums = _dense_sums(gaps[:, :, :count], base, spacing, unit, reach, math.ceil(1 / closer - 0.1))
     knots, (levels, slopes) = torch.cat([-x.flip(0), x]), reading.table(spectra.reference, x, sums)
     errors = reading.coarseness(knots, levels, slopes, floor, goal / spectra.mass)
     if reach_of_law is not None:

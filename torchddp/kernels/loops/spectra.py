@@ -7,7 +7,8 @@ from numba import njit
 from numpy import ndarray
 from numpy import uint64 as at
 
-from .functions import arctan, cos_sin, decay, normal_tail
+from .functions import arctan, cos_sin, decay, inline, normal_tail
+from .vectors import WIDTH, Floats, either, filled, load, size_of, store
 
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _LIST, _TABLE, _TABLES = "f8[::1]", "f8[:, ::1]", "f8[:, :, ::1]"
@@ -16,12 +17,12 @@ SIGNATURES = {
     "gaps": f"({_TABLE}, {_TABLE}, {_LIST}, {_REFERENCE}, b1, {_TABLES})",
     "fast_part": f"({_TABLES}, {_LIST}, i8, {_TABLE})",
     "resampled": "(f8[:, :, ::1], f8[::1], f8[::1], f8[:, :, ::1])",
-    "table": f"({_LIST}, f8[:, :, :, ::1], {_REFERENCE}, {_TABLES})",
+    "extent": f"({_TABLES}, f8)",
+    "products": f"({_TABLES}, f8[:, :, :, ::1], i8[::1], {_TABLES})",
+    "table": f"({_LIST}, f8[:, :, :], {_REFERENCE}, {_TABLES})",
     "coarseness": f"({_LIST}, {_LIST}, {_TABLE}, {_TABLE}, {_LIST}, {_LIST}, f8, {_LIST})",
 }
 inner = njit(error_model="numpy", fastmath={"contract"})
-# This many states' differences are taken together, so that their samples stay in the cache.
-_TILE = 64
 
 
 def gaps(
@@ -57,19 +58,86 @@ def gaps(
                 imaginary[r] -= size[r] * sin
 
 
+@inner
+def _copy_states(given: ndarray, first: int, tile: ndarray, start: int) -> int:
+    """A vector of states from `first` on, into `tile` (2, ..., WIDTH) from the frequency `start`. Returns how many."""
+    frequencies, states = given.shape[1:]
+    for part in range(2):
+        for j in range(frequencies):
+            place = (part * tile.shape[1] + start + j) * WIDTH
+            if first + WIDTH <= states:
+                store(tile, place, load(given, (part * frequencies + j) * states + first))
+            else:
+                for r in range(WIDTH):
+                    tile[part, start + j, r] = given[part, j, first + r] if first + r < states else 0.0
+    return min(WIDTH, states - first)
+
+
 def fast_part(given: ndarray, weights: ndarray, stride: int, out: ndarray) -> None:
-    half, real, imaginary = len(weights) // 2, np.empty(_TILE), np.empty(_TILE)
-    for first in range(0, out.shape[1], _TILE):
-        count = min(_TILE, out.shape[1] - first)
+    """The `weights` are symmetric."""
+    half, found = len(weights) // 2, np.empty(WIDTH)
+    tile = np.zeros((2, given.shape[1] + 2 * half, WIDTH))
+    second = tile[0].size
+    for first in range(0, out.shape[1], WIDTH):
+        count = _copy_states(given, first, tile, half)
         for k in range(len(out)):
-            real[:], imaginary[:] = 0.0, 0.0
-            for j in range(max(0, k * stride - half), min(given.shape[1], k * stride + half + 1)):
-                weight = weights[at(j - k * stride + half)]
-                for r in range(count):
-                    real[r] += weight * given[0, at(j), at(first + r)]
-                    imaginary[r] += weight * given[1, at(j), at(first + r)]
+            middle = (k * stride + half) * WIDTH
+            real, imaginary = weights[half] * load(tile, middle), weights[half] * load(tile, second + middle)
+            for j in range(half):
+                before, after = middle - (half - j) * WIDTH, middle + (half - j) * WIDTH
+                real += weights[j] * (load(tile, before) + load(tile, after))
+                imaginary += weights[j] * (load(tile, second + before) + load(tile, second + after))
+            store(found, 0, size_of(real) + size_of(imaginary))
             for r in range(count):
-                out[k, at(first + r)] = abs(real[r]) + abs(imaginary[r])
+                out[k, at(first + r)] = found[r]
+
+
+def extent(given: ndarray, floor: float) -> int:
+    for j in range(given.shape[1] - 1, -1, -1):
+        loud = 0
+        for r in range(given.shape[2]):
+            loud += (abs(given[0, j, r]) > floor) | (abs(given[1, j, r]) > floor)
+        if loud:
+            return j + 1
+    return 0
+
+
+@inline
+def _add_four(sums: tuple[Floats, ...], tile: ndarray, place: int, wave: Floats) -> tuple[Floats, ...]:
+    """To each of four states' `sums`, its number in `tile` times the `wave`."""
+    return (
+        sums[0] + tile[at(place)] * wave,
+        sums[1] + tile[at(place + 1)] * wave,
+        sums[2] + tile[at(place + 2)] * wave,
+        sums[3] + tile[at(place + 3)] * wave,
+    )
+
+
+def products(given: ndarray, waves: ndarray, stops: ndarray, out: ndarray) -> None:
+    """`waves` (2, B, T, 2 WIDTH) comes in blocks of columns, which are 0 from their `stops` (B,) on.
+
+    The sums of a block for a vector of states stay in sixteen registers. `out` has whole vectors of states.
+    """
+    tile, zero, width = np.empty((2, given.shape[1], WIDTH)), filled(0.0), out.shape[2]
+    for first in range(0, given.shape[2], WIDTH):
+        _copy_states(given, first, tile, 0)
+        for part in range(2):
+            own = tile[part].reshape(-1)
+            for block in range(len(stops)):
+                low_left = low_right = high_left = high_right = (zero, zero, zero, zero)
+                start = (part * len(stops) + block) * waves.shape[2] * 2 * WIDTH
+                for j in range(stops[block]):
+                    left, right = load(waves, start + 2 * WIDTH * j), load(waves, start + 2 * WIDTH * j + WIDTH)
+                    low_left = _add_four(low_left, own, WIDTH * j, left)
+                    low_right = _add_four(low_right, own, WIDTH * j, right)
+                    high_left = _add_four(high_left, own, WIDTH * j + 4, left)
+                    high_right = _add_four(high_right, own, WIDTH * j + 4, right)
+                place = (part * out.shape[1] + first) * width + 2 * WIDTH * block
+                for r in range(4):
+                    store(out, place + r * width, low_left[r])
+                    store(out, place + r * width + WIDTH, low_right[r])
+                    store(out, place + (r + 4) * width, high_left[r])
+                    store(out, place + (r + 4) * width + WIDTH, high_right[r])
 
 
 def resampled(padded: ndarray, warp: ndarray, scales: ndarray, out: ndarray) -> None:
@@ -98,38 +166,35 @@ def table(
     x: ndarray, sums: ndarray, mass: ndarray, offset: ndarray, width: ndarray, is_cauchy: ndarray, out: ndarray
 ) -> None:
     count = len(x)
-    knots, own = np.concatenate((-x[::-1], x)), np.empty((2, 2 * count))
+    knots, own = np.concatenate((-x[::-1], x, np.zeros(WIDTH))), np.empty((2, 2 * count + WIDTH))
     for row in range(len(mass)):
         # Without an offset, the lower half is the mirror image of the upper.
-        first = count if offset[row] == 0 else 0
-        if is_cauchy[row]:
-            _cauchy(knots[first:], offset[row], 1 / width[row], own[0, first:], own[1, first:])
-        else:
-            _normal(knots[first:], offset[row], 1 / width[row], own[0, first:], own[1, first:])
+        first, inverse, share = count if offset[row] == 0 else 0, 1 / width[row], 1 / mass[row]
+        for i in range(first, 2 * count, WIDTH):
+            z = (load(knots, i) - offset[row]) * inverse
+            level, slope = _cauchy(z) if is_cauchy[row] else _normal(z)
+            store(own, i, level)
+            store(own, own.shape[1] + i, slope * inverse)
         for i in range(first):
-            own[0, i], own[1, i] = 1 - own[0, at(2 * count - 1 - i)], own[1, at(2 * count - 1 - i)]
-        share = 1 / mass[row]
+            own[0, at(i)], own[1, at(i)] = 1 - own[0, at(2 * count - 1 - i)], own[1, at(2 * count - 1 - i)]
         for kind in range(len(out)):
+            below = -share if kind else share
             for i in range(count):
                 up, down = at(count + i), at(count - 1 - i)
-                even, odd = sums[0, kind, row, i], sums[1, kind, row, i]
-                out[kind, row, up] = own[kind, up] + (even + odd) * share
-                out[kind, row, down] = own[kind, down] + (even - odd) * share
+                real, imaginary = sums[0, row, at(kind * count + i)], sums[1, row, at(kind * count + i)]
+                out[kind, row, up] = own[kind, up] + (imaginary + real) * share
+                out[kind, row, down] = own[kind, down] + (imaginary - real) * below
 
 
-@inner
-def _cauchy(x: ndarray, offset: float, inverse: float, levels: ndarray, slopes: ndarray) -> None:
-    for i in range(len(x)):
-        z = (x[i] - offset) * inverse
-        levels[i], slopes[i] = 0.5 + arctan(z) * (1 / math.pi), inverse / (math.pi * (1 + z * z))
+@inline
+def _cauchy(z: Floats) -> tuple[Floats, Floats]:
+    return 0.5 + arctan(z) * (1 / math.pi), (1 / math.pi) / (1 + z * z)
 
 
-@inner
-def _normal(x: ndarray, offset: float, inverse: float, levels: ndarray, slopes: ndarray) -> None:
-    for i in range(len(x)):
-        z = (x[i] - offset) * inverse
-        tail, density = normal_tail(abs(z))
-        levels[i], slopes[i] = tail if z < 0 else 1 - tail, density * inverse
+@inline
+def _normal(z: Floats) -> tuple[Floats, Floats]:
+    tail, density = normal_tail(size_of(z))
+    return either(z < 0, tail, 1 - tail), density
 
 
 def coarseness(

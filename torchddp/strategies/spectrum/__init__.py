@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._core.limits import LIMITS
-from ..._core.tensors import F64, slices, tile_size
+from ..._core.tensors import F64, block_size, slices, tile_size
 from ..._core.threads import side_by_side
 from ...bellman.spectrum import inversion
 from ...bellman.spectrum.inversion import Spectra
@@ -204,7 +204,10 @@ def _blocks(setup: Setup, rows: Tensor, count: int) -> list[Tensor]:
     """Runs of states that share a table. It spans their scales, so widely different ones are kept apart."""
     scale = ((setup.spread[rows] / setup.spread[rows].max()).log10() / 2).trunc()
     groups = [rows] if not bool(scale.any()) else [rows[scale == value] for value in scale.unique().tolist()]
-    return [group[part] for group in groups for part in slices(len(group), min(count, _LONG), tile_size(rows.device))]
+    sizes = [len(group) * min(count, _LONG) for group in groups]
+    # Two blocks keep two cores busy, and larger ones would leave the cache.
+    pairs = [math.ceil(size / block_size(rows.device)) * (size > tile_size(rows.device) / 2) for size in sizes]
+    return [block for group, some in zip(groups, pairs) for block in group.chunk(max(1, 2 * some))]
 
 
 def _invert(
