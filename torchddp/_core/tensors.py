@@ -22,6 +22,8 @@ ROUNDING = 1e-14
 _TILE = {"cpu": 1 << 17, "cuda": 1 << 24}
 # Elements in one block of a routine made of many operations, where call overhead counts for more than the cache.
 _BLOCK = {"cpu": 1 << 20, "cuda": 1 << 25}
+# Fewer values are not worth a trip to NumPy.
+_FEW = 256
 
 
 def tile_size(device: torch.device) -> int:
@@ -125,7 +127,8 @@ def as_slice(index: Tensor) -> Tensor | slice:
 
 def grouped(ids: Tensor) -> Iterator[tuple[int, Tensor]]:
     """Each distinct one of `ids` (N,), ascending, with the ascending positions that have it."""
-    ordered, order = ids.sort(stable=True)
+    is_sorted = not any_on_host(ids[1:] < ids[:-1], otherwise=True)
+    ordered, order = (ids, torch.arange(len(ids), device=ids.device)) if is_sorted else ids.sort(stable=True)
     used, counts = ordered.unique_consecutive(return_counts=True)
     return zip(used.tolist(), order.split(counts.tolist()))
 
@@ -140,6 +143,25 @@ def extremes(values: Tensor, mask: Tensor) -> tuple[float, float]:
     ends = values.masked_fill(~mask, torch.inf).min(), values.masked_fill(~mask, -torch.inf).max()
     least, greatest = torch.stack(ends).tolist()
     return least, greatest
+
+
+def ranked(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct ones of `values` (N,), ascending, and each one's position among them."""
+    if values.device.type != "cpu" or len(values) < _FEW or values.dtype == torch.bool:
+        return values.unique(return_inverse=True)
+    own = values.numpy()
+    if not values.is_floating_point() and own.min() >= 0 and own.max() < 4 * len(own):
+        is_used = np.zeros(own.max() + 1, bool)
+        is_used[own] = True
+        found = np.flatnonzero(is_used).astype(own.dtype), (is_used.cumsum() - 1)[own]
+    else:  # NumPy sorts with vector instructions
+        found = np.unique(own, return_inverse=True, equal_nan=False)
+    return torch.from_numpy(found[0]), torch.from_numpy(found[1])
+
+
+def row_starts(rows: Tensor, count: int) -> Tensor:
+    """Where each of `count` rows begins among the ascending `rows` (N,), and then N."""
+    return rows.new_zeros(count + 1).scatter_add_(0, rows + 1, rows.new_ones(1).expand(len(rows))).cumsum_(0)
 
 
 def row_ids(*columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -159,9 +181,9 @@ def row_ids(*columns: Tensor) -> tuple[Tensor, Tensor]:
             ids = torch.nn.functional.pad((ids[1:] > ids[:-1]) | (column[1:] > column[:-1]), (1, 0)).cumsum(0)
             count = int(ids[-1]) + 1
             continue
-        values, rank = torch.unique(column.detach(), return_inverse=True)
+        values, rank = ranked(column.detach())
         if count > 1:
-            values, rank = torch.unique(ids * len(values) + rank, return_inverse=True)
+            values, rank = ranked(ids * len(values) + rank)
         ids, count = rank, len(values)
     index = torch.arange(len(ids), device=ids.device)
     return ids, index.new_zeros(count).scatter_reduce_(0, ids, index, "amin", include_self=False)
@@ -200,20 +222,24 @@ def sparse(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]
     """A CSR matrix; repeated entries add up."""
     keys = rows * shape[1] + columns
     if not any_on_host(keys[1:] <= keys[:-1], otherwise=True):
-        return sorted_sparse(keys, values.clone(), shape)
-    keys, entry = keys.unique(return_inverse=True)
+        return _in_order(rows, columns, values.clone(), shape)
+    keys, entry = ranked(keys)
     values = values.new_zeros(len(keys)).index_add_(0, entry, values)
     return sorted_sparse(keys, values, shape)
 
 
 def sorted_sparse(keys: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     """A CSR matrix from the flat positions `keys` of its entries, which are distinct and ascending."""
-    starts = torch.searchsorted(keys, torch.arange(shape[0] + 1, device=keys.device) * shape[1])
+    rows = keys // max(1, shape[1])
+    return _in_order(rows, keys.sub(rows, alpha=shape[1]), values, shape)
+
+
+def _in_order(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
     # MKL and cuSPARSE work on 32-bit indices, and would convert others at every product.
-    index = torch.int32 if max(len(keys), shape[1]) < 1 << 31 else torch.int64
+    index = torch.int32 if max(len(rows), shape[1]) < 1 << 31 else torch.int64
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse")
-        parts = starts.to(index), (keys % max(1, shape[1])).to(index), values
+        parts = row_starts(rows, shape[0]).to(index), columns.to(index), values
         return torch.sparse_csr_tensor(*parts, shape, device=values.device, check_invariants=False)
 
 

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from .._core.tensors import CPU, F64
+from .._core.tensors import CPU, F64, ranked
 from ..model.edges import Edges
 from ..strategies.kinds import common_unit
 
@@ -25,7 +25,7 @@ def lattice_frequencies(edges: Edges, highest: float, count: int) -> list[float]
     is_sharp = is_discrete | (_SHARP * width < place.abs().max() * 2)
     weight = edges.prob * is_sharp
     # Noise that is wide beside the other rewards hides their lattice too, so the narrowest laws come first.
-    places, index = place.unique(return_inverse=True)
+    places, index = ranked(place)
     likely = torch.zeros_like(places).index_add_(0, index, weight / (1 + width / place.abs().mean().clamp(min=1e-300)))
     chosen = likely.topk(min(_LAWS, len(likely))).indices
     widths = torch.full_like(places, math.inf).scatter_reduce_(0, index, width, "amin")

@@ -141,7 +141,8 @@ class Stitched(Solution):
 
     def _each(self, function: Callable[[Solution], Callable[..., Tensor]], width: int, *tensors: Tensor) -> Tensor:
         out = torch.empty(len(self), width, dtype=F64, device=self.device)
-        for here, part in self.pieces():
+        for rows, part in self.pieces():
+            here = as_slice(rows)
             out[here] = function(part)(*(tensor[here] for tensor in tensors))
         return out
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._core.tensors import ragged, row_ids, sparse
+from .._core.tensors import ragged, row_ids, row_starts, sparse
 from ..rewards.family import Family
 from ..rewards.table import Rewards
 
@@ -191,7 +191,7 @@ class Edges:
     @cached_property
     def starts(self) -> Tensor:
         """Where each row's edges begin: shape (rows + 1,)."""
-        return torch.searchsorted(self.source, torch.arange(self.rows + 1, device=self.device))
+        return row_starts(self.source, self.rows)
 
     def total(self, values: Tensor) -> Tensor:
         """The probability-weighted sum of `values` (E,) over each row."""

@@ -35,6 +35,8 @@ class Part:
 
     @property
     def rows(self) -> Tensor:
+        if len(self.solved) == len(self.states):
+            return torch.arange(len(self.states), device=self.states.device)
         return torch.searchsorted(self.states, self.solved)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..._core.tensors import row_starts
 from ...kernels import merge
 from ...model.edges import Edges
 from ..pairs import next_states
@@ -32,7 +33,7 @@ class Listing(NamedTuple):
         heads = is_head.nonzero()[:, 0]
         owner, order = state[heads].sort(stable=True)
         one = weight.new_ones(len(heads))
-        runs = merge.Runs(_starts(owner, rows), order, one * 0, one)
+        runs = merge.Runs(row_starts(owner, rows), order, one * 0, one)
         return cls(*merge.flat(runs, one, pad(heads, (0, 1), value=len(state)), (value, weight), is_compiled))
 
     def take(self, index: Tensor | slice) -> "Listing":
@@ -49,11 +50,11 @@ class Listing(NamedTuple):
         return Listing(*merge.distinct(*self))
 
     def size_after(self, edges: Edges) -> int:
-        return int(torch.where(edges.discount > 0, _starts(self.state, edges.rows).diff()[edges.target], 1).sum())
+        return int(torch.where(edges.discount > 0, row_starts(self.state, edges.rows).diff()[edges.target], 1).sum())
 
     def after(self, edges: Edges, is_compiled: bool) -> "Listing":
         """The outcomes of one of the `edges`, followed by one of these unless it ends."""
-        heads = pad(_starts(self.state, edges.rows), (0, 1), value=len(self.state) + 1)
+        heads = pad(row_starts(self.state, edges.rows), (0, 1), value=len(self.state) + 1)
         target = next_states(edges, edges.rows)
         later = pad(self.value, (0, 1)), pad(self.weight, (0, 1), value=1.0)
         runs = merge.Runs(edges.starts, target, edges.rewards.loc, edges.discount)
@@ -61,12 +62,8 @@ class Listing(NamedTuple):
 
     def along(self, runs: merge.Runs, prob: Tensor, states: int, is_compiled: bool) -> "Listing":
         """The outcomes of `runs` with `prob` (E,), whose targets are so many `states` of this listing."""
-        return Listing(*merge.flat(runs, prob, _starts(self.state, states), (self.value, self.weight), is_compiled))
+        return Listing(*merge.flat(runs, prob, row_starts(self.state, states), (self.value, self.weight), is_compiled))
 
     def places(self) -> Tensor:
         """Each outcome's position among those of its state."""
         return torch.arange(len(self.state), device=self.state.device) - torch.searchsorted(self.state, self.state)
-
-
-def _starts(state: Tensor, rows: int) -> Tensor:
-    return torch.searchsorted(state, torch.arange(rows + 1, device=state.device))
