@@ -86,7 +86,7 @@ def _mixed(
     floor = knots.new_full((len(rows), 1), FLOOR)
     outside = torch.maximum(levels[:, 0], 1 - levels[:, -1]) / (5 * FLOOR)
     is_fine = torch.maximum(spectra.coarseness(knots, levels, slopes, floor, floor * 0 + goal), outside) <= 1
-    curve = Curve.through(knots, centre, levels, slopes, floor, powers).with_mean(mean, powers)
+    curve = Curve.through(knots, centre, levels, slopes, floor, powers).with_mean(mean, powers, is_spare=True)
     return (rows, curve) if bool(is_fine.all()) else (rows[is_fine], curve[is_fine])
 
 

@@ -7,8 +7,6 @@ docs/accuracy.md lists the checks.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +15,7 @@ from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, ROUNDING, block_size, slices, tile_size
 from .._core.threads import side_by_side
+from ..kernels.bands import Bands
 from ..laws.base import Solution, cell_masses
 from ..laws.spacing import FARTHEST_LEVEL, TAIL_ERROR
 from ..model.outline import Outline
@@ -39,30 +38,6 @@ _TABLE_ROWS = 30
 _FEW_CELLS, _MANY_CELLS = 1.6, 8
 
 
-class Cells(NamedTuple):
-    """R laws in K + 1 cells, measured from their exact centres. The first and last lie beyond the promised levels."""
-
-    bounds: Tensor  # (R, K)
-    means: Tensor  # (R, K + 1)
-    masses: Tensor  # (K + 1,)
-    #: The promise's band (K - 1,) on the inner cells, and the sideways shift (R, 1) that it allows.
-    band: Tensor
-    shift: Tensor
-
-    def range_of(self, convex: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """The least and the greatest mean of `convex` over the inner cells, and what the promise lets it be off by.
-
-        The two are the inequalities of Jensen and of Edmundson and Madansky. `convex` may add leading axes.
-        """
-        inner, mass, widths = self.means[:, 1:-1], self.masses[1:-1], self.bounds.diff(dim=1)
-        ends = convex(self.bounds)
-        rises = ends.diff(dim=-1)
-        share = ((inner - self.bounds[:, :-1]) / widths).nan_to_num_(0.0, 0.0, 0.0)
-        least = convex(inner)
-        moved = (convex(inner + self.shift) - least).abs_() @ mass
-        return least @ mass, (ends[..., :-1] + share * rises) @ mass, _USUAL_SHARE * (rises.abs() @ self.band) + moved
-
-
 def audit(job: Job, solution: Solution, rows: Tensor, work: float) -> Tensor:
     """The error (R,) that the facts show in the states `rows` (R,) of `solution`, in the promise's terms."""
     return torch.stack(list(findings(job, solution, rows, work).values())).amax(0)
@@ -73,7 +48,7 @@ def findings(job: Job, solution: Solution, rows: Tensor, work: float) -> dict[st
     auditor = _Auditor(job, rows, solution.width, LIMITS.audit_share * work + LIMITS.least_audit)
     cost = solution.width + 4 * len(auditor.levels) * (1 + len(auditor.t) + len(auditor.tilts))
     # Two blocks keep two cores busy.
-    budget = min(block_size(rows.device), max(tile_size(rows.device), cost * (len(rows) + 1) // 2))
+    budget = min(2 * block_size(rows.device), max(tile_size(rows.device), cost * (len(rows) + 1) // 2))
     blocks = [rows[part] for part in slices(len(rows), cost, budget)]
     parts = side_by_side(lambda own: auditor.of(solution[own], own), blocks, rows.device)
     return {name: torch.cat([part[name] for part in parts]) * job.accuracy for name in parts[0]}
@@ -136,7 +111,8 @@ class _Auditor:
         tails = torch.minimum(self.levels, 1 - self.levels)
         band = (TAIL_ERROR * (tails[:-1] * tails[1:]).sqrt()).clamp_(max=self.accuracy)
         shift = self.accuracy * self.unit + 100 * ROUNDING * (centre.abs() + self.facts.spread[rows, None])
-        cells = Cells(bounds, means, cell_masses(self.levels), band, shift)
+        # They are measured from the exact centres. The first and the last lie beyond the promised levels.
+        cells = Bands(bounds, means, cell_masses(self.levels), band, shift)
         found = {"support": self._support(cells, rows)}
         if self.has_moments:
             found |= self._moments(cells, laws.moments(), rows)
@@ -145,17 +121,17 @@ class _Auditor:
         if self.waves is not None:
             truth = Known(self.waves.value[rows], self.waves.radius[rows])
             found["waves"] = self._characteristic(cells, laws.characteristic(self.t, self.is_compiled), truth)
-        is_broken = ~(bounds.isfinite().all(1) & (bounds.diff(dim=1) >= -shift).all(1))
+        is_broken = ~(bounds.sum(1).isfinite() & (bounds.diff(dim=1).amin(1) >= -shift[:, 0]))
         # NaN means that a fact is not known.
         return {
             name: x.nan_to_num(0.0, math.inf).clamp(min=0).masked_fill(is_broken, math.inf) for name, x in found.items()
         }
 
-    def _support(self, cells: Cells, rows: Tensor) -> Tensor:
+    def _support(self, cells: Bands, rows: Tensor) -> Tensor:
         """No promised quantile lies outside the support, and what does lie there leaves a CVaR alone."""
         outward = cells.shift.new_tensor([-1.0, 1.0])
         limits = (self.reach[rows] - self.facts.centre[rows, None]) * outward
-        last, beyond = cells.bounds[:, [0, -1]] * outward, cells.means[:, [0, -1]] * outward
+        last, beyond = (x[:, :: x.shape[1] - 1] * outward for x in (cells.bounds, cells.means))
         quartiles = cells.bounds[:, torch.searchsorted(self.levels, self.levels.new_tensor([0.25, 0.75]))]
         allowed = cells.shift + self.accuracy * quartiles.diff(dim=1)
         has_variance = limits.new_tensor([power > 2 for power in self.facts.edges.rewards.tail_powers])
@@ -163,36 +139,35 @@ class _Auditor:
         is_outside = last - limits > allowed
         return torch.maximum(noise.nan_to_num(0.0), torch.where(is_outside, (last - limits) / allowed, 0.0)).amax(1)
 
-    def _moments(self, cells: Cells, own: Tensor, rows: Tensor) -> dict[str, Tensor]:
+    def _moments(self, cells: Bands, own: Tensor, rows: Tensor) -> dict[str, Tensor]:
         mean, variance, *higher = (x[rows] for x in self.moments)
         room = (cells.bounds.diff(dim=1) @ cells.band + cells.shift[:, 0]) * _MEAN_SHARE
         # The far tails of heavy laws hold a part of the mean, and its rounding.
         room += 1e-6 * (cells.means.abs() @ cells.masses)
         found = {"mean": torch.where(mean.isfinite(), (own[:, 0] - mean).abs() / room, 0.0)}
         offset = (mean - self.facts.centre[rows])[:, None]
-        least, most, room = cells.range_of(lambda x: (x - offset).square())
+        (least, most, room), (low, _, fourth_room), above, below = cells.ranges_of_powers(offset, _USUAL_SHARE)
         if not higher:
             return found | {"variance": (least - variance) / room}
         # By Hölder's inequality, a part of the fourth moment that lies beyond the promised levels carries only so
         # much of the lower ones.
         rare = 2 * FARTHEST_LEVEL * (1 + TAIL_ERROR)
-        low, _, fourth_room = cells.range_of(lambda x: x.square().square())
         left = (higher[1] - low + fourth_room).clamp_(min=0)
         found["fourth moment"] = (low - higher[1]) / fourth_room
         beyond = (rare * left).sqrt()
         short = torch.maximum(variance - beyond - most, variance - beyond - own[:, 1])
         excess = torch.maximum(least - variance, torch.minimum(own[:, 1] - beyond, most) - variance)
         found["variance"] = torch.maximum(short, excess) / room
-        above = cells.range_of(lambda x: x.clamp(min=0) ** 3)
-        below = cells.range_of(lambda x: (-x).clamp(min=0) ** 3)
         miss = torch.maximum(above[0] - below[1] - higher[0], higher[0] - above[1] + below[0])
         found["third moment"] = (miss - left**0.75 * rare**0.25) / (above[2] + below[2])
         return found
 
-    def _tails(self, cells: Cells, logs: Tensor) -> Tensor:
+    def _tails(self, cells: Bands, logs: Tensor) -> Tensor:
         """`logs` (R, J) is the true log E exp(l G) at the tilts l."""
         tilts, logs = self.tilts[:, None, None], logs.T
-        least, most, room = cells.range_of(lambda x: (tilts * x - logs[:, :, None]).clamp_(max=300).exp_())
+        least, most, room = cells.range_of(
+            lambda x: (tilts * x - logs[:, :, None]).clamp_(max=300).exp_(), _USUAL_SHARE
+        )
         # Hölder's inequality with each greater tilt bounds the share that lies beyond the promised levels.
         power = self.tilts[:, None] / self.tilts
         rare = math.log(FARTHEST_LEVEL * (1 + TAIL_ERROR))
@@ -205,7 +180,7 @@ class _Auditor:
         # A tilt that the inner cells hardly feel says nothing about them.
         return miss.masked_fill_(~logs.isfinite() | ((beyond > 0.5) & (least < 1)), 0.0).amax(0)
 
-    def _characteristic(self, cells: Cells, own: Tensor, truth: Known) -> Tensor:
+    def _characteristic(self, cells: Bands, own: Tensor, truth: Known) -> Tensor:
         turns = cells.bounds.diff(dim=1)[:, None] * self.t[:, None]
         most = 2 * cells.masses[1:-1] + cells.band
         # Off a lattice, the errors of many wavelengths add up like noise, unless the law is shorter than one.

@@ -24,7 +24,8 @@ def higher_moments(rewards: Rewards) -> tuple[Tensor, Tensor]:
             out[:, index] = _by_outcomes(laws[index])
         else:
             out[:, index] = _by_quantiles(laws[index])
-    return out[0, ids] * rewards.scale**3, out[1, ids] * rewards.scale**4
+    cube = rewards.scale**3
+    return out[0][ids] * cube, out[1][ids] * (cube * rewards.scale)
 
 
 def _by_cumulants(laws: Rewards) -> Tensor:

@@ -64,10 +64,13 @@ def _loop(name: str, levels: Tensor) -> compiled.Loop | None:
 
 
 def monotone(knots: Tensor, levels: Tensor, slopes: Tensor, floor: Tensor) -> Cubics:
-    """From a computed table that is noise below the level `floor` (R, 1). The ends are where the levels flatten."""
+    """From a computed table that is noise below the level `floor` (R, 1). The ends are where the levels flatten.
+
+    It uses up `levels` and `slopes`.
+    """
     if loop := _loop("monotone", levels):
-        out = np.empty(levels.shape), np.empty(levels.shape), np.empty((len(levels), 2))
-        loop(*map(compiled.array, (knots, levels, slopes, floor[:, 0])), *out)
+        out = compiled.array(levels), compiled.array(slopes), np.empty((len(levels), 2))
+        loop(compiled.array(knots), compiled.array(floor[:, 0]), *out)
         return Cubics(knots, *map(torch.from_numpy, out))
     levels = levels.clamp(floor, 1 - floor)
     if any_on_host(levels[:, 1:] < levels[:, :-1], otherwise=True):
@@ -107,12 +110,15 @@ def moments(cubics: Cubics, with_variance: bool) -> Tensor:
 
 
 def tilted(cubics: Cubics, missing: Tensor, most: float) -> Cubics:
-    """Plus the multiple of F (1 - F), of size `most` at most, that adds `missing` (R, 1) to the mean."""
+    """Plus the multiple of F (1 - F), of size `most` at most, that adds `missing` (R, 1) to the mean.
+
+    It uses up the levels and slopes.
+    """
     knots, levels, slopes, ends = cubics
     if loop := _loop("tilted", levels):
-        out = np.empty(levels.shape), np.empty(levels.shape)
-        loop(*map(compiled.array, (*cubics, missing[:, 0])), most, *out)
-        return Cubics(knots, torch.from_numpy(out[0]), torch.from_numpy(out[1]), ends)
+        own = [compiled.array(x) for x in cubics]
+        loop(*own, compiled.array(missing[:, 0]), most)
+        return Cubics(*map(torch.from_numpy, own))
     bump, bend = levels * (1 - levels), torch.addcmul(slopes, slopes, levels, value=-2)
     effect = _piece_sums(knots, bump, bend).sum(1, keepdim=True)
     effect += ends[:, :1] * bump[:, :1] - ends[:, 1:] * bump[:, -1:]

@@ -1,17 +1,39 @@
-"""Van der Vorst's BiCGSTAB for (I - moves) x = right, with a sparse `moves` (S, S)."""
+"""Iterations for x = right + moves x, with a matrix `moves` (S, S)."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
 from .._core.limits import LIMITS
+from .._core.tensors import slices
 from . import compiled, sliced
 
 _STEPS = 1500
+# Between two looks at the time limit, the compiled loop reads about this many entries.
+_MOST_A_CALL = 1 << 26
+
+
+def stepped(moves: Tensor, right: Tensor, x: Tensor, steps: int) -> Tensor:
+    """`x` after so many plain `steps`."""
+    is_large = len(x) >= LIMITS.plain_states and moves.is_sparse_csr and steps > 8
+    is_tracked = any(y.requires_grad for y in (moves, right, x))
+    if is_large and not is_tracked and (loop := compiled.loop("krylov", "stepped", x)):
+        size = compiled.whole_vectors(len(x))
+        matrix = sliced.by_slices(moves, size)
+        own, now = (compiled.padded(compiled.array(y.expand_as(x)), size + compiled.WIDTH) for y in (right, x))
+        for part in slices(steps, len(matrix[1]), _MOST_A_CALL):
+            check_time()
+            now = loop(*matrix, own, now, part.stop - part.start)
+        return torch.from_numpy(now[: len(x)])
+    for _ in range(steps):
+        check_time()
+        x = torch.addmv(right, moves, x)
+    return x
 
 
 def bicgstab(moves: Tensor, right: Tensor, goal: float) -> Tensor | None:
-    """Until the residual is below `goal`. None if it does not get there."""
+    """Van der Vorst's method, for sparse `moves`, until the residual is below `goal`. None if it does not get there."""
 
     def ratio(top: Tensor, bottom: Tensor) -> Tensor:
         return (top / bottom).nan_to_num_(0.0, 0.0, 0.0)

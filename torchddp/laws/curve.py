@@ -68,7 +68,7 @@ class Curve(Solution):
     ) -> "Curve":
         """From a computed CDF and density that are noise below the level `floor`, () or (R, 1).
 
-        `powers` are those of the heaviest lower and upper tail.
+        `powers` are those of the heaviest lower and upper tail. It uses up `levels` and `slopes`.
         """
         _, levels, slopes, ends = curves.monotone(knots, levels, slopes, floor.expand(len(levels), 1))
         # A tail that falls like x^-p has its mean p / (p - 1) times as far out.
@@ -76,10 +76,11 @@ class Curve(Solution):
         outward = ends.new_tensor([-1.0, 1.0])
         return cls(knots, centre[:, None], levels, slopes, ends + outward * (ends * outward).clamp(min=0) * stretch)
 
-    def with_mean(self, mean: Tensor, powers: tuple[float, float]) -> "Curve":
+    def with_mean(self, mean: Tensor, powers: tuple[float, float], is_spare: bool = False) -> "Curve":
         """With `mean` (R,), where that is finite: by moving the end of a heavy tail, or else by tilting the levels.
 
         A tilt adds a multiple of F (1 - F). Unlike a shift, it leaves sharp detail and both ends where they are.
+        A curve that `is_spare` is used up.
         """
         if not any_on_host(mean.isfinite(), otherwise=True):
             return self
@@ -90,7 +91,8 @@ class Curve(Solution):
         back = back * (self.ends * outward).clamp(min=0) * self.cubics.end_masses()
         moved = torch.maximum(missing * outward, -back) * outward * is_heavy
         ends = self.ends + moved / self.cubics.end_masses()
-        found = curves.tilted(self.cubics._replace(ends=ends), missing - moved.sum(1, keepdim=True), _MAX_TILT)
+        levels, slopes = (x if is_spare else x.clone() for x in (self.levels, self.slopes))
+        found = curves.tilted(Cubics(self.knots, levels, slopes, ends), missing - moved.sum(1, keepdim=True), _MAX_TILT)
         return replace(self, levels=found.levels, slopes=found.slopes, ends=ends)
 
     def __len__(self) -> int:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import slices, tile_size
+from ..kernels import krylov
 from ..linalg.systems import System
 from .edges import Edges
 from .graph import can_take, never_ends
@@ -78,11 +79,7 @@ def accumulate(edges: Edges, weights: Tensor, right: Tensor, steps: int | None, 
     """`solve`, or `steps` steps of its recursion from `start` (0 by default)."""
     if steps is None:
         return solve(edges, weights, right)
-    step, x = _stepping(edges, weights), torch.zeros_like(right) if start is None else start
-    for _ in range(steps):
-        check_time()
-        x = torch.addmv(right, step, x)
-    return x
+    return krylov.stepped(_stepping(edges, weights), right, torch.zeros_like(right) if start is None else start, steps)
 
 
 def discounted(

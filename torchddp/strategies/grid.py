@@ -231,6 +231,5 @@ def _hidden_mass(edges: Edges, knots: Tensor, table: Tensor, steps: int) -> Tens
 
 def _curve(knots: Tensor, table: Tensor, mean: Tensor) -> Curve:
     slopes, light = torch.gradient(table, dim=1)[0] / (knots[1] - knots[0]), (math.inf, math.inf)
-    return Curve.through(knots, torch.zeros_like(mean), table, slopes, knots.new_tensor(_FLOOR), light).with_mean(
-        mean, light
-    )
+    curve = Curve.through(knots, torch.zeros_like(mean), table.clone(), slopes, knots.new_tensor(_FLOOR), light)
+    return curve.with_mean(mean, light, is_spare=True)

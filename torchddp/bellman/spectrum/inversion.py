@@ -33,6 +33,8 @@ _USUAL_GOAL = 2.9e-5
 # Knots that are moved onto a grid in log x start this much closer together, so that no gap ends up too wide.
 _EVEN = 0.75
 _TRACKED = 16
+# A light tail ends within so many probes, so they are read first.
+_NEAR_PROBES = 16
 
 
 @dataclass(frozen=True)
@@ -153,22 +155,26 @@ def inverted(
     """
     gaps = gaps.mT.contiguous().mT
     count = max(2, reading.extent(gaps, FLOOR / 4))
-    top = max(base * math.exp(spacing * count), 6 / float(spectra.width.min()))
+    narrowest = float(spectra.width.min())
+    top = max(base * math.exp(spacing * count), 6 / narrowest)
     count = min(gaps.shape[2], count + round(0.25 / spacing))
     t = base * (torch.arange(count, dtype=F64, device=gaps.device) * spacing).exp()
     floor = FLOOR / spectra.mass
 
     farthest = 1e3 / base if min(powers) > 1 else 1e9 / base
-    first, last = math.log(4 / top), math.log(farthest)
+    first, last = math.log(max(4 / top, narrowest * (core < math.inf))), math.log(farthest)
     turn = min(last, max(first, math.log(_CORE * core)))
     runs = ((first, turn, 0.3), (turn, last, 1.0))
     probes = torch.cat([torch.arange(*run, dtype=F64, device=t.device) for run in runs]).exp()
-    lower, upper = reading.table(spectra.reference, probes, _sums(gaps, t, spacing, probes, False))[0].chunk(2, 1)
-    if reach_of_law is not None:
-        lower = lower * (spectra.centre - probes.flip(0) >= reach_of_law[:, :1])
-        upper = upper.masked_fill(spectra.centre + probes > reach_of_law[:, 1:], 1.0)
-    is_inside = ((lower - floor).amax(0).flip(0) > 0) | ((upper + floor).amin(0) < 1)
-    reach = float(probes[is_inside.cumprod(0).sum().clamp(max=len(probes) - 1)])
+    for own in (probes[:_NEAR_PROBES], probes[_NEAR_PROBES - 1 :]) if len(probes) > _NEAR_PROBES else (probes,):
+        lower, upper = reading.table(spectra.reference, own, _sums(gaps, t, spacing, own, False))[0].chunk(2, 1)
+        if reach_of_law is not None:
+            lower = lower * (spectra.centre - own.flip(0) >= reach_of_law[:, :1])
+            upper = upper.masked_fill(spectra.centre + own > reach_of_law[:, 1:], 1.0)
+        inside = (((lower - floor).amax(0).flip(0) > 0) | ((upper + floor).amin(0) < 1)).cumprod(0).sum()
+        reach, is_beyond = torch.stack([own[inside.clamp(max=len(own) - 1)], inside == len(own)]).tolist()
+        if not is_beyond:
+            break
 
     near, closer = min(reach, _CORE * core), min(1.0, max(0.125, math.sqrt(goal / _USUAL_GOAL)))
     unit = 1 / (top * spacing)

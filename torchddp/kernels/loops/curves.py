@@ -5,37 +5,31 @@ from numba import njit
 from numpy import ndarray
 from numpy import uint64 as at
 
-from .vectors import either
+from .vectors import WIDTH, either, prefetch
 
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _LIST, _TABLE = "f8[::1]", "f8[:, ::1]"
 _CUBICS = f"{_LIST}, {_TABLE}, {_TABLE}, {_TABLE}"
 SIGNATURES = {
-    "monotone": f"({_LIST}, {_TABLE}, {_TABLE}, {_LIST}, {_TABLE}, {_TABLE}, {_TABLE})",
+    "monotone": f"({_LIST}, {_LIST}, {_TABLE}, {_TABLE}, {_TABLE})",
     "moments": f"({_CUBICS}, {_TABLE})",
-    "tilted": f"({_CUBICS}, {_LIST}, f8, {_TABLE}, {_TABLE})",
+    "tilted": f"({_CUBICS}, {_LIST}, f8)",
     "quantiles": f"({_CUBICS}, {_TABLE}, i8, f8[:, :, ::1])",
     "add_moved": f"(f8[:, :, ::1], {_LIST}, {_LIST}, {_TABLE}, {_TABLE}, i8[::1], {_LIST}, {_LIST}, i8[::1])",
 }
 inner = njit(error_model="numpy", fastmath={"contract"})
 summing = njit(error_model="numpy", fastmath={"contract", "reassoc"})
+# How many rows ahead the memory is asked for.
+_AHEAD = 3
 
 
-def monotone(
-    knots: ndarray,
-    given: ndarray,
-    given_slopes: ndarray,
-    floor: ndarray,
-    levels: ndarray,
-    slopes: ndarray,
-    ends: ndarray,
-) -> None:
+def monotone(knots: ndarray, floor: ndarray, levels: ndarray, slopes: ndarray, ends: ndarray) -> None:
     count = len(knots)
     steepest, limit, from_right = 3 / (knots[1:] - knots[:-1]), np.zeros(count + 1), np.empty(count)
-    for row in range(len(given)):
+    for row in range(len(levels)):
         own, low, high, falls = levels[row], floor[row], 1 - floor[row], 0
         for i in range(count):
-            x = given[row, i]
+            x = own[i]
             own[i] = low if x < low else high if x > high else x
         for i in range(count - 1):
             falls += own[i + 1] < own[i]
@@ -49,7 +43,7 @@ def monotone(
         for i in range(count - 1):
             limit[i + 1] = (own[i + 1] - own[i]) * steepest[i]
         for i in range(count):
-            slopes[row, i] = min(max(given_slopes[row, i], 0.0), limit[i], limit[i + 1])
+            slopes[row, i] = min(max(slopes[row, i], 0.0), limit[i], limit[i + 1])
         first, last = 0, count - 1
         while first < count - 1 and own[at(first + 1)] == own[0]:
             first += 1
@@ -95,16 +89,7 @@ def moments(knots: ndarray, levels: ndarray, slopes: ndarray, ends: ndarray, out
             out[row, 1] = inside + below * (low - mean) ** 2 + above * (high - mean) ** 2
 
 
-def tilted(
-    knots: ndarray,
-    levels: ndarray,
-    slopes: ndarray,
-    ends: ndarray,
-    missing: ndarray,
-    most: float,
-    out_levels: ndarray,
-    out_slopes: ndarray,
-) -> None:
+def tilted(knots: ndarray, levels: ndarray, slopes: ndarray, ends: ndarray, missing: ndarray, most: float) -> None:
     _, middles, twelfths = _weights(knots)
     bump, bend = np.empty(len(knots)), np.empty(len(knots))
     for row in range(len(levels)):
@@ -114,7 +99,8 @@ def tilted(
         tilt = missing[row] / effect
         tilt = min(max(tilt, -most), most) if tilt == tilt else 0.0
         for i in range(len(knots)):
-            out_levels[row, i], out_slopes[row, i] = levels[row, i] + tilt * bump[i], slopes[row, i] + tilt * bend[i]
+            levels[row, i] += tilt * bump[i]
+            slopes[row, i] += tilt * bend[i]
 
 
 def quantiles(
@@ -127,6 +113,10 @@ def quantiles(
     for row in range(len(levels)):
         own, slope, farthest = levels[row], slopes[row], at(0)
         least, most = own[0], own[-1]
+        # A search jumps about, so the processor would not foresee these.
+        for place in range((row + _AHEAD) * len(knots), (row + _AHEAD + 1) * len(knots), WIDTH):
+            prefetch(levels, place)
+            prefetch(slopes, place)
         for k in range(count):
             level = min(max(wanted[row, k], least), most)
             i = index[k] = _piece_of(own, level)
@@ -137,10 +127,11 @@ def quantiles(
         for _ in range(steps):
             _newton(goal, b, c, d, t)
         if len(out) > 1:
-            total = 0.0
             for j in range(farthest):
-                total += (own[j + at(1)] - own[j]) * middles[j] + (slope[j + at(1)] - slope[j]) * twelfths[j]
-                sums[j + at(1)] = total
+                sums[j + at(1)] = (own[j + at(1)] - own[j]) * middles[j] + (slope[j + at(1)] - slope[j]) * twelfths[j]
+            total = 0.0
+            for j in range(farthest + at(1)):
+                total = sums[j] = total + sums[j]
         for k in range(count):
             i, level, s = index[k], wanted[row, k], t[k]
             x = knots[i] + s * widths[i]

@@ -1,14 +1,25 @@
-"""`krylov.bicgstab` as loops."""
+"""The kernels of `krylov.py` as loops. A matrix comes by slices, and what it multiplies ends in a vector of zeros."""
 
 import numpy as np
 from numba import njit
 from numpy import ndarray
 
-from .vectors import WIDTH, filled, gather, load, store, total
+from .functions import inline
+from .vectors import WIDTH, Floats, filled, gather, load, store, total
 
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-SIGNATURES = {"bicgstab": "(u4[::1], u4[::1], f8[::1], f8[::1], f8[::1], f8, i8, f8[::1])"}
+_GIVEN = "u4[::1], u4[::1], f8[::1], f8[::1], f8[::1]"
+SIGNATURES = {"stepped": f"({_GIVEN}, i8)", "bicgstab": f"({_GIVEN}, f8, i8, f8[::1])"}
 inner = njit(error_model="numpy", fastmath={"contract"})
+
+
+def stepped(starts: ndarray, columns: ndarray, weights: ndarray, right: ndarray, x: ndarray, steps: int) -> ndarray:
+    other = np.zeros(len(x))
+    for _ in range(steps):
+        for group in range(len(starts) - 1):
+            store(other, WIDTH * group, load(right, WIDTH * group) + _moved(starts, columns, weights, x, group))
+        x, other = other, x
+    return x
 
 
 def bicgstab(
@@ -21,7 +32,7 @@ def bicgstab(
     steps: int,
     x: ndarray,
 ) -> bool:
-    """The matrix comes by slices. `right` and `shadow` have a vector of zeros more than `x`."""
+    """`x` alone comes without those zeros."""
     residual, direction, moved, second = right.copy(), right.copy(), np.empty(len(x)), np.empty(len(x))
     rho = 0.0
     for i in range(len(x)):
@@ -45,6 +56,14 @@ def bicgstab(
     return False
 
 
+@inline
+def _moved(starts: ndarray, columns: ndarray, weights: ndarray, x: ndarray, group: int) -> Floats:
+    own = filled(0.0)
+    for entry in range(np.int64(starts[group]), np.int64(starts[group + 1]), WIDTH):
+        own += load(weights, entry) * gather(x, columns, entry)
+    return own
+
+
 @inner
 def _apply(
     starts: ndarray, columns: ndarray, weights: ndarray, x: ndarray, other: ndarray, out: ndarray
@@ -52,9 +71,7 @@ def _apply(
     """Returns the products of `out` with `other` and with itself."""
     along = square = filled(0.0)
     for group in range(len(starts) - 1):
-        own = load(x, WIDTH * group)
-        for entry in range(np.int64(starts[group]), np.int64(starts[group + 1]), WIDTH):
-            own -= load(weights, entry) * gather(x, columns, entry)
+        own = load(x, WIDTH * group) - _moved(starts, columns, weights, x, group)
         store(out, WIDTH * group, own)
         along += own * load(other, WIDTH * group)
         square += own * own

@@ -219,3 +219,20 @@ def _total(_: typing.Context, vector: types.Type) -> tuple[object, _Builder]:
 
 #: The sum of a vector's elements.
 total: Callable[[Floats], float] = intrinsic(_total)
+
+
+def _prefetch(_: typing.Context, array: types.Array, index: types.Type) -> tuple[object, _Builder]:
+    def build(context: base.BaseContext, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]) -> ir.Value:
+        place = builder.bitcast(_address(context, builder, array, *values, 1), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [place.type, _INT, _INT, _INT])
+        # To be read, kept in all caches, and data.
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [place, *map(_INT, (0, 3, 1))]
+        )
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), build
+
+
+#: `prefetch(array, index)` asks for that memory early. It may lie beyond the array.
+prefetch: Callable[..., None] = intrinsic(_prefetch)

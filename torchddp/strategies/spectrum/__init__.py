@@ -256,7 +256,9 @@ def _invert(
 
 
 def _with_mean(state: SpectrumProgress, setup: Setup, rows: Tensor, curve: Curve) -> Curve:
-    return curve.with_mean(setup.mean[rows] - setup.offset[rows], setup.powers) if state.has_means else curve
+    if not state.has_means:
+        return curve
+    return curve.with_mean(setup.mean[rows] - setup.offset[rows], setup.powers, is_spare=True)
 
 
 def _keep(job: Job, state: SpectrumProgress, rows: Tensor, curve: Curve, error: Tensor) -> None:

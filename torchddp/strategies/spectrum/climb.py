@@ -122,7 +122,7 @@ class Climb:
                     parts.append(block.new_zeros(len(rows), block.shape[1]))
                 else:
                     place = torch.searchsorted(kept, rows).clamp_(max=len(kept) - 1)
-                    parts.append(block.index_select(0, place).masked_fill_((kept[place] != rows)[:, None], 0))
+                    parts.append(_rows_of(block, place).masked_fill_((kept[place] != rows)[:, None], 0))
         # A ladder leaves each frequency in one piece, and the kernels take it so.
         return torch.cat([part.T for part in parts]).T
 
@@ -131,7 +131,7 @@ class Climb:
         blocks = self.state.blocks
         for index, (kept, block) in enumerate(blocks):
             place = (needed if kept is None else needed[kept]).nonzero()[:, 0]
-            blocks[index] = place if kept is None else kept[place], block.index_select(0, place)
+            blocks[index] = place if kept is None else kept[place], _rows_of(block, place)
 
     def run(self) -> Steps[Tensor]:
         """Returns the wanted states (S,) whose functions died out."""
@@ -238,17 +238,18 @@ class Climb:
 
     def _size(self, values: Tensor) -> Tensor:
         """The largest modulus (S,) over the last whole rung, and at least three frequencies."""
-        last = values[:, -max(3, self.lanes) :]
-        return torch.addcmul(last.real.square(), last.imag, last.imag).amax(1).sqrt_()
+        last = values[:, -max(3, self.lanes) :].T
+        return torch.addcmul(last.real.square(), last.imag, last.imag).amax(0).sqrt_()
 
     def _store(self, phi: Tensor) -> Tensor:
         values, kept = self._continuous(phi), None
         level = self._size(values)
         if self.count >= self.expected or self.refinement > 1:
-            kept = (self.wanted & ~(torch.view_as_real(values.T).abs().amax(0).amax(1) <= _NOTHING)).nonzero()[:, 0]
-        self.state.blocks.append(
-            (kept, values if kept is None or len(kept) == len(values) else values.index_select(0, kept))
-        )
+            parts = torch.view_as_real(values.T).flatten(1)
+            sizes = torch.maximum(parts.amax(0), parts.amin(0).neg_())
+            kept = (self.wanted & ~(torch.maximum(sizes[::2], sizes[1::2]) <= _NOTHING)).nonzero()[:, 0]
+            kept = kept if 2 * len(kept) < len(values) else None
+        self.state.blocks.append((kept, values if kept is None else _rows_of(values, kept)))
         self.state.count += values.shape[1]
         return level
 
@@ -288,3 +289,10 @@ class Climb:
             atoms = atoms.masked_fill(setup.outside.which > 0, 1.0)
         threat = sizes * (atoms + torch.where(goes_on, level[later], 0.0)).to(F64)
         return edges.total(threat)[: setup.count]
+
+
+def _rows_of(values: Tensor, rows: Tensor) -> Tensor:
+    """`values[rows]`, with each frequency in one piece. NumPy's memory comes in large pages, which fill faster."""
+    if values.device.type != "cpu":
+        return values[rows]
+    return torch.from_numpy(values.numpy().T.take(rows.numpy(), 1)).T
