@@ -45,8 +45,9 @@ def array(tensor: Tensor) -> np.ndarray:
 
 
 def table(tensor: Tensor) -> np.ndarray:
-    """In float64, with any strides."""
-    return tensor.detach().to(F64).numpy()
+    """In float64, with each row in one piece."""
+    own = tensor.detach().to(F64)
+    return (own if own.stride(-1) == 1 else own.contiguous()).numpy()
 
 
 def whole_vectors(count: int) -> int:

@@ -6,11 +6,12 @@ Unsigned indices spare Numba its test for negative ones.
 import math
 
 import numpy as np
-from numba import njit
 from numpy import ndarray
 from numpy import uint64 as at
 
-from .vectors import either
+from .functions import inline
+from .runs import SLACK, distinct, inner, place, sort
+from .vectors import WIDTH, Floats, either, filled, how_many, load, root, size_of, store, the_first, unzipped
 
 OPTIONS = {"error_model": "numpy"}
 _LIST, _TABLE, _INDEX = "f8[::1]", "f8[:, :]", "i8[::1]"
@@ -21,8 +22,6 @@ SIGNATURES = {
     f"{_LIST}, {_LIST}, {_INDEX})",
     "pad": f"(f8[:, ::1], f8[:, ::1], {_INDEX}, i8)",
 }
-# These allocate nothing, so they need not count references, which threads would contend for.
-inner = njit(error_model="numpy", _nrt=False)  # type: ignore[call-overload]
 # Moments about a cell's middle outcome are taken again about its mean, if the variance is below this share of them.
 _CANCELLED = 1e-3
 
@@ -49,33 +48,35 @@ def rows(
 ) -> bool:
     """Fills the rows from `first` to `last`.
 
-    A count above the room in `out_atoms` means that its row was left out, and -1 that a run was not sorted.
+    A count above the room in `out_atoms` means that its row was left out, and -1 that a run was not sorted. The rows
+    of the tables have a stride of 1.
     """
     unit, rounding, heavy, gap, lightest = constants
     degree = 0
     for row in range(first, last):
         degree = max(degree, starts[row + 1] - starts[row])
-    room = degree * atoms.shape[1] + more_atoms.shape[1] + 1
-    x, w, other_x, other_w = np.empty(room), np.empty(room), np.empty(room), np.empty(room)
+    room = degree * atoms.shape[1] + more_atoms.shape[1] + 2 * SLACK
+    x, w, sums = np.empty(2 * room), np.empty(2 * room), np.empty(room)
     ends, is_cut, is_exact = np.empty(degree + 2, np.int64), np.zeros(room, np.bool_), True
-    hits, cuts = np.empty(len(bounds), np.int64), np.empty(room + 1, np.int64)
-    cells = np.empty((7, min(room, 4 * len(bounds))))
+    hits, cuts = np.empty(len(bounds), np.int64), np.empty(room, np.int64)
+    most_cells = min(room, 4 * len(bounds)) + WIDTH
+    moments, cells = np.empty(4 * most_cells), np.empty((5, most_cells))
     for row in range(first, last):
-        ends[0], own = 0, (starts[row], starts[row + 1])
-        runs = _place_edges(own, target, shift, scale, prob, atoms, probs, x, w, ends)
-        runs = _place(more_atoms[row], more_probs[row], 0.0, 1.0, 1.0, x, w, ends, runs)
-        count = _sort(x, w, other_x, other_w, ends, runs)
-        if count < 0:
+        ends[0], own = SLACK, (starts[row], starts[row + 1])
+        runs = place(more_atoms[row], more_probs[row], 0.0, 1.0, 1.0, x, w, ends, 0)
+        runs = _place_edges(own, target, shift, scale, prob, atoms, probs, x, w, ends, runs)
+        count, start = ends[runs] - SLACK, sort(x, w, ends, runs)
+        if start < 0:
             counts[row] = -1
             continue
-        sums = other_x
-        count = _distinct(x, w, count, unit, rounding, sums)
-        total = sums[count]
+        out = (start + room) % (2 * room)
+        count = distinct(x, w, start, count, out, unit, rounding, sums)
+        values, weights, total = x[out:], w[out:], sums[count]
         if count > exact:
             is_exact = False
-            _cut(x, sums, count, bounds, isolates, heavy, gap, hits, is_cut)
-            count = _gauss_rules(x, w, count, is_cut, cuts, cells)
-        counts[row] = _keep(x, w, count, 1 / total, lightest, out_atoms[row], out_probs[row])
+            _cut(values, sums, count, bounds, isolates, heavy, gap, hits, is_cut)
+            count = _gauss_rules(values, weights, count, is_cut, cuts, moments, cells)
+        counts[row] = _keep(values, weights, count, 1 / total, lightest, out_atoms[row], out_probs[row])
     return is_exact
 
 
@@ -97,16 +98,19 @@ def flat(
     counts: ndarray,
 ) -> None:
     """Row r has room from `places`[r] to the next, and fills the start of it."""
-    room = (places[first + 1 : last + 1] - places[first:last]).max() + 1
+    room = (places[first + 1 : last + 1] - places[first:last]).max() + 2 * SLACK
     ends = np.empty((starts[first + 1 : last + 1] - starts[first:last]).max() + 2, np.int64)
-    other_x, other_w = np.empty(room), np.empty(room)
+    x, w, sums = np.empty(2 * room), np.empty(2 * room), np.empty(room)
     for row in range(first, last):
-        x, w, ends[0], runs = out_atoms[places[row] :], out_probs[places[row] :], 0, 0
+        ends[0], runs = SLACK, 0
         for edge in range(starts[row], starts[row + 1]):
             own = slice(heads[target[edge]], heads[target[edge] + 1])
-            runs = _place(atoms[own], probs[own], shift[edge], scale[edge], prob[edge], x, w, ends, runs)
-        count = _sort(x, w, other_x, other_w, ends, runs)
-        counts[row] = -1 if count < 0 else _distinct(x, w, count, 0.0, rounding, other_x)
+            runs = place(atoms[own], probs[own], shift[edge], scale[edge], prob[edge], x, w, ends, runs)
+        count, start = ends[runs] - SLACK, sort(x, w, ends, runs)
+        out = (start + room) % (2 * room)
+        counts[row] = -1 if start < 0 else distinct(x, w, start, count, out, 0.0, rounding, sums)
+        for i in range(counts[row]):
+            out_atoms[at(places[row] + i)], out_probs[at(places[row] + i)] = x[at(out + i)], w[at(out + i)]
 
 
 def pad(atoms: ndarray, probs: ndarray, counts: ndarray, width: int) -> None:
@@ -129,118 +133,11 @@ def _place_edges(
     x: ndarray,
     w: ndarray,
     ends: ndarray,
-) -> int:
-    runs = 0
-    for edge in range(*own):
-        runs = _place(atoms[target[edge]], probs[target[edge]], shift[edge], scale[edge], prob[edge], x, w, ends, runs)
-    return runs
-
-
-@inner
-def _place(
-    atoms: ndarray,
-    probs: ndarray,
-    shift: float,
-    scale: float,
-    prob: float,
-    x: ndarray,
-    w: ndarray,
-    ends: ndarray,
     runs: int,
 ) -> int:
-    """Writes one more run, without its padding, and returns the number of runs. It may just prolong the last."""
-    count, start = len(atoms), ends[runs]
-    while count and probs[at(count - 1)] == 0:
-        count -= 1
-    for i in range(count):
-        x[at(start + i)] = shift + scale * atoms[i] + 0.0  # no -0.0, whose key is another
-        w[at(start + i)] = prob * probs[i]
-    if count and not (runs and x[start - 1] <= x[start]):
-        runs += 1
-    ends[runs] = start + count
+    for edge in range(*own):
+        runs = place(atoms[target[edge]], probs[target[edge]], shift[edge], scale[edge], prob[edge], x, w, ends, runs)
     return runs
-
-
-@inner
-def _sort(x: ndarray, w: ndarray, other_x: ndarray, other_w: ndarray, ends: ndarray, runs: int) -> int:
-    """Merges the runs in place, and returns their length; -1 if one of them is not sorted."""
-    count, faults = ends[runs], 0
-    for run in range(runs):
-        for i in range(ends[run], ends[run + 1] - 1):
-            faults += not x[at(i)] <= x[at(i + 1)]
-        faults += math.isnan(x[ends[run]])
-    if faults or runs < 2:
-        return -1 if faults else count
-    # Integers are loaded and compared in half the time, and each step of a merge waits for that.
-    home = keys = x.view(np.int64)
-    other_keys, home_w, passes = other_x.view(np.int64), w, 0
-    while (1 << passes) < runs:
-        passes += 1
-    if passes % 2:
-        keys, w, other_keys, other_w = other_keys, other_w, keys, w
-        for i in range(count):
-            w[i] = home_w[i]
-    _flip(home, keys, count)
-    while runs > 1:
-        # The first pass leaves a power of two, and copies what it need not merge.
-        passes -= 1
-        pairs = runs - (1 << passes)
-        for pair in range(pairs):
-            stop = ends[2 * pair + 2]
-            _merge(keys, w, ends[2 * pair], ends[2 * pair + 1], stop, other_keys, other_w)
-            ends[pair + 1] = stop
-        _merge(keys, w, ends[pairs], count, count, other_keys, other_w)
-        runs -= pairs
-        for run in range(pairs, runs):
-            ends[run + 1] = ends[run + 1 + pairs]
-        keys, w, other_keys, other_w = other_keys, other_w, keys, w
-    _flip(home, home, count)
-    return count
-
-
-@inner
-def _flip(bits: ndarray, out: ndarray, count: int) -> None:
-    """From the bits of floats to integers in the same order, and back."""
-    for i in range(count):
-        out[i] = bits[i] ^ ((bits[i] >> 63) & 0x7FFF_FFFF_FFFF_FFFF)
-
-
-@inner
-def _merge(x: ndarray, w: ndarray, start: int, middle: int, stop: int, out_x: ndarray, out_w: ndarray) -> None:
-    """From both ends at once and without branches, since each step must wait for the one before it."""
-    i, j, front = start, middle, start
-    k, m, back = middle - 1, stop - 1, stop - 1
-    while i <= k and j <= m:
-        for _ in range(min(k - i, m - j) + 1):
-            is_second = x[at(j)] < x[at(i)]
-            taken = at(either(is_second, j, i))
-            out_x[at(front)], out_w[at(front)] = x[taken], w[taken]
-            i, j, front = i + 1 - is_second, j + is_second, front + 1
-            is_first = x[at(m)] < x[at(k)]
-            taken = at(either(is_first, k, m))
-            out_x[at(back)], out_w[at(back)] = x[taken], w[taken]
-            k, m, back = k - is_first, m - 1 + is_first, back - 1
-    rest = i if i <= k else j
-    for step in range(back + 1 - front):
-        out_x[at(front + step)], out_w[at(front + step)] = x[at(rest + step)], w[at(rest + step)]
-
-
-@inner
-def _distinct(x: ndarray, w: ndarray, count: int, unit: float, rounding: float, sums: ndarray) -> int:
-    """Adds up, in place, the outcomes that differ by rounding. `sums` gets the mass before each, and the total."""
-    kept, before, total = 0, -math.inf, 0.0
-    sums[0] = 0.0
-    for i in range(count):
-        own, weight = x[i], w[i]
-        if weight > 0:
-            if own - before > (abs(own) + unit) * rounding or not kept:
-                x[at(kept)], w[at(kept)] = own, weight
-                kept += 1
-            else:
-                w[at(kept - 1)] += weight
-            total += weight
-            before, sums[at(kept)] = own, total
-    return kept
 
 
 @inner
@@ -275,10 +172,13 @@ def _cut(
 ) -> None:
     """Marks the outcomes that begin a cell, as `condense._cuts` does."""
     total, hit, cells = sums[count], 0, len(bounds) - 1
+    for i in range(2 * WIDTH):
+        sums[at(count + 1 + i)] = math.inf
     for j in range(1, cells):
-        level = bounds[j] * total
-        while hit < count - 1 and sums[at(hit + 1)] < level:
-            hit += 1
+        level, passed = bounds[j] * total, 2 * WIDTH
+        while passed == 2 * WIDTH:
+            passed = how_many(load(sums, hit + 1) < level) + how_many(load(sums, hit + 1 + WIDTH) < level)
+            hit += passed
         below, above = level - sums[at(hit)], sums[at(hit + 1)] - level
         least = min(bounds[j] - bounds[at(j - 1)], bounds[j + 1] - bounds[j])
         is_heavy = isolates & (below + above >= heavy * least * total)
@@ -301,43 +201,44 @@ def _cut(
 
 
 @inner
-def _gauss_rules(x: ndarray, w: ndarray, count: int, is_cut: ndarray, cuts: ndarray, cells: ndarray) -> int:
-    """In place. It clears `is_cut`. `cuts` and `cells` are room to work in."""
+def _gauss_rules(
+    x: ndarray, w: ndarray, count: int, is_cut: ndarray, cuts: ndarray, moments: ndarray, cells: ndarray
+) -> int:
+    """In place. It clears `is_cut`. `cuts`, `moments` and `cells` are room to work in."""
     number, cuts[0] = 0, 0
     for i in range(1, count + 1):
         cuts[at(number + 1)] = i
         number += is_cut[at(i)]
     for i in range(count + 1):
         is_cut[i] = False
-    masses, means, seconds, thirds, lows, highs, shares = (
-        cells[0],
-        cells[1],
-        cells[2],
-        cells[3],
-        cells[4],
-        cells[5],
-        cells[6],
-    )
+    pivots, lows, highs, masses, shares = cells[0], cells[1], cells[2], cells[3], cells[4]
     for cell in range(number):
         start, stop = cuts[cell], cuts[at(cell + 1)]
-        pivot = x[at((start + stop) >> 1)]
-        mass, centre, second, third = _moments(x, w, start, stop, pivot)
-        if second < _CANCELLED * centre * centre:
-            pivot += centre
-            mass, centre, second, third = _moments(x, w, start, stop, pivot)
-        masses[cell], means[cell], seconds[cell], thirds[cell] = mass, pivot + centre, second, third
-        lows[cell], highs[cell] = x[at(start)], x[at(stop - 1)]
+        pivots[cell], lows[cell], highs[cell] = x[at((start + stop) >> 1)], x[at(start)], x[at(stop - 1)]
+        store(moments, 4 * cell, _moments(x, w, start, stop, pivots[cell]))
     for cell in range(number):
+        mass, first, second = moments[at(4 * cell)], moments[at(4 * cell + 1)], moments[at(4 * cell + 2)]
+        if second * mass < (1 + _CANCELLED) * first * first:
+            pivots[cell] += first / mass
+            again = _moments(x, w, cuts[cell], cuts[at(cell + 1)], pivots[cell])
+            store(moments, 4 * cell, either(the_first(4), again, load(moments, 4 * cell)))
+    for cell in range(0, number, WIDTH):
+        (a, b), (c, d) = _pairs(moments, 4 * cell), _pairs(moments, 4 * cell + 2 * WIDTH)
+        (mass, second), (first, third) = unzipped(a, c), unzipped(b, d)
+        inverse = 1 / mass
+        first, second, third = first * inverse, second * inverse, third * inverse
+        variance, third = second - first * first, third - first * (3 * second - 2 * first * first)
         # The two atoms are the mean plus the roots of t^2 - skew t - variance.
-        variance = max(seconds[cell], 0.0)
-        skew = thirds[cell] / variance if variance > 0 else 0.0
-        apart = math.sqrt(skew * skew + 4 * variance)
-        far = (abs(skew) + apart) / 2
-        near = variance / far if apart > 0 else 0.0
-        below, above = (near, far) if skew > 0 else (far, near)
-        share, mean, low, high = masses[cell] / apart, means[cell], lows[cell], highs[cell]
-        lows[cell], highs[cell] = min(max(mean - below, low), high), max(min(mean + above, high), low)
-        masses[cell], shares[cell] = (above * share, below * share) if apart > 0 else (masses[cell], 0.0)
+        variance, skew = either(variance > 0, variance, 0.0), either(variance > 0, third / variance, 0.0)
+        apart = root(skew * skew + 4 * variance)
+        far = (size_of(skew) + apart) * 0.5
+        near = either(apart > 0, variance / far, 0.0)
+        below, above = either(skew > 0, near, far), either(skew > 0, far, near)
+        share, mean, low, high = mass / apart, load(pivots, cell) + first, load(lows, cell), load(highs, cell)
+        store(lows, cell, _within(mean - below, low, high))
+        store(highs, cell, _within(mean + above, low, high))
+        store(masses, cell, either(apart > 0, above * share, mass))
+        store(shares, cell, either(apart > 0, below * share, 0.0))
     kept = 0
     for cell in range(number):
         start, size = cuts[cell], cuts[at(cell + 1)] - cuts[cell]
@@ -352,17 +253,35 @@ def _gauss_rules(x: ndarray, w: ndarray, count: int, is_cut: ndarray, cuts: ndar
     return kept
 
 
-@inner
-def _moments(x: ndarray, w: ndarray, start: int, stop: int, pivot: float) -> tuple[float, float, float, float]:
-    """The mass, the mean less `pivot`, and the second and third central moments."""
-    mass, first, second, third = 0.0, 0.0, 0.0, 0.0
-    for i in range(start, stop):
-        offset = x[at(i)] - pivot
-        term = w[at(i)] * offset
-        mass += w[at(i)]
-        first += term
-        second += term * offset
-        third += term * offset * offset
-    inverse = 1 / mass
-    first, second, third = first * inverse, second * inverse, third * inverse
-    return mass, first, second - first * first, third - first * (3 * second - 2 * first * first)
+@inline
+def _pairs(values: ndarray, start: int) -> tuple[Floats, Floats]:
+    return unzipped(load(values, start), load(values, start + WIDTH))
+
+
+@inline
+def _within(x: Floats, low: Floats, high: Floats) -> Floats:
+    return either(x < low, low, either(x > high, high, x))
+
+
+@inline
+def _added_in_pairs(first: Floats, second: Floats) -> Floats:
+    even, odd = unzipped(first, second)
+    return even + odd
+
+
+@inline
+def _moments(x: ndarray, w: ndarray, start: int, stop: int, pivot: float) -> Floats:
+    """A vector that begins with the mass and the sums of the first three powers about `pivot`."""
+    mass = first = second = third = filled(0.0)
+    # Most cells fit into two vectors, so the loop's end is rarely mispredicted.
+    for pair in range(start, stop, 2 * WIDTH):
+        for i in (pair, pair + WIDTH):
+            is_inside = the_first(stop - i)
+            offset, weight = either(is_inside, load(x, i), pivot) - pivot, either(is_inside, load(w, i), 0.0)
+            term = weight * offset
+            mass += weight
+            first += term
+            second += term * offset
+            third += term * offset * offset
+    halves = _added_in_pairs(_added_in_pairs(mass, first), _added_in_pairs(second, third))
+    return _added_in_pairs(halves, halves)

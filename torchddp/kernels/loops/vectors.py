@@ -4,7 +4,6 @@ Arithmetic and comparisons work as on numbers, and mix with numbers. LLVM splits
 An index counts the elements of a contiguous array from its first, whatever its shape, and is not checked.
 """
 
-import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -80,6 +79,7 @@ _define([operator.sub, operator.isub], _FLOATS, ir.IRBuilder.fsub)
 _define([operator.mul, operator.imul], _FLOATS, ir.IRBuilder.fmul)
 _define([operator.truediv], _FLOATS, ir.IRBuilder.fdiv)
 _define([operator.lt], _MASK, lambda builder, x, y: builder.fcmp_ordered("<", x, y))
+_define([operator.le], _MASK, lambda builder, x, y: builder.fcmp_ordered("<=", x, y))
 _define([operator.gt], _MASK, lambda builder, x, y: builder.fcmp_ordered(">", x, y))
 
 
@@ -90,18 +90,38 @@ def _elementwise(build: Callable[[ir.IRBuilder, ir.Value], ir.Value]) -> Callabl
     return intrinsic(typed)
 
 
+def _whole_type(like: ir.Value) -> ir.Type:
+    return ir.IntType(64) if like.type == _DOUBLE else ir.VectorType(ir.IntType(64), WIDTH)
+
+
+def _exponent_of(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    whole = _whole_type(x)
+    biased = builder.lshr(builder.bitcast(x, whole), ir.Constant(whole, 52))
+    return builder.sitofp(builder.sub(biased, ir.Constant(whole, 1023)), x.type)
+
+
 def _power_of_two(builder: ir.IRBuilder, exponent: ir.Value) -> ir.Value:
-    whole = ir.IntType(64) if exponent.type == _DOUBLE else ir.VectorType(ir.IntType(64), WIDTH)
+    whole = _whole_type(exponent)
     # Beside 2^52, a whole number stands in the lowest bits.
     bits = builder.bitcast(builder.fadd(exponent, ir.Constant(exponent.type, 2.0**52 + 1023)), whole)
     return builder.bitcast(builder.shl(bits, ir.Constant(whole, 52)), exponent.type)
 
 
+def _running_sums(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
+    for step in (1, 2, 4):
+        x = builder.fadd(x, _shuffled(builder, ir.Constant(x.type, None), x, range(WIDTH - step, 2 * WIDTH - step)))
+    return x
+
+
 size_of = _elementwise(lambda builder, x: _call(builder, "fabs", x))
-nearest = _elementwise(lambda builder, x: _call(builder, "rint", x))
 root = _elementwise(lambda builder, x: _call(builder, "sqrt", x))
-#: Of a whole number from -1022 to 1023.
-power_of_two = _elementwise(_power_of_two)
+nearest = _elementwise(lambda builder, x: _call(builder, "rint", x))
+#: Of a vector: its last element in every place, and its elements in the opposite order.
+last_of = _elementwise(lambda builder, x: _shuffled(builder, x, x, [WIDTH - 1] * WIDTH))
+mirrored = _elementwise(lambda builder, x: _shuffled(builder, x, x, range(WIDTH - 1, -1, -1)))
+running_sums = _elementwise(_running_sums)
+#: Of a whole number from -1022 to 1023; and the greatest such number whose power is at most a positive float.
+power_of_two, exponent_of = _elementwise(_power_of_two), _elementwise(_exponent_of)
 
 
 def _either(_: typing.Context, condition: types.Type, first: types.Type, second: types.Type) -> tuple[object, _Builder]:
@@ -171,7 +191,9 @@ def _gathering(size: int) -> Callable[..., Floats]:
     return intrinsic(typed)
 
 
-def _shuffling(*orders: Sequence[int]) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
+def shuffling(*orders: Sequence[int]) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
+    """A function from two vectors to two others, whose elements are those at the `orders` among all sixteen."""
+
     def typed(_: typing.Context, first: types.Type, second: types.Type) -> tuple[object, _Builder]:
         def build(
             context: base.BaseContext, builder: ir.IRBuilder, signature: typing.Signature, values: Sequence[ir.Value]
@@ -192,8 +214,8 @@ filled: Callable[[float], Floats] = intrinsic(_filled)
 #: as many pairs of elements, such as complex numbers.
 gather, gather_pairs = _gathering(1), _gathering(2)
 #: From two vectors of pairs to their first and their second elements, and back.
-unzipped = _shuffling(range(0, 2 * WIDTH, 2), range(1, 2 * WIDTH, 2))
-zipped = _shuffling(*([k // 2 + k % 2 * WIDTH for k in range(half, half + WIDTH)] for half in (0, WIDTH)))
+unzipped = shuffling(range(0, 2 * WIDTH, 2), range(1, 2 * WIDTH, 2))
+zipped = shuffling(*([k // 2 + k % 2 * WIDTH for k in range(half, half + WIDTH)] for half in (0, WIDTH)))
 
 
 def _product(_: typing.Context, first: types.Type, second: types.Type) -> tuple[object, _Builder]:
@@ -212,7 +234,10 @@ complex_product: Callable[[Floats, Floats], Floats] = intrinsic(_product)
 
 def _total(_: typing.Context, vector: types.Type) -> tuple[object, _Builder]:
     def build(_: object, builder: ir.IRBuilder, __: object, values: Sequence[ir.Value]) -> ir.Value:
-        return functools.reduce(builder.fadd, (builder.extract_element(values[0], _INT(k)) for k in range(WIDTH)))
+        x = values[0]
+        while (count := x.type.count) > 1:
+            x = builder.fadd(*(_shuffled(builder, x, x, range(k, k + count // 2)) for k in (0, count // 2)))
+        return builder.extract_element(x, _INT(0))
 
     return types.float64(_FLOATS), build
 
@@ -236,3 +261,23 @@ def _prefetch(_: typing.Context, array: types.Array, index: types.Type) -> tuple
 
 #: `prefetch(array, index)` asks for that memory early. It may lie beyond the array.
 prefetch: Callable[..., None] = intrinsic(_prefetch)
+
+
+def _count(_: typing.Context, mask: types.Type) -> tuple[object, _Builder]:
+    def build(_: object, builder: ir.IRBuilder, __: object, values: Sequence[ir.Value]) -> ir.Value:
+        return builder.ctpop(builder.zext(builder.bitcast(values[0], ir.IntType(WIDTH)), ir.IntType(64)))
+
+    return types.int64(_MASK), build
+
+
+def _first(_: typing.Context, count: types.Type) -> tuple[object, _Builder]:
+    def build(_: object, builder: ir.IRBuilder, __: object, values: Sequence[ir.Value]) -> ir.Value:
+        counts = _repeated(builder, values[0])
+        return builder.icmp_signed("<", ir.Constant(counts.type, list(range(WIDTH))), counts)
+
+    return _MASK(types.int64), build
+
+
+#: How many elements of a comparison hold; and the comparison that holds of the first so many, or of none or all.
+how_many: Callable[[Floats], int] = intrinsic(_count)
+the_first: Callable[[int], Floats] = intrinsic(_first)
