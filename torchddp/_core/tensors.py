@@ -254,7 +254,8 @@ def snapped(values: Tensor, size: Tensor) -> Tensor:
 
     Then 0.1 + 0.1 + 0.1 is at most 0.3. Moving up as well would put 0.7 + 0.1 above the sum that a user computes.
     """
-    power = 10.0 ** (11 - size.clamp(1e-11, 1e11).log10().ceil())
+    digits = (11 - size.detach().clamp(1e-11, 1e11).log10().ceil_()).nan_to_num_(0.0).long()
+    power = size.new_tensor([10.0**k for k in range(23)]).take(digits.clamp_(0, 22))
     short = (values * power).round() / power
     return torch.where((short < values) & (values - short <= ROUNDING * size), short, values)
 

@@ -6,8 +6,9 @@ from numpy import ndarray
 from numpy import uint64 as at
 
 from .functions import cos_sin
+from .vectors import WIDTH, filled, load, store, total
 
-OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _LIST, _TABLE = "f8[::1]", "f8[:, :]"
 SIGNATURES = {
     "cells": f"(i8, i8, {_TABLE}, {_TABLE}, {_LIST}, f8[:, :, ::1])",
@@ -15,41 +16,53 @@ SIGNATURES = {
     "movement": f"(i8, i8, {_TABLE}, {_TABLE}, {_TABLE}, {_TABLE}, {_LIST}, f8, f8, f8, {_LIST})",
 }
 inner = njit(error_model="numpy")
+_STRETCH = 2 * WIDTH
 
 
 def cells(first: int, last: int, atoms: ndarray, probs: ndarray, levels: ndarray, out: ndarray) -> None:
-    sums = np.empty(atoms.shape[1])
+    """It passes over whole stretches of atoms where it can, and goes one by one only near a level."""
+    count, stretches = atoms.shape[1], (atoms.shape[1] - 1) // _STRETCH
+    masses = np.zeros(stretches + 1)
     for row in range(first, last):
-        x, w, total = atoms[row], probs[row], 0.0
-        for i in range(len(w)):
-            total += w[i]
-            sums[i] = total
-        middle = x[min(np.searchsorted(sums, total / 2), len(x) - 1)]
-        i, partial = 0, (x[0] - middle) * w[0]
+        x, w = atoms[row], probs[row]
+        for k in range(stretches):
+            masses[k + 1] = masses[k] + total(load(w, _STRETCH * k) + load(w, _STRETCH * k + WIDTH))
+        mass = masses[stretches] + w[_STRETCH * stretches :].sum()
+        stretch = max(0, np.searchsorted(masses, mass / 2) - 1)
+        i, below = _STRETCH * stretch, masses[stretch]
+        while i < count - 1 and below + w[at(i)] < mass / 2:
+            i, below = i + 1, below + w[at(i)]
+        middle, passed, stretch, i, below, partial = x[i], filled(0.0), 0, 0, 0.0, 0.0
         for k in range(len(levels)):
-            goal = levels[k] * total
-            while i < len(x) - 1 and sums[at(i)] < goal:
-                i += 1
-                partial += (x[at(i)] - middle) * w[at(i)]
-            out[0, row, k] = x[at(i)]
-            out[1, row, k] = (partial - (sums[at(i)] - goal) * (x[at(i)] - middle)) / total
-            out[2, row, k] = middle
+            goal = levels[k] * mass
+            if stretch < stretches and masses[at(stretch + 1)] < goal:
+                while stretch < stretches and masses[at(stretch + 1)] < goal:
+                    for j in (_STRETCH * stretch, _STRETCH * stretch + WIDTH):
+                        passed += (load(x, j) - middle) * load(w, j)
+                    stretch += 1
+                i, below, partial = _STRETCH * stretch, masses[at(stretch)], total(passed)
+            while i < count - 1 and below + w[at(i)] < goal:
+                i, below, partial = i + 1, below + w[at(i)], partial + (x[at(i)] - middle) * w[at(i)]
+            out[0, row, k], out[2, row, k] = x[at(i)], middle
+            out[1, row, k] = (partial + (goal - below) * (x[at(i)] - middle)) / mass
 
 
 def characteristic(first: int, last: int, atoms: ndarray, probs: ndarray, t: ndarray, out: ndarray) -> None:
-    x, w = np.empty(atoms.shape[1]), np.empty(atoms.shape[1])
+    x, w = np.zeros(atoms.shape[1] + WIDTH), np.empty(atoms.shape[1] + WIDTH)
     for row in range(first, last):
         count = 0
-        for i in range(len(x)):
+        for i in range(atoms.shape[1]):
             x[at(count)], w[at(count)] = atoms[row, i], probs[row, i]
             count += probs[row, i] != 0
+        store(x, count, filled(0.0))
+        store(w, count, filled(0.0))
         for j in range(len(t)):
-            real, imaginary = 0.0, 0.0
-            for i in range(count):
-                cos, sin = cos_sin(x[i] * t[j])
-                real += w[i] * cos
-                imaginary += w[i] * sin
-            out[row, j] = complex(real, imaginary)
+            real = imaginary = filled(0.0)
+            for i in range(0, count, WIDTH):
+                cos, sin = cos_sin(load(x, i) * t[j])
+                real += load(w, i) * cos
+                imaginary += load(w, i) * sin
+            out[row, j] = complex(total(real), total(imaginary))
 
 
 def movement(
@@ -75,9 +88,9 @@ def movement(
 
 @inner
 def _places(weights: ndarray, bounds: ndarray, farthest: float, out: ndarray) -> None:
-    total, below, cell = weights.sum(), 0.0, 0
+    mass, below, cell = weights.sum(), 0.0, 0
     for i in range(len(out)):
-        level = min(max(below / total, farthest), 1 - farthest)
+        level = min(max(below / mass, farthest), 1 - farthest)
         while cell < len(bounds) - 2 and bounds[at(cell + 1)] < level:
             cell += 1
         out[i] = cell + (level - bounds[at(cell)]) / (bounds[at(cell + 1)] - bounds[at(cell)])
