@@ -8,7 +8,7 @@ Work is counted in edges times steps times lanes, and a fact that would need mor
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -18,6 +18,7 @@ from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, extremes, slices, tile_size
 from ..bellman.spectrum.transfer import STEP_WORK, Transfer
+from ..kernels.tilts import HUGE
 from ..laws.atoms import Atoms
 from ..laws.base import wave
 from ..linalg.complex_systems import ELIMINATED_STATES, solve_each
@@ -213,11 +214,13 @@ class Facts:
         logs = self._first_logs(tilts * self._discounts(steps))
         depths = torch.arange(steps - 1, -1, -1, dtype=F64, device=tilts.device)
         size = (edges.rows + 1) ** 3 + len(edges) if self._is_tree else 16 * len(laws)
+        is_compiled = steps * (len(edges) * len(tilts) + STEP_WORK) >= LIMITS.plain_outcomes
+        advanced = tilted.by_tree if self._is_tree else partial(tilted.by_loop, is_compiled=is_compiled)
         for part in slices(steps, size * len(tilts), tile_size(tilts.device) * (4 if self._is_tree else 1)):
             check_time()
             own = laws.log_mgf((edges.gamma ** depths[part, None] * tilts).flatten()).unflatten(1, (-1, len(tilts)))
-            logs = (tilted.by_tree if self._is_tree else tilted.by_loop)(edges, own.clamp_(max=tilted.HUGE), law, logs)
-        return logs.masked_fill_(logs > tilted.HUGE / 2, math.inf) - self.centre[:, None] * tilts
+            logs = advanced(edges, own.clamp_(max=HUGE), law, logs)
+        return logs.masked_fill_(logs > HUGE / 2, math.inf) - self.centre[:, None] * tilts
 
     def _first_logs(self, tilts: Tensor) -> Tensor:
         if self.horizon is None:

@@ -15,11 +15,11 @@ from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, ROUNDING, mix, slices, sorted_sparse, tile_size
 from ..kernels.ladder import LEAST_LOG
+from ..kernels.tilts import HUGE, log_sums
 from ..laws.base import wave
 from ..linalg.complex_systems import ELIMINATED_STATES, solve_each
 from ..rewards.transforms import log_transform
 from .centred import Centred
-from .tilted import HUGE, log_sums
 
 # A step takes as long as moving this many more numbers along an edge, and a sparse factorisation as so many steps.
 _STEP_WORK, _SOLVE_STEPS = 20_000, 300

@@ -8,13 +8,14 @@ import scipy.special
 from numba import njit
 from numpy.polynomial import chebyshev
 
-from .vectors import Floats, either, nearest, power_of_two, size_of
+from .vectors import Floats, either, exponent_of, nearest, power_of_two, size_of
 
 inline = njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
 # Taylor's coefficients, the highest first.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 _EXP = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_ARTANH = tuple(2 / k for k in range(21, 0, -2))
 _LEAST_LOG = -70.0
 # Two parts of log 2. The first has so few digits that its whole multiples are exact.
 _LOG_TWO = 0.693145751953125, 1.4286068203094173e-06
@@ -47,6 +48,15 @@ def decay(log: Floats) -> Floats:
     x = either(log < _LEAST_LOG, _LEAST_LOG, log)
     halvings = nearest(x * (1 / math.log(2)))
     return _horner(_EXP, x - halvings * _LOG_TWO[0] - halvings * _LOG_TWO[1]) * power_of_two(halvings)
+
+
+@inline
+def logarithm(x: Floats) -> Floats:
+    """Of a positive number that is not denormal, as twice an inverse hyperbolic tangent. NaN stays NaN."""
+    doublings = exponent_of(x * math.sqrt(2))
+    near = x * power_of_two(0 - doublings)
+    ratio = (near - 1) / (near + 1)
+    return doublings * math.log(2) + ratio * _horner(_ARTANH, ratio * ratio)
 
 
 def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> np.ndarray:
