@@ -3,9 +3,11 @@
 import collections
 import contextlib
 import contextvars
+import functools
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import torch
@@ -44,18 +46,38 @@ def _workers(device: torch.device) -> int:
     return min(_MAX_WORKERS, allowed) if device.type == "cpu" else 1
 
 
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    """The other threads. They stay, asleep, since starting one takes as long as many a piece of work."""
+    count = _MAX_WORKERS - 1
+    pool, ready = ThreadPoolExecutor(count, "torchddp"), threading.Barrier(count)
+
+    def start(_: int) -> None:
+        torch.get_num_threads()  # a thread's first call would undo the setting
+        torch.set_num_threads(1)
+        ready.wait()
+
+    before = torch.get_num_threads()
+    list(pool.map(start, range(count)))
+    torch.set_num_threads(before)  # what new threads of the caller's begin with
+    return pool
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 def one_ahead(work: Callable[[A], B], items: Iterable[A], device: torch.device) -> Iterator[B]:
     """`work` of each item, without gradients. If a CPU thread is spare, it does the next while the caller uses one."""
     items = list(items)
     if len(items) < 3 or _workers(device) <= torch.get_num_threads():
         yield from map(work, items)
         return
-    with ThreadPoolExecutor(1, initializer=torch.set_num_threads, initargs=(1,)) as pool:
-        ready = pool.submit(torch.no_grad()(work), items[0])
-        for item in items[1:]:
-            found, ready = ready.result(), pool.submit(torch.no_grad()(work), item)
-            yield found
-        yield ready.result()
+    ready = _pool().submit(torch.no_grad()(work), items[0])
+    for item in items[1:]:
+        found, ready = ready.result(), _pool().submit(torch.no_grad()(work), item)
+        yield found
+    yield ready.result()
 
 
 def side_by_side(work: Callable[[A], B], items: Iterable[A], device: torch.device) -> list[B]:
@@ -77,14 +99,17 @@ def side_by_side(work: Callable[[A], B], items: Iterable[A], device: torch.devic
         finally:
             waiting.clear()
 
-    with threads_for(0), ThreadPoolExecutor(workers - 1, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+    with threads_for(0):
         # Each thread gets the caller's context, which holds its deadline.
-        others = [pool.submit(contextvars.copy_context().run, take_turns) for _ in range(workers - 1)]
+        others = [_pool().submit(contextvars.copy_context().run, take_turns) for _ in range(workers - 1)]
         spare, _spare.threads = getattr(_spare, "threads", 1), 1
         try:
             take_turns()
         finally:
             _spare.threads = spare
+            # A thread that has not begun is busy with another caller's work, and nothing is left for it.
+            others = [other for other in others if not other.cancel()]
+            wait(others)
         for other in others:
             other.result()
     return [found[index] for index in range(len(items))]
