@@ -125,6 +125,13 @@ def as_slice(index: Tensor) -> Tensor | slice:
     return slice(int(index[0]), int(index[-1]) + 1)
 
 
+def picked(values: Tensor, index: Tensor | slice) -> Tensor:
+    """`values[index]`, several times as fast for a list of positions, which must not be negative."""
+    if isinstance(index, slice) or index.dtype != torch.long or index.device != values.device:
+        return values[index]
+    return values.index_select(0, index) if index.dim() == values.dim() == 1 else values[index]
+
+
 def grouped(ids: Tensor) -> Iterator[tuple[int, Tensor]]:
     """Each distinct one of `ids` (N,), ascending, with the ascending positions that have it."""
     is_sorted = not any_on_host(ids[1:] < ids[:-1], otherwise=True)

@@ -60,7 +60,9 @@ class _Auditor:
     def __init__(self, job: Job, rows: Tensor, width: int, work: float) -> None:
         self.accuracy, self.unit = job.accuracy, job.unit or reward_unit(job.edges)
         self.outline = Outline(job.edges, job.horizon, job.initial)
-        self.facts = Facts(self.outline, 1e-3 * self.unit, job.gammas)
+        # A solve that pays for this much has used the compiled loops itself.
+        self.is_compiled = work > LIMITS.plain_outcomes
+        self.facts = Facts(self.outline, 1e-3 * self.unit, job.gammas, self.is_compiled)
         rewards = job.edges.rewards
         # The moments of the user's own law come from quadrature, which is rough if it has atoms.
         self.has_moments = all(family.exact_moments or family.continuous for family, _ in rewards.groups)
@@ -70,7 +72,6 @@ class _Auditor:
         self.tilts = self._tilts(narrowest, widest, work / 2) if job.gammas is None else self.facts.spread[:0]
         self.logs = self.facts.log_mgf(self.tilts) if len(self.tilts) else None
         self.t, self.is_lattice, self.waves = self._waves(widest, work / 2, width * (len(rows) + _TABLE_ROWS))
-        self.is_compiled = width * len(rows) * len(self.t) >= LIMITS.plain_outcomes and work > LIMITS.plain_outcomes
         is_short = work < _MANY_CELLS * 1000 * len(rows)
         self.levels = _levels(_FEW_CELLS if is_short else _MANY_CELLS, rows.device)
 

@@ -48,9 +48,10 @@ class Known(NamedTuple):
 class Facts:
     """No spread below `least` matters. `gammas` (S,) is each state's discount, if they differ."""
 
-    def __init__(self, outline: Outline, least: float, gammas: Tensor | None = None) -> None:
+    def __init__(self, outline: Outline, least: float, gammas: Tensor | None = None, is_compiled: bool = False) -> None:
         self.outline, self.edges, self.horizon = outline, outline.edges, outline.horizon
         self.gammas = gammas
+        self.is_compiled = is_compiled
         self.final = None if outline.final is None else Atoms.of(outline.final.to(dtype=F64))
         self.centre, self.spread = outline.bulk
         narrowest, widest = extremes(self.spread, self.spread > 0)
@@ -75,7 +76,9 @@ class Facts:
     @cached_property
     def _transfer(self) -> Transfer:
         edges = self.edges if self._has_formulas else self.edges.listed
-        return Transfer(edges, 1.0, None if self.gammas is None else self.gammas.log() / math.log(self.edges.gamma))
+        transfer = Transfer(edges, 1.0, None if self.gammas is None else self.gammas.log() / math.log(self.edges.gamma))
+        transfer.is_compiled = self.is_compiled
+        return transfer
 
     @cached_property
     def _has_formulas(self) -> bool:
@@ -214,8 +217,7 @@ class Facts:
         logs = self._first_logs(tilts * self._discounts(steps))
         depths = torch.arange(steps - 1, -1, -1, dtype=F64, device=tilts.device)
         size = (edges.rows + 1) ** 3 + len(edges) if self._is_tree else 16 * len(laws)
-        is_compiled = steps * (len(edges) * len(tilts) + STEP_WORK) >= LIMITS.plain_outcomes
-        advanced = tilted.by_tree if self._is_tree else partial(tilted.by_loop, is_compiled=is_compiled)
+        advanced = tilted.by_tree if self._is_tree else partial(tilted.by_loop, is_compiled=self.is_compiled)
         for part in slices(steps, size * len(tilts), tile_size(tilts.device) * (4 if self._is_tree else 1)):
             check_time()
             own = laws.log_mgf((edges.gamma ** depths[part, None] * tilts).flatten()).unflatten(1, (-1, len(tilts)))

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._core.tensors import ragged, row_ids, row_starts, sparse
+from .._core.tensors import as_slice, picked, ragged, row_ids, row_starts, sparse
 from ..rewards.family import Family
 from ..rewards.table import Rewards
 
@@ -69,11 +69,13 @@ class Edges:
 
     def __getitem__(self, index: Tensor | slice) -> "Edges":
         columns = (self.source, self.target, self.prob, self.discount)
-        source, target, prob, discount = (column[index] for column in columns)
+        source, target, prob, discount = (picked(column, index) for column in columns)
         return Edges(self.rows, source, target, prob, discount, self.rewards[index])
 
     def select(self, rows: Tensor) -> "Edges":
         """The edges of `rows` (R,), which become rows 0 to R - 1."""
+        if len(rows) == self.rows and isinstance(as_slice(rows), slice):
+            return self
         source, index = self.entries(rows)
         return replace(self[index], rows=len(rows), source=source)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.deadline import check_time
 from .._core.limits import LIMITS
-from .._core.tensors import slices, tile_size
+from .._core.tensors import block_size, slices, tile_size
 from ..kernels import krylov
 from ..linalg.systems import System
 from .edges import Edges
@@ -19,6 +19,8 @@ from .graph import can_take, never_ends
 _UNFELT = 1e-30
 # Up to this many states, a dense product is quicker than a sparse one.
 _DENSE_STEP = 64
+# Among more edges, it pays to leave out those that end.
+_MANY_EDGES = 10_000
 # Above this many states, a sum of that many steps is quicker than a solve.
 _SOLVED_STATES, _SUMMED_STEPS = 128, 300
 
@@ -43,19 +45,20 @@ def steps_to_fade(edges: Edges, power: float, level: float, limit: int) -> int:
     most = limit if gamma == 1 else min(limit, max(1, math.ceil(math.log(level) / (power * math.log(gamma)))))
     if bool((edges.discount == gamma).all()):
         return most
-    step, weight = edges.matrix(edges.prob * edges.discount**power), edges.prob.new_ones(edges.rows)
+    onward = edges.where(edges.discount > 0) if len(edges) > _MANY_EDGES else edges
+    step, weight = _stepping(onward, onward.prob * onward.discount**power), edges.prob.new_ones(edges.rows)
     count = 0
     while count < most:
         # Runs of growing length keep the waits for the device few.
         check_time()
-        largest = []
-        for _ in range(min(most - count, 8 + count // 4)):
-            before, weight = weight, step @ weight
-            largest.append(weight.max())
+        run = [weight]
+        for _ in range(min(most - count, 8 + count // 4, max(8, block_size(edges.device) // edges.rows))):
+            run.append(torch.mv(step, run[-1]))
+        before, weight, largest = run[-2], run[-1], torch.stack(run[1:]).amax(1)
         # If no weight falls by more than some factor in this step, none does in a later one (Collatz and Wielandt).
         factor = (weight / before).nan_to_num_(1.0).min().clamp_(max=1)
         least = largest[-1] * factor ** (most - count - len(largest))
-        *are_above, stays_above = (torch.stack([*largest, least]) > level).tolist()
+        *are_above, stays_above = (torch.cat([largest, least[None]]) > level).tolist()
         if not all(are_above):
             return count + sum(are_above) + 1
         count = most if stays_above else count + len(largest)
@@ -103,17 +106,21 @@ def _sources(edges: Edges, paid: Sequence[Tensor], own: Sequence[Tensor], later:
     `paid` has the rewards' mean and central moments (E,). Centring each term keeps the digits that raw moments would
     lose when rewards are far from 0.
     """
+
+    def at(values: Tensor, states: Tensor) -> Tensor:
+        return values.index_select(-1, states)
+
     order, discount = len(own) + 1, edges.discount
     terms = paid[0]
     if order > 1:
-        miss = paid[0] + discount * later[0][..., edges.target] - own[0][..., edges.source]
+        miss = paid[0] + discount * at(later[0], edges.target) - at(own[0], edges.source)
         square = torch.addcmul(paid[1], miss, miss)
         terms = square
     if order > 2:
-        variance = discount**2 * later[1][..., edges.target]
+        variance = discount**2 * at(later[1], edges.target)
         terms = paid[2] + miss * (square + 2 * paid[1] + 3 * variance)
     if order > 3:
-        skew = paid[2] + discount**3 * later[2][..., edges.target]
+        skew = paid[2] + discount**3 * at(later[2], edges.target)
         terms = paid[3] + miss**2 * (square + 5 * paid[1]) + 4 * miss * skew + 6 * square * variance
     return terms.new_zeros(*terms.shape[:-1], edges.rows).index_add_(-1, edges.source, edges.prob * terms)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core.memory import check_memory
-from .._core.tensors import F64, block_size, by_rows, row_ids, slices
+from .._core.tensors import F64, block_size, by_rows, picked, row_ids, slices
 from .discrete import CONSTANT, Table
 from .external import BlackBox
 from .family import Family, Reflected, linearised, reflect, shape_step
@@ -57,7 +57,7 @@ class Rewards:
         return Rewards(self.families, *map(function, (self.kind, self.loc, self.scale, self.shapes)))
 
     def __getitem__(self, index: Tensor | slice) -> "Rewards":
-        return self._map(lambda column: column[index])
+        return self._map(lambda column: picked(column, index))
 
     def to(self, device: torch.device) -> "Rewards":
         return self._map(lambda column: column.to(device))
@@ -250,7 +250,8 @@ class Rewards:
             def block(like: Tensor, *columns: Tensor, family: Family = family) -> Tensor:
                 return like + read(family, like, *columns)
 
-            out[index] = by_rows(block, out.new_zeros(len(heads)), *shape, cost=_QUADRATURE_COST)[ids].detach()
+            found = by_rows(block, out.new_zeros(len(heads)), *shape, cost=_QUADRATURE_COST).detach()
+            out[index] = found if len(found) == 1 else found[ids]
         return out
 
     @cached_property
@@ -329,6 +330,8 @@ class Rewards:
         """A class attribute of each law's family."""
         values = [getattr(family, attribute) for family in self.families]
         dtype = torch.bool if isinstance(values[0], bool) else F64
+        if len(set(values)) == 1:
+            return torch.full_like(self.kind, values[0], dtype=dtype)
         return torch.tensor(values, dtype=dtype, device=self.kind.device)[self.kind]
 
     def _counted(self, count: Callable[..., int]) -> int:

@@ -15,7 +15,7 @@ from torch import Tensor
 from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.memory import total_memory
-from .._core.tensors import F64, ROUNDING, whole_number
+from .._core.tensors import F64, ROUNDING, any_on_host, whole_number
 from ..bellman.particles.general import GeneralStep
 from ..kernels import reading
 from ..kernels.condense import widened
@@ -35,6 +35,8 @@ from .kinds import blending, heavy_atoms, reward_unit
 
 # A step counts for at least this many outcomes.
 _STEP_WORK = 8000
+# Coarse steps towards the whole return are reported only once they add up to this many.
+_TICK_WORK = 200_000
 # In torch, a layer of its own takes as long as this many.
 _LAYER_WORK = 25_000
 # Sorting an outcome takes as long as moving this many numbers along an edge.
@@ -141,7 +143,8 @@ class _Model:
     @classmethod
     def of(cls, job: Job, progress: GeneralProgress) -> "_Model":
         edges, frozen = job.edges, job.nowhere() if job.known is None or job.horizon else ~job.wanted
-        edges = edges.where(~frozen[edges.source]).with_stops(frozen)
+        if any_on_host(frozen, otherwise=True):
+            edges = edges.where(~frozen[edges.source]).with_stops(frozen)
         live = graph.reached_from(edges, job.wanted).nonzero()[:, 0]
         edges = edges.restricted(live)
         is_marked = frozen[live] | (job.horizon is not None and job.initial is not None)
@@ -289,6 +292,7 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
     )
     finer = 2 if schedule.least + depth > _MANY_FULL and 8 * needed.size <= affordable else 1
     cells = max(_COARSEST, min(finer * needed.size, int(affordable)))
+    step.finest = needed.resized(cells) if job.size is None else None
     frozen = torch.searchsorted(inner, model.frozen)
     known = None if job.known is None or not len(frozen) else job.known[model.states[model.frozen]]
     fixed = None if known is None else all_particles(known, needed.resized(2 * cells))
@@ -309,7 +313,7 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         mass = core.prob.new_ones(core.rows) if is_partial else None
         zero = core.prob.new_zeros(core.rows)
         progress.run = Run(start, start, start, zero, zero, cells, mass)
-    run, sums = progress.run, None
+    run, sums, shown = progress.run, None, progress.run.work
     while not run.is_done:
         k, before = run.step + 1, _with_rows(run.now.particles(needed), frozen, fixed)
         now, lump, spacing = advance(step, before, k)
@@ -322,7 +326,10 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         run.cells = spacing.size
         run.work += max(_STEP_WORK, step.work * now.size)
         _judge(job, run, schedule, spacing, step.is_compiled)
-        now = _with_rows(now, frozen, fixed)
+        if job.horizon is None and job.size is None and k < schedule.warm and run.work - shown < _TICK_WORK:
+            sums = None
+            continue
+        now, shown = _with_rows(now, frozen, fixed), run.work
         draft = None if layers else model.spread(now)
         earlier = _slice_sums(before, step.is_compiled) if sums is None else sums
         sums = _slice_sums(now, step.is_compiled)

@@ -34,6 +34,8 @@ _STEP_WORK = 4000
 # A horizon that only this share of the episodes reach changes nothing.
 _STILL_RUNNING = 1e-15
 _STEPS_A_TICK = 8
+# The particles that follow move at least about this many along each edge.
+_OUTCOMES_AN_EDGE = 4000
 
 
 @dataclass
@@ -80,11 +82,12 @@ class Paths(Strategy[PathsProgress]):
         state = slot.value
         if not (yield from _list(job, state, onward)):
             return None
-        is_compiled = state.work >= LIMITS.plain_listed
+        is_compiled = _is_compiled(state, onward)
         listed, aside = (Listing.joined(parts, edges.rows, is_compiled) for parts in (state.listed, state.aside))
         left, unit = state.left, reward_unit(edges)
         accuracy = accuracy_for(job.accuracy, float(left.max()))
         own = Job(_remainder(onward, aside, left), left >= 0, accuracy, options=job.options)
+        state.rest.classes = state.rest.classes or (own.states(), own.states())
         rest = yield from without_drafts(solve_once(own, state.rest, unit * job.accuracy / accuracy))
         solution, error = _together(listed, rest.solution, left, unit), torch.where(left > 0, rest.error * left, 0.0)
         if _lengths_meet(listed, Listing.joined([listed, aside], edges.rows, is_compiled), job.accuracy):
@@ -92,6 +95,10 @@ class Paths(Strategy[PathsProgress]):
             error = torch.maximum(error, 2 * missing_atoms(whole, solution, state.rest.work / 4))
         spread = Stitched((solution,), classes * 0, classes)
         return Answer(spread, error[classes] + ROUNDING, rest.resolved, work=rest.work)
+
+
+def _is_compiled(state: PathsProgress, onward: Edges) -> bool:
+    return max(state.work, _OUTCOMES_AN_EDGE * len(onward)) >= LIMITS.plain_listed
 
 
 def _ends_within(edges: Edges, steps: int, running: float) -> bool:
@@ -113,7 +120,7 @@ def _list(job: Job, state: PathsProgress, onward: Edges) -> Steps[bool]:
         # A sum, since 1 minus the listed mass would lose a rare outcome.
         state.dropped = state.dropped + aside.total(onward.rows)
         state.left = onward.total(state.left[onward.target]) + state.dropped
-        state.front = kept.after(onward, state.work >= LIMITS.plain_listed)
+        state.front = kept.after(onward, _is_compiled(state, onward))
         if len(state.listed) % _STEPS_A_TICK == 0:
             yield Tick(len(kept.state) // onward.rows + 1, float(kept.total(onward.rows).max()))
     return True

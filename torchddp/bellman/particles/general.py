@@ -73,6 +73,9 @@ class GeneralStep:
         self.has_merged = not all(family.fixed for family, _ in edges.rewards.groups)
         self.is_compiled = False
         self._rule: tuple[object, Rule] | None = None
+        #: The finest cells that any step will ask for, if that is known.
+        self.finest: Spacing | None = None
+        self._finest_ends: tuple[Spacing, ReturnDistribution] | None = None
         self._ends: tuple[Spacing, Tensor, Tensor] | None = None
 
     def expect(self, outcomes: float) -> None:
@@ -93,12 +96,22 @@ class GeneralStep:
         if self.ending is None:
             return None
         if self._ends is None or self._ends[0].size < spacing.size:
-            zero = self.end_share.new_zeros(1, 1)
-            pool, _ = self.ending.pool(ReturnDistribution.unchecked(zero, zero + 1), spacing, False)
-            found = self._condensed(self.ending, pool, rule_for(spacing, None, self.unit, zero.device))
-            atoms, probs = (zero.new_zeros(self.edges.rows, found.size) for _ in range(2))
-            atoms[self.ending_rows], probs[self.ending_rows] = found.atoms, found.probs
-            self._ends = spacing, atoms, probs * self.end_share[:, None]
+            if self._finest_ends is None or self._finest_ends[0].size < spacing.size:
+                finest = self.finest if self.finest and self.finest.size > spacing.size else spacing
+                zero = self.end_share.new_zeros(1, 1)
+                pool, _ = self.ending.pool(ReturnDistribution.unchecked(zero, zero + 1), finest, False)
+                rule = rule_for(finest, None, self.unit, zero.device)
+                self._finest_ends = finest, self._condensed(self.ending, pool, rule)
+            finest, found = self._finest_ends
+            if spacing.size < finest.size and found.size > 2 * spacing.size:
+                rule = rule_for(spacing, None, self.unit, found.device)
+                found = Outcomes.standing(len(found.probs), found.device).condensed(found, rule, self.is_compiled)[0]
+                self.has_merged = True
+            atoms, probs = found.atoms, found.probs * self.end_share[self.ending_rows, None]
+            if len(atoms) < self.edges.rows:
+                whole = atoms.new_zeros(2, self.edges.rows, found.size)
+                atoms, probs = (table.index_copy_(0, self.ending_rows, x) for table, x in zip(whole, (atoms, probs)))
+            self._ends = spacing, atoms, probs
         return self._ends[1:]
 
     def __call__(

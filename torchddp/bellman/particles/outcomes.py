@@ -5,12 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from ..._core.tensors import F64
 from ...kernels import merge
 from ...kernels.condense import Rule, condensed
 from ...kernels.merge import Lists, Reducer
 from ...laws.distribution import ReturnDistribution
 from ...laws.spacing import Spacing
 from ...model.edges import Edges
+from ...rewards.table import Rewards
 
 
 class Outcomes:
@@ -19,6 +21,12 @@ class Outcomes:
     def __init__(self, edges: Edges) -> None:
         self.prob = edges.prob
         self.runs = merge.Runs(edges.starts, edges.target, edges.rewards.loc, edges.discount)
+
+    @classmethod
+    def standing(cls, rows: int, device: torch.device) -> "Outcomes":
+        """Each row has its own particles as its outcomes."""
+        own, one = torch.arange(rows, device=device), torch.ones(rows, dtype=F64, device=device)
+        return cls(Edges(rows, own, own, one, one, Rewards.constant(one * 0)))
 
     def reduced(self, later: ReturnDistribution, reducer: Reducer) -> ReturnDistribution:
         """Apply `reducer` to each row's sorted outcomes and weights (R, K), in float64."""
