@@ -41,7 +41,8 @@ def main() -> None:
     parser.add_argument("--horizons", type=int, nargs="+", default=[0, 200], help="0 stands for none")
     options = parser.parse_args()
     begin(options.device)
-    seconds("CliffWalking", 0.9, 1.0, None, options.device)
+    for horizon in (None, 200):  # loads the compiled loops
+        seconds("Taxi", 0.9, 1.0, horizon, options.device)
     ratios = []
     for name, gamma, epsilon, horizon in itertools.product(ENVIRONMENTS, (0.9, 0.99), (1.0, 0.1), options.horizons):
         ours = seconds(name, gamma, epsilon, horizon or None, options.device)

@@ -17,7 +17,7 @@ from .._core.threads import side_by_side
 Loop = Callable[..., Any]
 #: The floats in one of `loops/vectors.py`.
 WIDTH = 8
-_WORTH_THREADS, _LEAST_PIECES, _MOST_A_PIECE = 1 << 16, 4, 1 << 22
+_WORTH_THREADS, _LEAST_PIECES, _MOST_A_PIECE = 1 << 16, 4, 1 << 19
 
 _lock = threading.Lock()
 _loaded: dict[tuple[str, str], Loop | None] = {}

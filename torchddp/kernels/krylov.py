@@ -1,6 +1,9 @@
 """Iterations for x = right + moves x, with a matrix `moves` (S, S)."""
 
+import itertools
+
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -30,6 +33,21 @@ def stepped(moves: Tensor, right: Tensor, x: Tensor, steps: int) -> Tensor:
         check_time()
         x = torch.addmv(right, moves, x)
     return x
+
+
+def powers(moves: Tensor, x: Tensor, count: int) -> Tensor:
+    """`x`, and then what 1 to `count` products with `moves` make of it: shape (count + 1, S)."""
+    if moves.device.type != "cpu" or x.requires_grad or moves.requires_grad:
+        return torch.stack(list(itertools.accumulate(range(count), lambda y, _: moves @ y, initial=x)))
+    # A small product takes a fifth of the time there.
+    if moves.is_sparse_csr:
+        parts = moves.values().numpy(), moves.col_indices().numpy(), moves.crow_indices().numpy()
+        product = scipy.sparse.csr_array(parts, shape=tuple(moves.shape)).__matmul__
+    else:
+        product = moves.numpy().dot
+    return torch.from_numpy(
+        np.array(list(itertools.accumulate(range(count), lambda y, _: product(y), initial=x.numpy())))
+    )
 
 
 def bicgstab(moves: Tensor, right: Tensor, goal: float) -> Tensor | None:

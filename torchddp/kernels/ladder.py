@@ -55,6 +55,10 @@ class Links:
         return torch.equal(self.target, torch.arange(len(self.target), device=self.target.device))
 
     @cached_property
+    def laws(self) -> int:
+        return len(self.target) if self.law is None else int(self.law.max()) + 1
+
+    @cached_property
     def by_rows(self) -> list[np.ndarray]:
         return sliced.by_rows(self.mixing)
 
@@ -120,8 +124,9 @@ def _compiled(
     (count, lanes), (states, pairs) = positions.shape, links.mixing.shape
     is_constant = positions.stride(0) == 0
     matrix = links.by_slices if lanes == 1 else links.by_rows
-    budget = _MOST_A_CALL if is_constant else tile_size(phi.device)
-    parts = list(slices(count, (len(matrix[1]) if is_constant else pairs) * lanes, budget))
+    # The factors of a part stay in the cache.
+    laws = 0 if is_constant else links.laws if links.which is None else pairs
+    parts = list(slices(count, lanes * max(len(matrix[1]), laws * _MOST_A_CALL // tile_size(phi.device)), _MOST_A_CALL))
     first = compiled.array(phi.resolve_conj())
     spare = np.zeros((WIDTH, lanes), first.dtype)
     now = np.concatenate([first[:states], spare, first[states:], spare]).view(np.float64)

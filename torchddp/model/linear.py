@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core.deadline import check_time
 from .._core.limits import LIMITS
-from .._core.tensors import block_size, slices, tile_size
+from .._core.tensors import slices, tile_size
 from ..kernels import krylov
 from ..linalg.systems import System
 from .edges import Edges
@@ -51,10 +51,10 @@ def steps_to_fade(edges: Edges, power: float, level: float, limit: int) -> int:
     while count < most:
         # Runs of growing length keep the waits for the device few.
         check_time()
-        run = [weight]
-        for _ in range(min(most - count, 8 + count // 4, max(8, block_size(edges.device) // edges.rows))):
-            run.append(torch.mv(step, run[-1]))
-        before, weight, largest = run[-2], run[-1], torch.stack(run[1:]).amax(1)
+        run = krylov.powers(
+            step, weight, min(most - count, 8 + count // 4, max(8, tile_size(edges.device) // len(weight)))
+        )
+        before, weight, largest = run[-2], run[-1], run[1:].amax(1)
         # If no weight falls by more than some factor in this step, none does in a later one (Collatz and Wielandt).
         factor = (weight / before).nan_to_num_(1.0).min().clamp_(max=1)
         least = largest[-1] * factor ** (most - count - len(largest))

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._core.limits import LIMITS
-from ..._core.tensors import snapped
+from ..._core.tensors import slices, snapped, tile_size
+from ..._core.threads import side_by_side
 from ...kernels.condense import Rule
 from ...kernels.merge import Lists
 from ...laws.base import padded
@@ -142,5 +143,10 @@ class GeneralStep:
         """With sums of fixed rewards on the decimals that they stand for."""
         if not self.unit:
             return particles
-        atoms = snapped(particles.atoms, particles.atoms.abs() + self.unit)
-        return ReturnDistribution.unchecked(atoms.flip(1).cummin(1).values.flip(1), particles.probs)
+
+        def tidy(rows: slice) -> Tensor:
+            own = particles.atoms[rows]
+            return snapped(own, own.abs() + self.unit).flip(1).cummin(1).values.flip(1)
+
+        blocks = slices(len(particles.probs), particles.size, tile_size(particles.device))
+        return ReturnDistribution.unchecked(torch.cat(side_by_side(tidy, blocks, particles.device)), particles.probs)
