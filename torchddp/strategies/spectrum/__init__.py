@@ -220,13 +220,18 @@ def _invert(
     hidden = (envelope - spectra.values.gather(1, index[:, None])[:, 0].abs()).clamp_(min=0) * (
         _PEAK_ERROR * climb.spacing * share
     )
-    gaps = spectra.gaps(is_centred=True)
+
+    def even(gaps: Tensor, own: Tensor) -> Tensor:
+        """At the spacing of the sums, which is the one that must be fine enough."""
+        return gaps if setup.warp is None else resampled(gaps, setup.warp[own])
+
+    gaps = even(spectra.gaps(is_centred=True), rows)
     rough = inversion.roughness(gaps, climb.spacing)
     total, needs = rough.sum(1), torch.full_like(rough[:, 0], 1.0)
     again = (~(total <= _ROUGHNESS)).nonzero()[:, 0]
     if len(again):
         other = spectra[again].recentred()
-        other_gaps = other.gaps(is_centred=False)
+        other_gaps = even(other.gaps(is_centred=False), rows[again])
         other_rough = inversion.roughness(other_gaps, climb.spacing)
         first, second = (_needs(x, other.values, climb.spacing) for x in (rough[again], other_rough))
         needs[again], is_better = torch.minimum(first, second).clamp(min=2), second < first
@@ -243,7 +248,6 @@ def _invert(
         kept = is_kept.nonzero()[:, 0]
         spectra, gaps, total, rows, hidden = spectra[kept], gaps[:, kept], total[kept], rows[kept], hidden[kept]
     if len(rows):
-        gaps = gaps if setup.warp is None else resampled(gaps, setup.warp[rows])
         core = float(setup.spread[rows].max()) if climb.refinement == 1 else math.inf
         goal = _TABLE_SHARE * job.accuracy
         reach = None if setup.reach is None else setup.reach[rows] - setup.offset[rows, None]
