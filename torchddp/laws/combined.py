@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64, as_slice, grouped
+from .._core.tensors import F64, any_on_host, as_slice, grouped
 from .atoms import Atoms
 from .base import Solution, cell_means, padded
 from .distribution import ReturnDistribution, cumulative
@@ -137,6 +137,8 @@ class Stitched(Solution):
 
     def compacted(self) -> Solution:
         """A copy that holds only its own rows of the parts."""
+        if len(self) and not any_on_host(self.part != self.part[:1], otherwise=True):
+            return self.parts[int(self.part[0])][self.row].compacted()
         return stitched(len(self), [(here, part.compacted()) for here, part in self.pieces(copies=True)])
 
     def _each(self, function: Callable[[Solution], Callable[..., Tensor]], width: int, *tensors: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._core.tensors import as_slice, picked, ragged, row_ids, row_starts, sparse
+from .._core.tensors import any_on_host, as_slice, picked, ragged, row_ids, row_starts, sparse
 from ..rewards.family import Family
 from ..rewards.table import Rewards
 
@@ -96,8 +96,7 @@ class Edges:
 
     def with_stops(self, empty: Tensor) -> "Edges":
         """Give each of the `empty` rows (a mask) one edge that pays 0 and ends."""
-        rows = empty.nonzero()[:, 0]
-        if not len(rows):
+        if not any_on_host(empty, otherwise=True) or not len(rows := empty.nonzero()[:, 0]):
             return self
         zero = self.prob.new_zeros(len(rows))
         stops = Edges(self.rows, rows, torch.zeros_like(rows), zero + 1, zero, Rewards.constant(zero))
@@ -108,6 +107,8 @@ class Edges:
         return replace(self, discount=self.discount * ~states[self.target]) if bool(states.any()) else self
 
     def to(self, device: torch.device) -> "Edges":
+        if device == self.device == self.rewards.loc.device:
+            return self
         source, target, prob, discount = (x.to(device) for x in (self.source, self.target, self.prob, self.discount))
         return Edges(self.rows, source, target, prob, discount, self.rewards.to(device))
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64, first, to_tensor, whole_number
+from .._core.tensors import F64, first, picked, to_tensor, whole_number
 from .._core.warnings import note
 from ..rewards.convert import law
 from . import adapters, checks, environments, exploration, frames, missing, rates, samples, simulators, storm
@@ -471,7 +471,7 @@ class MDP:
 
     @property
     def gamma(self) -> float:
-        return float(self._gamma.detach())
+        return self._gamma.item()
 
     @property
     def start(self) -> Hashable | None:
@@ -528,6 +528,7 @@ class MDP:
     def state_edges(self, policy: Tensor) -> Edges:
         """One row for each state, under a checked `policy` (S, A)."""
         pairs = self.pairs
-        prob, source = pairs.prob * policy.reshape(-1)[pairs.source], pairs.source // self.num_actions
+        prob = pairs.prob * picked(policy.reshape(-1), pairs.source)
+        source = pairs.source if self.num_actions == 1 else pairs.source // self.num_actions
         edges = Edges(self.num_states, source, pairs.target, prob, pairs.discount * self._gamma, pairs.rewards)
         return edges.with_stops(self.terminal)

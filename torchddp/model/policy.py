@@ -25,6 +25,8 @@ def policy_matrix(mdp: MDP, policy: Any) -> Tensor:
     available, live = mdp.available, ~mdp.terminal
     if isinstance(policy, Planned) or is_by_step(policy):
         raise ValueError("this takes a policy (S, A) that is the same at every step; for one step, pass policy[step]")
+    if policy is None and mdp.num_actions == 1:
+        return available.to(F64)
     if policy is None and bool((available.sum(1) > 1).any()):
         raise ValueError(
             f"the model has {mdp.num_actions} actions, so it needs a policy: (S, A) probabilities, (S,) action "
@@ -196,14 +198,14 @@ def policy_edges(mdp: MDP, policy: Any, *, checked: bool = False, has_final: boo
     if not isinstance(mdp, MDP):
         raise ValueError(f"expected an MDP, not {brief(mdp)}")
     edges = mdp.state_edges(policy if checked else policy_matrix(mdp, policy))
+    if has_final or not any(family.fixed for family in edges.rewards.families):
+        return edges
     # A reward of 0 that requires grad is not idle: the return still depends on it.
-    return edges if has_final or (edges.requires_grad and mdp.gamma < 1) else _without_idle_states(edges)
+    return edges if edges.requires_grad and mdp.gamma < 1 else _without_idle_states(edges)
 
 
 def _without_idle_states(edges: Edges) -> Edges:
     """Cut the edges into states that can never earn anything, such as the absorbing states of pymdptoolbox."""
-    if all(not family.fixed for family in edges.rewards.families):
-        return edges
     return edges.ending_in(~graph.can_take(edges, edges.pays))
 
 

@@ -46,7 +46,8 @@ class Rewards:
             codes = [index.setdefault(family, len(index)) for family in part.families]
             kinds.append(part.kind if codes == list(range(len(codes))) else part.kind.new_tensor(codes)[part.kind])
         width = max(part.shapes.shape[1] for part in parts)
-        shapes = [torch.nn.functional.pad(part.shapes, (0, width - part.shapes.shape[1])) for part in parts]
+        shapes = [part.shapes for part in parts]
+        shapes = [x if x.shape[1] == width else torch.nn.functional.pad(x, (0, width - x.shape[1])) for x in shapes]
         loc, scale = torch.cat([part.loc for part in parts]), torch.cat([part.scale for part in parts])
         return cls(tuple(index), torch.cat(kinds), loc, scale, torch.cat(shapes))
 

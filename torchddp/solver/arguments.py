@@ -159,14 +159,13 @@ class Task:
                 )
         if steps is None:
             check_ends(mdp, edges, scope.origin if scope else None)
-        if torch.is_grad_enabled() and (names := edges.rewards.opaque_to_grad):
+        is_tracked = edges.requires_grad
+        if is_tracked and torch.is_grad_enabled() and (names := edges.rewards.opaque_to_grad):
             raise ValueError(
                 f"the parameters of {names[0]} require grad, but only built-in families can be differentiated; "
                 "detach them, or build the law from built-in ones by shifting, scaling and mixing"
             )
-        has_grad = edges.requires_grad or (
-            given is not None and (given.atoms.requires_grad or given.probs.requires_grad)
-        )
+        has_grad = is_tracked or (given is not None and (given.atoms.requires_grad or given.probs.requires_grad))
         return cls(
             mdp, table, edges, given, scope, torch.is_grad_enabled() and has_grad, grid_shape, has_horizon, None, misses
         )

@@ -45,6 +45,9 @@ _LEVELS_BYTES, _LARGE_UNDISCOUNTED = 500_000, 100
 # On a CPU, a large batch is solved in groups of at least this many, which go to the threads whole. Fewer would not
 # repay a solve's fixed cost.
 _MODELS_A_THREAD = 250
+# The longest rung of a shared ladder is at most so many times the shortest: in a batch with so few states that the
+# fixed cost of a solve counts, and in a larger one.
+_RUNG_RATIOS = 3.0, 2.0
 _EXACT = (Levels(), Lattice(), Durations())
 # Listing paths costs the same for each draw, in company or not. Particles share their steps, and a draw whose heavy
 # atoms they lose is solved alone.
@@ -58,6 +61,19 @@ def _is_episodic(task: Task) -> bool:
     edges = task.edges
     is_suited = task.mdp.gamma < 1 and task.initial is None and edges.rows <= _LARGE_UNDISCOUNTED
     return is_suited and edges.is_discrete and edges.has_ends and not bool(graph.never_ends(edges).any())
+
+
+def _like_discounts(tasks: Sequence[Task]) -> list[list[int]]:
+    """Positions of tasks that may share a ladder, on which all take as many rungs as the highest discount needs."""
+    gammas = [task.mdp.gamma for task in tasks]
+    if len(set(gammas)) == 1:
+        return [list(range(len(tasks)))]
+    logs, runs = [math.log(-math.log(gamma)) for gamma in gammas], dict[int, list[int]]()
+    least, span = min(logs), max(logs) - min(logs) + 1e-9
+    count = math.ceil(span / math.log(_RUNG_RATIOS[sum(task.edges.rows for task in tasks) > _LARGE_MODEL]))
+    for index, log in enumerate(logs):
+        runs.setdefault(int((log - least) / span * count), []).append(index)
+    return list(runs.values())
 
 
 def _side_by_side(tasks: Sequence[Task]) -> tuple[Edges, Tensor, list[slice]]:
@@ -96,7 +112,7 @@ class AutoBatch:
             return id(rewards), gamma
         # Atoms are solved by steps, which need one discount.
         has_atoms = any(family.discrete for family in rewards.families) and bool((task.edges.discount == 0).any())
-        return rewards.families, gamma if has_atoms else math.floor(math.log2(-math.log(gamma)))
+        return rewards.families, gamma if has_atoms else None
 
     def bytes_a_state(self, tasks: Sequence[Task]) -> float:
         return _SPECTRUM_BYTES if tasks[0].mdp.gamma < 1 and not _is_episodic(tasks[0]) else _LEVELS_BYTES
@@ -105,15 +121,20 @@ class AutoBatch:
     def solve(self, tasks: Sequence[Task]) -> list[Done | None]:
         """None for a task with a state that those strategies leave."""
         started, device = time.perf_counter(), tasks[0].edges.device
-        count = max(1, len(tasks) // _MODELS_A_THREAD) if device.type == "cpu" else 1
-        if _is_episodic(tasks[0]):
-            count = math.ceil(len(tasks) * tasks[0].edges.rows / _EPISODIC_STATES)
-        groups = [tasks[len(tasks) * part // count : len(tasks) * (part + 1) // count] for part in range(count)]
+        members = list[list[int]]()
+        for run in _like_discounts(tasks):
+            count = max(1, len(run) // _MODELS_A_THREAD) if device.type == "cpu" else 1
+            if _is_episodic(tasks[0]):
+                count = math.ceil(len(run) * tasks[0].edges.rows / _EPISODIC_STATES)
+            members += [run[len(run) * part // count : len(run) * (part + 1) // count] for part in range(count)]
+        groups = [[tasks[index] for index in own] for own in members]
         with threads_for(8 * sum(len(task.edges) for task in tasks)):
             unions = side_by_side(self._solved_as_one, groups, device)
-        seconds = (time.perf_counter() - started) / len(tasks)
+        seconds, found = (time.perf_counter() - started) / len(tasks), dict[int, Done | None]()
         with threads_for(0):
-            return [done for group, union in zip(groups, unions) for done in self._apart(group, union, seconds)]
+            for own, group, union in zip(members, groups, unions):
+                found.update(zip(own, self._apart(group, union, seconds)))
+        return [found[index] for index in range(len(tasks))]
 
     @property
     def _accuracy(self) -> float:
@@ -121,6 +142,8 @@ class AutoBatch:
         return (method.accuracy if isinstance(method, Auto) else None) or ACCURACY
 
     def _solved_as_one(self, tasks: Sequence[Task]) -> _Union | None:
+        if len(tasks) == 1 and not _is_episodic(tasks[0]):
+            return None
         edges, model, rows = _side_by_side(tasks)
         gammas = [task.mdp.gamma for task in tasks]
         each = edges.prob.new_tensor(gammas)[model] if len(set(gammas)) > 1 else None
@@ -145,12 +168,16 @@ class AutoBatch:
         left = set(model[whole.error > self._accuracy].unique().tolist())
         said = doubts(problem, settings.method, None, problem.point_masses(0.0), model, tasks)
         record, name = StepRecord(1, whole.solution.width, 0.0, seconds), ", ".join(whole.names) or "constant"
-        for index, (task, own) in enumerate(zip(tasks, rows)):
+        counts, columns = (
+            [task.edges.rows for task in tasks],
+            (whole.error, whole.proved, whole.resolved, whole.stepped),
+        )
+        each = zip(tasks, rows, edges.idle.split(counts), *(column.split(counts) for column in columns))
+        for index, (task, own, idle, error, proved, resolved, stepped) in enumerate(each):
             if index not in left:
                 solution = whole.solution[own].compacted()
-                columns = {key: getattr(whole, key)[own] for key in ("error", "proved", "resolved", "stepped")}
-                part = whole._replace(solution=solution, later=solution, **columns)
-                outcome = Outcome(from_parts(task, problem, part, spacing, edges.idle[own], True), name, None)
+                part = Whole(solution, error, proved, resolved, stepped, solution, *whole[-3:])
+                outcome = Outcome(from_parts(task, problem, part, spacing, idle, True), name, None)
                 outcome.solved.is_to_prove = isinstance(self.settings.method, Auto) and self.settings.method.prove
                 done[index] = make_result(task, settings, outcome, [record]), [said[index]] if index in said else []
         return done

@@ -91,6 +91,8 @@ class Climb:
             self.work = self.cost * (self.expected + 3 / spacing)
             lanes = self.lanes if self.is_ladder else self.expected
             self.transfer.expect(self.work / (len(edges) + edges.rows) / max(1, lanes), lanes)
+            # Where the tables load the compiled loops in any case, the pass takes them too.
+            self.transfer.is_compiled |= setup.count * self.expected >= 2 * LIMITS.plain_table_entries
             most_rungs = LIMITS.looped_rungs if self.transfer.is_looped else LIMITS.tree_rungs
             self.is_feasible = self.stride * self.expected / self.lanes <= most_rungs
             slot.value = slot.value or ClimbProgress(wanted, torch.full_like(setup.own[: setup.count], self.last))
