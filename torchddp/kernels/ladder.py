@@ -130,7 +130,7 @@ def _compiled(
     first = compiled.array(phi.resolve_conj())
     spare = np.zeros((WIDTH, lanes), first.dtype)
     now = np.concatenate([first[:states], spare, first[states:], spare]).view(np.float64)
-    out = np.empty((count // stride, states, lanes), np.complex128)
+    out = np.empty((count // stride, lanes, states), np.complex128)
     scratch = np.zeros((whole_vectors(pairs) + WIDTH, 2 * lanes))
 
     def given(part: slice) -> list[np.ndarray]:
@@ -144,5 +144,5 @@ def _compiled(
     for part, arrays in zip(parts, one_ahead(given, parts, phi.device)):
         check_time()
         steps = part.start, part.stop - part.start, stride
-        loop(*matrix, *links.indices, *arrays, pairs, *steps, now, out.view(np.float64), scratch)
-    return torch.from_numpy(out)
+        loop(*matrix, *links.indices, *arrays, pairs, *steps, now, out, scratch)
+    return torch.from_numpy(out).mT

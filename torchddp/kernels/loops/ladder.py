@@ -15,12 +15,14 @@ OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _INDEX, _TABLE = "u4[::1]", "f8[:, ::1]"
 SIGNATURES = {
     "steps": f"({_INDEX}, {_INDEX}, f8[::1], {_INDEX}, {_INDEX}, {_INDEX}, {_TABLE}, c16[:, :, ::1], "
-    f"i8, i8, i8, i8, {_TABLE}, f8[:, :, ::1], {_TABLE})",
+    f"i8, i8, i8, i8, {_TABLE}, c16[:, :, ::1], {_TABLE})",
     "factors": f"({_TABLE}, {_TABLE}, {_TABLE})",
 }
 inner = njit(error_model="numpy", fastmath={"contract"})
 # Added at each step, it stops a decay into denormal numbers.
 _FLOOR = 1e-100
+# So many states stay in the cache while their lanes are copied.
+_RECORDED = 256
 
 
 def steps(
@@ -62,9 +64,7 @@ def steps(
         else:
             _mix(starts, pair, prob, moved, phi)
         if (done + step + 1) % stride == 0:
-            record, now = out[(done + step) // stride].reshape(-1), phi.reshape(-1)
-            for i in range(len(record)):
-                record[i] = now[i]
+            _record(phi.view(np.complex128), out[(done + step) // stride])
 
 
 def factors(modulus: ndarray, phase: ndarray, out: ndarray) -> None:
@@ -83,6 +83,15 @@ def factors(modulus: ndarray, phase: ndarray, out: ndarray) -> None:
             own[at(2 * i)], own[at(2 * i + 1)] = size * cos, size * sin
         for i in range(2 * count, len(own)):
             own[at(i)] = 0.0
+
+
+@inner
+def _record(phi: ndarray, out: ndarray) -> None:
+    """Each lane in one piece."""
+    for first in range(0, out.shape[1], _RECORDED):
+        for lane in range(len(out)):
+            for state in range(first, min(first + _RECORDED, out.shape[1])):
+                out[lane, at(state)] = phi[at(state), lane]
 
 
 @inner

@@ -163,7 +163,7 @@ class Climb:
         assert self.state.phi is not None
         found = self.transfer.run(self.state.phi, rungs + positions_from(0, self.lanes, self.spacing, device))
         self.state.phi = found[-1].clone()
-        return found.transpose(0, 1).flatten(1)
+        return found.mT.flatten(0, 1).T
 
     def _directly(self, first: int, count: int, is_envelope: bool) -> Tensor:
         return self._all_rows(positions_from(first, count, self.spacing, self.wanted.device), is_envelope)
@@ -236,7 +236,7 @@ class Climb:
         setup = self.setup
         if len(phi) == setup.count:
             return phi
-        return phi[: setup.count].index_add(0, setup.atomic_states, phi[setup.count :] * -setup.weight[:, None])
+        return phi[: setup.count].T.index_add(1, setup.atomic_states, phi[setup.count :].T * -setup.weight).T
 
     def _size(self, values: Tensor) -> Tensor:
         """The largest modulus (S,) over the last whole rung, and at least three frequencies."""
@@ -247,7 +247,7 @@ class Climb:
         values, kept = self._continuous(phi), None
         level = self._size(values)
         if self.count >= self.expected or self.refinement > 1:
-            parts = torch.view_as_real(values.T).flatten(1)
+            parts = torch.view_as_real(values.T.contiguous()).flatten(1)
             sizes = torch.maximum(parts.amax(0), parts.amin(0).neg_())
             kept = (self.wanted & ~(torch.maximum(sizes[::2], sizes[1::2]) <= _NOTHING)).nonzero()[:, 0]
             kept = kept if 2 * len(kept) < len(values) else None

@@ -26,7 +26,7 @@ class Enclosure:
 def still_needed(setup: Setup, is_settled: Tensor) -> Tensor:
     """The states (S,) that are not settled, or may come to lie on the boundary of one that is not."""
     edges, needed = setup.edges, ~is_settled
-    needed[setup.own[edges.target[needed[setup.own[edges.source]]]]] = True
+    needed[setup.own[edges.target[edges.entries(needed[setup.own].nonzero()[:, 0])[1]]]] = True
     return needed
 
 
