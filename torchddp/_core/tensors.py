@@ -34,6 +34,11 @@ def block_size(device: torch.device) -> int:
     return _BLOCK.get(device.type, _BLOCK["cuda"])
 
 
+def fresh_zeros(shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """In float64. On a CPU the memory is NumPy's, which comes in large pages and so fills several times as fast."""
+    return torch.from_numpy(np.zeros(shape)) if device.type == "cpu" else torch.zeros(shape, dtype=F64, device=device)
+
+
 def slices(count: int, cost: int, budget: int) -> Iterator[slice]:
     """Cover `count` items, of `cost` elements each, with slices of at most `budget` elements (one item at least)."""
     step = max(1, budget // max(1, cost))
@@ -160,10 +165,13 @@ def ranked(values: Tensor) -> tuple[Tensor, Tensor]:
     if not values.is_floating_point() and own.min() >= 0 and own.max() < 4 * len(own):
         is_used = np.zeros(own.max() + 1, bool)
         is_used[own] = True
-        found = np.flatnonzero(is_used).astype(own.dtype), (is_used.cumsum() - 1)[own]
-    else:  # NumPy sorts with vector instructions
-        found = np.unique(own, return_inverse=True, equal_nan=False)
-    return torch.from_numpy(found[0]), torch.from_numpy(found[1])
+        return torch.from_numpy(np.flatnonzero(is_used).astype(own.dtype)), torch.from_numpy(is_used.cumsum()[own] - 1)
+    # NumPy sorts with vector instructions, and the values alone several times as fast as with their positions.
+    seem_few = len(np.unique(own[:: len(own) // _FEW])) <= _FEW // 8
+    if seem_few and not np.isnan((few := np.unique(own))[-1]):
+        return torch.from_numpy(few), torch.from_numpy(few.searchsorted(own))
+    distinct, rank = np.unique(own, return_inverse=True, equal_nan=False)
+    return torch.from_numpy(distinct), torch.from_numpy(rank)
 
 
 def row_starts(rows: Tensor, count: int) -> Tensor:

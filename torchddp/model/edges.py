@@ -9,7 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._core.tensors import any_on_host, as_slice, picked, ragged, row_ids, row_starts, sparse
+from .._core.tensors import any_on_host, as_slice, block_size, picked, ragged, row_ids, row_starts, sparse
+from .._core.threads import side_by_side
 from ..rewards.family import Family
 from ..rewards.table import Rewards
 
@@ -127,7 +128,8 @@ class Edges:
     def joined(parts: Sequence["Edges"]) -> "Edges":
         """All the edges of `parts`, which have the same rows."""
         edges = Edges._concatenated(parts)
-        return edges[edges.source.argsort(stable=True)]
+        is_sorted = not any_on_host(edges.source[1:] < edges.source[:-1], otherwise=True)
+        return edges if is_sorted else edges[edges.source.argsort(stable=True)]
 
     @staticmethod
     def _concatenated(parts: Sequence["Edges"]) -> "Edges":
@@ -139,17 +141,14 @@ class Edges:
     def merged(self) -> "Edges":
         """Without gradients and impossible edges, and with edges that differ only in the action added up."""
         edges = replace(self, prob=self.prob.detach(), discount=self.discount.detach(), rewards=self.rewards.detach())
-        if not bool((edges.prob > 0).all()):
-            edges = edges[(edges.prob > 0).nonzero()[:, 0]]
-        target = edges.target * (edges.discount > 0)
-        # A row's edges that go on all have the same discount.
-        key = (edges.source * (int(target.max()) + 1) + target) * 2 + (edges.discount > 0)
-        ids, heads = row_ids(key)
-        if len(heads) == len(edges):
-            return edges
-        if not edges.rewards.agree(heads[ids]):
-            ids, heads = row_ids(ids, edges.rewards.distinct[0])
-        return replace(edges[heads], prob=edges.prob.new_zeros(len(heads)).index_add_(0, ids, edges.prob))
+        if self.device.type != "cpu" or len(self) <= block_size(self.device):
+            return _merged(edges)
+        # In runs of whole rows, since the system hands out large temporaries slowly.
+        firsts = self.source[:: block_size(self.device) // 2].unique_consecutive()
+        cuts = torch.searchsorted(self.source, firsts).tolist()
+        runs = [edges[start:stop] for start, stop in zip(cuts, [*cuts[1:], len(self)])]
+        parts = side_by_side(_merged, runs, self.device)
+        return edges if sum(map(len, parts)) == len(self) else Edges._concatenated(parts)
 
     @cached_property
     def listed(self) -> "Edges":
@@ -242,3 +241,18 @@ class Edges:
                     prob, discount, loc, scale, *shapes = (column[index, None].to(dtype) for column in columns)
                     source, target = self.source[index], self.target[index]
                     yield Group(family, goes_on, source, target, prob, discount, loc, scale, tuple(shapes))
+
+
+def _merged(edges: Edges) -> Edges:
+    edges = edges if bool((edges.prob > 0).all()) else edges.where(edges.prob > 0)
+    if not len(edges):
+        return edges
+    target = edges.target * (edges.discount > 0)
+    # A row's edges that go on all have the same discount.
+    key = (edges.source * (int(target.max()) + 1) + target) * 2 + (edges.discount > 0)
+    ids, heads = row_ids(key)
+    if len(heads) == len(edges):
+        return edges
+    if not edges.rewards.agree(picked(heads, ids)):
+        ids, heads = row_ids(ids, edges.rewards.distinct[0])
+    return replace(edges[heads], prob=edges.prob.new_zeros(len(heads)).index_add_(0, ids, edges.prob))

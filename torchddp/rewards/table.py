@@ -238,8 +238,8 @@ class Rewards:
 
     def agree(self, other: Tensor) -> bool:
         """True if each law is the same as the one at its position in `other` (E,)."""
-        same = (self.kind == self.kind[other]) & (self.loc == self.loc[other]) & (self.scale == self.scale[other])
-        return bool((same & (self.shapes == self.shapes[other]).all(1)).all())
+        columns = (self.kind, self.loc, self.scale, *self.shapes.unbind(1))
+        return bool(torch.stack([(column == picked(column, other)).all() for column in columns]).all())
 
     def _standard(self, read: Callable[..., Tensor | float]) -> Tensor:
         """read(family, like, *shape) of every X, computed once for each distinct shape."""
