@@ -17,9 +17,9 @@ STATES, ACTIONS, GAMMA = 12, 4, 0.8
 
 @pytest.fixture
 def solved_rows(monkeypatch):
-    rows, solve = [], actions._by_solve
+    rows, solve = [], actions._solved_at
     monkeypatch.setattr(LIMITS, "mixed_pairs", 0)
-    monkeypatch.setattr(actions, "_by_solve", lambda solved, raw: (rows.append(raw.rows), solve(solved, raw))[1])
+    monkeypatch.setattr(actions, "_solved_at", lambda *given: (rows.append(len(given[2])), solve(*given))[1])
     return rows
 
 
@@ -51,12 +51,13 @@ def test_only_arrivals_are_solved(law, top, last, solved_rows, is_compiled, rng)
     assert_right(returns, rows, top, np.r_[last, np.linspace(0.05, 0.95, 19), 1 - last])
 
 
-def test_mixtures_that_no_table_suits_are_solved(solved_rows, rng):
-    mdp, rows = model(rng, oracle.normal, far=60.0)
+@pytest.mark.parametrize(("far", "solves"), [(60.0, 1), (400.0, 2)])
+def test_wide_mixtures_get_finer_knots_or_are_solved(far, solves, solved_rows, rng):
+    mdp, rows = model(rng, oracle.normal, far)
     result = ddp.evaluate(mdp, "uniform")
     with imitated_cuda():
         returns = ddp.evaluate(mdp, "uniform", device="cuda").action_returns()
-        assert len(solved_rows) == 2
+        assert len(solved_rows) == solves
         assert_right(returns, rows, 7.0, np.r_[1e-6, np.linspace(0.05, 0.95, 19), 1 - 1e-6])
         close(returns.mean.mean(1), result.returns.mean, atol=1e-9)
 

@@ -26,6 +26,7 @@ from ..model.edges import Edges
 from ..model.policy import policy_edges
 from ..model.scope import Scope, Start
 from ..model.simplify import simplified
+from ..rewards.table import Rewards
 from ..strategies.base import Job
 from .differentiable import Differentiable, LastStep
 from .mixtures import is_smooth, mixtures
@@ -84,10 +85,12 @@ def _by_arrivals(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
     if 2 * len(heads) > raw.rows:
         return _by_solve(solved, raw)
     rows = torch.arange(len(heads), device=raw.device)
-    laws, reading = _by_solve(
-        solved, replace(raw[heads], rows=len(rows), source=rows, prob=raw.prob.new_ones(len(rows)))
-    )
+    arrivals = replace(raw[heads], rows=len(rows), source=rows, prob=raw.prob.new_ones(len(rows)))
     edges = replace(raw, target=arrival)
+    if solved.steps is None and solved.scope is None:
+        laws, reading = _solved_at(solved, _chain_of(solved, arrivals, edges), rows)
+    else:
+        laws, reading = _by_solve(solved, arrivals)
     lower, upper = map(min, solved.edges.rewards.tail_powers, raw.rewards.tail_powers)
     pieces = mixtures(laws, edges, (lower, upper), reading.spacing.accuracy)
     resolved = None if reading.resolved is None else edges.extreme(reading.resolved[arrival], largest=True)
@@ -100,9 +103,25 @@ def _by_arrivals(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
     return stitched(raw.rows, pieces), replace(reading, resolved=resolved)
 
 
+def _chain_of(solved: Solved, arrivals: Edges, pairs: Edges) -> Edges:
+    """The `arrivals` as a model of their own: each pays its reward, and goes on to those of the state that it enters.
+
+    `pairs` has a row for each state and action, whose targets are arrivals.
+    """
+    actions, zero = solved.model.num_actions, torch.zeros_like(pairs.prob)
+    prob = pairs.prob * solved.policy.detach().to(pairs.device).reshape(-1)[pairs.source]
+    onward = Edges(pairs.rows // actions, pairs.source // actions, pairs.target, prob, zero + 1, Rewards.constant(zero))
+    arrivals = arrivals.ending_in(solved.idle)
+    going = arrivals.where(arrivals.discount > 0)
+    later = onward.merged().select(going.target)
+    going = replace(going[later.source], target=later.target, prob=later.prob)
+    ending = arrivals.where(arrivals.discount == 0)
+    return Edges.joined([going, replace(ending, target=ending.source)]).merged()
+
+
 def _by_solve(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
     """The pairs join the model as states that nothing leads to."""
-    mdp, steps, accuracy = solved.model, solved.steps, solved.reading.spacing.accuracy
+    mdp, steps = solved.model, solved.steps
     own = policy_edges(mdp, solved.policy, checked=True, has_final=solved.final is not None).to(solved.device)
     rows = own.rows + raw.rows
     edges = Edges.joined(
@@ -112,24 +131,31 @@ def _by_solve(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
     edges, final = scope.applied(edges), None
     if steps is not None and not solved.is_horizon and mdp.gamma < 1:
         steps += 1  # with iterations=, every reading but `.returns` is one step further
-    if steps is None:
-        if mdp.gamma == 1 and bool(graph.never_ends(edges).any()):
-            mend = mend_for_endless(mdp.is_continuous)
-            raise ValueError(f"gamma is 1, but after another action this policy may never end; {mend}")
-        edges = simplified(edges)
-    elif solved.final is not None:
+    if steps is not None and solved.final is not None:
         if solved.scope is not None and not bool(torch.isin(scope.kept[: -raw.rows], solved.scope.kept).all()):
             raise ValueError("other actions lead beyond what start= reaches, and need initial= there; leave start= out")
         place = scope.kept if solved.scope is None else torch.searchsorted(solved.scope.kept, scope.kept)
         final = solved.final[place.clamp(max=len(solved.final) - 1)].particles(solved.reading.spacing)
     if steps == 0:
         return Atoms.points(raw.prob.new_zeros(raw.rows)), replace(solved.reading, resolved=None)
-    wanted = scope.kept >= own.rows
+    return _solved_at(solved, edges, scope.shown, steps, final)
+
+
+def _solved_at(
+    solved: Solved, edges: Edges, shown: Tensor, steps: int | None = None, final: ReturnDistribution | None = None
+) -> tuple[Solution, Reading]:
+    """The rows `shown` of another model, as finely as `solved`."""
+    mdp, accuracy = solved.model, solved.reading.spacing.accuracy
+    if steps is None:
+        if mdp.gamma == 1 and bool(graph.never_ends(edges).any()):
+            mend = mend_for_endless(mdp.is_continuous)
+            raise ValueError(f"gamma is 1, but after another action this policy may never end; {mend}")
+        edges = simplified(edges)
+    wanted = torch.zeros_like(edges.idle).index_fill_(0, shown, True)
     whole = solve_at_once(Job(edges, wanted, accuracy, steps, final, options=solved.options))
     if (error := float(whole.error[wanted].max())) > accuracy and solved.listed is None:
         warn(
             f"action_returns() reached an accuracy of about {error:.2g}, not {accuracy:g}; solve "
             "fewer states with start="
         )
-    shown: Tensor = scope.shown
     return whole.solution[shown], replace(solved.reading, resolved=whole.resolved[shown])

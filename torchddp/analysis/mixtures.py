@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.deadline import check_time
-from .._core.tensors import grouped, slices, tile_size
+from .._core.tensors import block_size, fresh_zeros, grouped, slices
 from .._core.threads import side_by_side
 from ..bellman.spectrum.inversion import FLOOR
 from ..kernels import curves, spectra
@@ -18,6 +18,7 @@ from ..model.edges import Edges
 
 # The table of a mixture may use this share of the accuracy, and reach this many knots farther than that of its part.
 _TABLE_SHARE, _MORE_KNOTS = 0.06, 12
+_FINER = 3
 
 
 def _in_parts(laws: Solution) -> Stitched:
@@ -48,14 +49,24 @@ def mixtures(
     for here, part in laws.pieces():
         if isinstance(part, Curve):
             places[here] = torch.cat([part.centre, part.mean()], 1)
-    open_rows = is_open.nonzero()[:, 0]
-    blocks = [
-        (laws.parts[index], open_rows[group[part]])
-        for index, group in grouped(laws.part[edges.target[edges.starts[open_rows]]])
-        for part in slices(len(group), laws.parts[index].width, 2 * tile_size(laws.device))
-    ]
-    mixed = partial(_mixed, laws, places, edges, powers, _TABLE_SHARE * accuracy)
-    return pieces + [piece for piece in side_by_side(mixed, blocks, laws.device) if len(piece[0])]
+    goal, sizes = _TABLE_SHARE * accuracy, laws.part.new_tensor([part.width for part in laws.parts])
+    # A row first gets the knots of its first law, and then, more closely, those of its law that has the most.
+    like, part = laws.part[edges.target[edges.starts[:-1].clamp(max=len(edges) - 1)]], laws.part[edges.target]
+    for fineness in (1, _FINER):
+        open_rows = is_open.nonzero()[:, 0]
+        blocks = [
+            (laws.parts[index], open_rows[group[some]])
+            for index, group in grouped(like[open_rows])
+            for some in slices(len(group), fineness * laws.parts[index].width, block_size(laws.device))
+        ]
+        mixed = partial(_mixed, laws, places, edges, powers, goal, fineness)
+        for rows, found in side_by_side(mixed, blocks, laws.device):
+            pieces += [(rows, found)] if len(rows) else []
+            is_open[rows] = False
+        if not bool(is_open.any()):
+            break
+        like = like.scatter_reduce(0, edges.source, sizes[part] * len(sizes) + part, "amax") % len(sizes)
+    return pieces
 
 
 def _mixed(
@@ -64,9 +75,10 @@ def _mixed(
     edges: Edges,
     powers: tuple[float, float],
     goal: float,
+    fineness: int,
     block: tuple[Solution, Tensor],
 ) -> tuple[Tensor, Solution]:
-    """`block` has a curve whose knots suit its rows."""
+    """`block` has a curve whose knots, `fineness` times as close, suit its rows."""
     check_time()
     like, rows = block
     assert isinstance(like, Curve)
@@ -74,8 +86,10 @@ def _mixed(
     weight, (centres, means) = own.prob / own.total(torch.ones_like(own.prob))[own.source], places[own.target].unbind(1)
     centre, mean = (own.prob.new_zeros(own.rows).index_add_(0, own.source, weight * x) for x in (centres, means))
     shift = centre[own.source] - centres
-    knots = _extended(like.knots, float(shift.abs().max()))
-    table = knots.new_zeros(2, len(rows), len(knots))
+    knots = _extended(like.knots, float(shift.abs().max()) if fineness == 1 else math.inf)
+    shares = torch.arange(fineness, dtype=knots.dtype, device=knots.device) / fineness
+    knots = torch.cat([torch.lerp(knots[:-1, None], knots[1:, None], shares).flatten(), knots[-1:]])
+    table = fresh_zeros((2, len(rows), len(knots)), knots.device)
     for index, edge in grouped(laws.part[own.target]):
         part = laws.parts[index]
         assert isinstance(part, Curve)
@@ -93,6 +107,6 @@ def _mixed(
 def _extended(knots: Tensor, distance: float) -> Tensor:
     step = float(knots[-1] - knots[-2])
     more = step * torch.arange(
-        1, 2 + min(_MORE_KNOTS, math.ceil(distance / step)), dtype=knots.dtype, device=knots.device
+        1, 2 + math.ceil(min(_MORE_KNOTS, distance / step)), dtype=knots.dtype, device=knots.device
     )
     return torch.cat([knots[0] - more.flip(0), knots, knots[-1] + more])
