@@ -11,7 +11,9 @@ from numpy.polynomial import chebyshev
 from .vectors import Floats, either, exponent_of, nearest, power_of_two, size_of
 
 inline = njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
-# Taylor's coefficients, the highest first.
+#: A polynomial's coefficients, the highest first.
+Terms = tuple[float, ...]
+# Taylor's series.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 _EXP = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
@@ -24,7 +26,7 @@ _BEND = 4.0
 
 
 @inline
-def _horner(terms: tuple[float, ...], x: Floats) -> Floats:
+def _horner(terms: Terms, x: Floats) -> Floats:
     total = terms[0] * x + terms[1]
     for term in terms[2:]:
         total = total * x + term
@@ -59,10 +61,11 @@ def logarithm(x: Floats) -> Floats:
     return doublings * math.log(2) + ratio * _horner(_ARTANH, ratio * ratio)
 
 
-def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> np.ndarray:
-    """The coefficients, the highest first, of the polynomial through `function` at Chebyshev's points in [-1, 1]."""
+def _fitted(function: Callable[[np.ndarray], np.ndarray], degree: int) -> tuple[Terms, Terms]:
+    """The even and the odd terms of the polynomial through `function` at Chebyshev's points in [-1, 1]."""
     points = chebyshev.chebpts1(degree + 1)
-    return chebyshev.cheb2poly(chebyshev.chebfit(points, function(points), degree))[::-1].copy()
+    terms = chebyshev.cheb2poly(chebyshev.chebfit(points, function(points), degree)).tolist()
+    return tuple(terms[::2][::-1]), tuple(terms[1::2][::-1])
 
 
 def _mills_ratio(u: np.ndarray) -> np.ndarray:
@@ -74,18 +77,14 @@ def _arctan_ratio(u: np.ndarray) -> np.ndarray:
     return np.arctan(y) / y
 
 
-_MILLS, _ARCTAN = _fitted(_mills_ratio, 17), _fitted(_arctan_ratio, 18)
+_EVEN_MILLS, _ODD_MILLS = _fitted(_mills_ratio, 17)
+_EVEN_ARCTAN, _ODD_ARCTAN = _fitted(_arctan_ratio, 18)
 
 
 @inline
-def _polynomial(terms: np.ndarray, u: Floats) -> Floats:
-    """Even and odd powers apart, so that neither waits for the other. LLVM would not unroll so long a tuple."""
-    square = u * u
-    first, second = terms[0] * square + terms[2], terms[1] * square + terms[3]
-    for k in range(4, len(terms) - 1, 2):
-        first = first * square + terms[k]
-        second = second * square + terms[k + 1]
-    return first * square + terms[-1] + second * u if len(terms) % 2 else first * u + second
+def _polynomial(even: Terms, odd: Terms, u: Floats) -> Floats:
+    """Even and odd powers apart, so that neither waits for the other."""
+    return _horner(even, u * u) + _horner(odd, u * u) * u
 
 
 @inline
@@ -93,7 +92,7 @@ def normal_tail(z: Floats) -> tuple[Floats, Floats]:
     """P(Z > `z`) and the density there, for `z` >= 0, to 1e-14."""
     near = either(z > 3 * _BEND, 3 * _BEND, z)
     bell = decay(-0.5 * near * near)
-    ratio = _polynomial(_MILLS, (_BEND / (_BEND + near) - 0.625) * (1 / 0.375))
+    ratio = _polynomial(_EVEN_MILLS, _ODD_MILLS, (_BEND / (_BEND + near) - 0.625) * (1 / 0.375))
     return bell * ratio, bell * (1 / math.sqrt(2 * math.pi))
 
 
@@ -102,6 +101,6 @@ def arctan(z: Floats) -> Floats:
     """To 1e-14."""
     size = size_of(z)
     y = either(size > 1, 1 / size, size)
-    near = y * _polynomial(_ARCTAN, 2 * y * y - 1)
+    near = y * _polynomial(_EVEN_ARCTAN, _ODD_ARCTAN, 2 * y * y - 1)
     angle = either(size > 1, math.pi / 2 - near, near)
     return either(z < 0, 0 - angle, angle)
