@@ -94,7 +94,7 @@ def test_too_many_outcomes_go_on_to_particles(monkeypatch):
     close(result.returns[0].cdf(values + 1e-11), weights.cumsum(), atol=1e-3)
 
 
-@pytest.mark.parametrize("ticks", [1, 8])
+@pytest.mark.parametrize("ticks", [1, 2])
 def test_it_resumes_on_a_device(ticks, resumed):
     count = itertools.count(1)
     result = resumed(ddp.MDP.from_table(corridor(4), 0.9), lambda: next(count) == ticks)

@@ -137,6 +137,13 @@ def picked(values: Tensor, index: Tensor | slice) -> Tensor:
     return values.index_select(0, index) if index.dim() == values.dim() == 1 else values[index]
 
 
+def columns_of(values: Tensor, index: Tensor) -> Tensor:
+    """`values[..., index]`, in one piece. On a CPU, NumPy is quicker at that, and its memory fills faster."""
+    if values.device.type != "cpu":
+        return values.index_select(-1, index)
+    return torch.from_numpy(values.numpy().take(index.numpy(), -1))
+
+
 def grouped(ids: Tensor) -> Iterator[tuple[int, Tensor]]:
     """Each distinct one of `ids` (N,), ascending, with the ascending positions that have it."""
     is_sorted = not any_on_host(ids[1:] < ids[:-1], otherwise=True)

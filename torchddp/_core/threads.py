@@ -73,11 +73,14 @@ def one_ahead(work: Callable[[A], B], items: Iterable[A], device: torch.device) 
     if len(items) < 3 or _workers(device) <= torch.get_num_threads():
         yield from map(work, items)
         return
-    ready = _pool().submit(torch.no_grad()(work), items[0])
-    for item in items[1:]:
-        found, ready = ready.result(), _pool().submit(torch.no_grad()(work), item)
+    # With one more waiting, the thread need not be woken for each.
+    ready = collections.deque(_pool().submit(torch.no_grad()(work), item) for item in items[:2])
+    for item in items[2:]:
+        found = ready.popleft().result()
+        ready.append(_pool().submit(torch.no_grad()(work), item))
         yield found
-    yield ready.result()
+    while ready:
+        yield ready.popleft().result()
 
 
 def side_by_side(work: Callable[[A], B], items: Iterable[A], device: torch.device) -> list[B]:
@@ -87,15 +90,15 @@ def side_by_side(work: Callable[[A], B], items: Iterable[A], device: torch.devic
         return [work(item) for item in items]
     found, waiting = dict[int, B](), collections.deque(enumerate(items))
 
-    @torch.no_grad()
     def take_turns() -> None:
         try:
-            while True:
-                try:
-                    index, item = waiting.popleft()
-                except IndexError:
-                    return
-                found[index] = work(item)
+            with torch.no_grad():
+                while True:
+                    try:
+                        index, item = waiting.popleft()
+                    except IndexError:
+                        return
+                    found[index] = work(item)
         finally:
             waiting.clear()
 

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .._core.deadline import check_time
-from .._core.tensors import CPU, F64
+from .._core.tensors import CPU
 from .._core.threads import side_by_side
 
 #: Takes arrays and numbers, as the signature in its module says.
@@ -28,6 +28,8 @@ def loop(module: str, name: str, like: Tensor) -> Loop | None:
     """The function `name` of `loops/<module>.py`. None if `like` is not on the CPU, or if Numba does not work."""
     if like.device.type != "cpu":
         return None
+    if (module, name) in _loaded:
+        return _loaded[module, name]
     with _lock:
         if (module, name) not in _loaded:
             try:
@@ -41,13 +43,13 @@ def loop(module: str, name: str, like: Tensor) -> Loop | None:
 
 def array(tensor: Tensor) -> np.ndarray:
     """In one piece, and without a copy if it is."""
-    return tensor.detach().contiguous().numpy()
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
 
 
 def table(tensor: Tensor) -> np.ndarray:
     """In float64, with each row in one piece."""
-    own = tensor.detach().to(F64)
-    return (own if own.stride(-1) == 1 else own.contiguous()).numpy()
+    own = (tensor.detach() if tensor.requires_grad else tensor).numpy()
+    return own if own.dtype == np.float64 and own.strides[-1] == own.itemsize else np.array(own, np.float64, order="C")
 
 
 def whole_vectors(count: int) -> int:

@@ -35,6 +35,14 @@ class Runs:
         return len(self.starts) - 1
 
     @cached_property
+    def arrays(self) -> list[np.ndarray]:
+        return [compiled.array(x) for x in (self.starts, self.target, self.shift, self.scale)]
+
+    @cached_property
+    def most_edges(self) -> int:
+        return int(np.diff(self.arrays[0]).max())
+
+    @cached_property
     def groups(self) -> list[tuple[Tensor, Tensor, Tensor]]:
         """Rows (R,) of like degree, their edges (R, D), and which of those are not padding."""
         degree, count, groups = self.starts.diff(), len(self.target), []
@@ -71,11 +79,11 @@ def _compiled(
     rows, pad = (compiled.loop("merge", name, prob) for name in ("rows", "pad"))
     if rows is None or pad is None:
         return None
-    edges = [compiled.array(x) for x in (runs.starts, runs.target, runs.shift, runs.scale, prob)]
-    tables = [compiled.table(x) for x in (*later, *(more or [later[1][:, :0]] * 2))]
+    tables = [compiled.table(x) for x in (*later, *(more or ()))] + [np.empty((runs.rows, 0))] * (0 if more else 2)
     constants = float(rule.unit), ROUNDING / 2, HEAVY, GAP, LIGHTEST
-    given = *edges, *tables, compiled.array(rule.bounds), rule.exact, rule.isolates, constants
-    longest = int(np.diff(edges[0]).max()) * tables[0].shape[1] + tables[2].shape[1]
+    cells = compiled.array(rule.bounds), rule.exact, rule.isolates
+    given = *runs.arrays, compiled.array(prob), *tables, *cells, constants
+    longest = runs.most_edges * tables[0].shape[1] + tables[2].shape[1]
     room = max(1, min(longest, max(rule.exact, int(_USUAL_ROOM * len(rule.bounds)))))
     while True:
         atoms, probs, counts = np.empty((runs.rows, room)), np.empty((runs.rows, room)), np.empty(runs.rows, np.int64)
@@ -97,7 +105,7 @@ def flat(runs: Runs, prob: Tensor, heads: Tensor, later: Lists, is_compiled: boo
     Target s has the entries of `later`, which is flat too, from `heads`[s] to the next.
     """
     if is_compiled and len(prob) and (loop := compiled.loop("merge", "flat", prob)):
-        edges = [compiled.array(x) for x in (runs.starts, runs.target, runs.shift, runs.scale, prob, heads, *later)]
+        edges = [*runs.arrays, *map(compiled.array, (prob, heads, *later))]
         places = np.append(0, np.diff(edges[5])[edges[1]].cumsum())[edges[0]]
         values, weights, counts = np.empty(places[-1]), np.empty(places[-1]), np.empty(runs.rows, np.int64)
         compiled.over_rows(loop, runs.rows, places[-1], *edges, ROUNDING, places, values, weights, counts)

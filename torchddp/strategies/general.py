@@ -36,7 +36,7 @@ from .kinds import blending, heavy_atoms, reward_unit
 # A step counts for at least this many outcomes.
 _STEP_WORK = 8000
 # Coarse steps towards the whole return are reported only once they add up to this many.
-_TICK_WORK = 200_000
+_TICK_WORK = 2_000_000
 # In torch, a layer of its own takes as long as this many.
 _LAYER_WORK = 25_000
 # Sorting an outcome takes as long as moving this many numbers along an edge.

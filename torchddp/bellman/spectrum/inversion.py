@@ -65,6 +65,10 @@ class Spectra:
         own = (self.values, self.mass, self.centre, self.offset, self.width, self.is_cauchy)
         return Spectra(self.t if len(self.t) == 1 else self.t[rows], *(x[rows] for x in own))
 
+    def without_values(self) -> "Spectra":
+        """All that `inverted` needs beside the gaps."""
+        return replace(self, t=self.t[:, :0], values=self.values[:, :0])
+
     def recentred(self) -> "Spectra":
         """Centred on the sharpest feature, such as the end of a support: where the phase's slope leads, as t grows."""
         turns, steps = self.values[:, 1:] * self.values[:, :-1].conj(), self.t.diff(dim=1)

@@ -184,16 +184,13 @@ def distinct(
                 store(sums, kept + 1, total + running)
                 kept, before, total = kept + WIDTH, x[at(first + WIDTH - 1)], total + last_of(running)
                 continue
-        mass = sums[at(kept)]
+        # The others would mispredict a branch half of the time.
+        mass, held, share = sums[at(kept)], x[at(out + kept - 1)], w[at(out + kept - 1)]
         for i in range(first, min(first + WIDTH, start + count)):
-            own, weight = x[at(i)], w[at(i)]
-            if weight > 0:
-                if own - before > (abs(own) + unit) * rounding:
-                    x[at(out + kept)], w[at(out + kept)] = own, weight
-                    kept += 1
-                else:
-                    w[at(out + kept - 1)] += weight
-                mass += weight
-                before, sums[at(kept)] = own, mass
+            own, is_there = x[at(i)], w[at(i)] > 0
+            weight, is_new = either(is_there, w[at(i)], 0.0), is_there & (own - before > (abs(own) + unit) * rounding)
+            held, share = either(is_new, own, held), either(is_new, 0.0, share) + weight
+            kept, mass, before = kept + is_new, mass + weight, either(is_there, own, before)
+            x[at(out + kept - 1)], w[at(out + kept - 1)], sums[at(kept)] = held, share, mass
         total = filled(mass)
     return kept

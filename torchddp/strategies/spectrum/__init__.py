@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..._core.limits import LIMITS
-from ..._core.tensors import F64, block_size, slices, tile_size
+from ..._core.tensors import F64, block_size, columns_of, slices, tile_size
 from ..._core.threads import side_by_side
 from ...bellman.spectrum import inversion
 from ...bellman.spectrum.inversion import Spectra
@@ -246,7 +246,8 @@ def _invert(
             (hidden / (_HIDDEN_SHARE * job.accuracy)).clamp(2, MAX_REFINEMENT / climb.refinement),
         )
         kept = is_kept.nonzero()[:, 0]
-        spectra, gaps, total, rows, hidden = spectra[kept], gaps[:, kept], total[kept], rows[kept], hidden[kept]
+        spectra, total, rows, hidden = spectra.without_values()[kept], total[kept], rows[kept], hidden[kept]
+        gaps = columns_of(gaps.mT, kept).mT
     if len(rows):
         core = float(setup.spread[rows].max()) if climb.refinement == 1 else math.inf
         goal = _TABLE_SHARE * job.accuracy

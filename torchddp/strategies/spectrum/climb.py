@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._core.limits import LIMITS
-from ..._core.tensors import F64, as_slice, extremes
+from ..._core.tensors import F64, any_on_host, as_slice, columns_of, extremes
 from ...bellman.spectrum.transfer import COMPLEX, Transfer, positions_from
 from ...laws.base import wave
 from ...methods.plan import Tick
@@ -124,7 +124,10 @@ class Climb:
                     parts.append(block.new_zeros(len(rows), block.shape[1]))
                 else:
                     place = torch.searchsorted(kept, rows).clamp_(max=len(kept) - 1)
-                    parts.append(_rows_of(block, place).masked_fill_((kept[place] != rows)[:, None], 0))
+                    if any_on_host(is_left_out := kept[place] != rows, otherwise=True):
+                        parts.append(columns_of(block.T, place).masked_fill_(is_left_out, 0).T)
+                    else:
+                        parts.append(block[as_slice(place)])
         # A ladder leaves each frequency in one piece, and the kernels take it so.
         return torch.cat([part.T for part in parts]).T
 
@@ -133,7 +136,7 @@ class Climb:
         blocks = self.state.blocks
         for index, (kept, block) in enumerate(blocks):
             place = (needed if kept is None else needed[kept]).nonzero()[:, 0]
-            blocks[index] = place if kept is None else kept[place], _rows_of(block, place)
+            blocks[index] = place if kept is None else kept[place], columns_of(block.T, place).T
 
     def run(self) -> Steps[Tensor]:
         """Returns the wanted states (S,) whose functions died out."""
@@ -251,7 +254,7 @@ class Climb:
             sizes = torch.maximum(parts.amax(0), parts.amin(0).neg_())
             kept = (self.wanted & ~(torch.maximum(sizes[::2], sizes[1::2]) <= _NOTHING)).nonzero()[:, 0]
             kept = kept if 2 * len(kept) < len(values) else None
-        self.state.blocks.append((kept, values if kept is None else _rows_of(values, kept)))
+        self.state.blocks.append((kept, values if kept is None else columns_of(values.T, kept).T))
         self.state.count += values.shape[1]
         return level
 
@@ -291,10 +294,3 @@ class Climb:
             atoms = atoms.masked_fill(setup.outside.which > 0, 1.0)
         threat = sizes * (atoms + torch.where(goes_on, level[later], 0.0)).to(F64)
         return edges.total(threat)[: setup.count]
-
-
-def _rows_of(values: Tensor, rows: Tensor) -> Tensor:
-    """`values[rows]`, with each frequency in one piece. NumPy's memory comes in large pages, which fill faster."""
-    if values.device.type != "cpu":
-        return values[rows]
-    return torch.from_numpy(values.numpy().T.take(rows.numpy(), 1)).T
