@@ -60,8 +60,8 @@ class _Auditor:
     def __init__(self, job: Job, rows: Tensor, width: int, work: float) -> None:
         self.accuracy, self.unit = job.accuracy, job.unit or reward_unit(job.edges)
         self.outline = Outline(job.edges, job.horizon, job.initial)
-        # A solve that pays for this much has used the compiled loops itself.
-        self.is_compiled = work > LIMITS.plain_outcomes
+        # A solve that pays for this much has as a rule used the compiled loops itself.
+        self.is_compiled = 2 * work > LIMITS.plain_outcomes
         self.facts = Facts(self.outline, 1e-3 * self.unit, job.gammas, self.is_compiled)
         rewards = job.edges.rewards
         # The moments of the user's own law come from quadrature, which is rough if it has atoms.

@@ -99,25 +99,31 @@ def _compiled(
     return found[0], found[1], is_exact
 
 
-def flat(runs: Runs, prob: Tensor, heads: Tensor, later: Lists, is_compiled: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """The row, value and weight (N,) of every distinct outcome, sorted by row and then by value.
+def flat(
+    runs: Runs, prob: Tensor, heads: Tensor, later: Lists, is_compiled: bool, floor: float = 0.0
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The row, value and weight (N,) of every distinct outcome that weighs at least `floor`, by row and then value.
 
     Target s has the entries of `later`, which is flat too, from `heads`[s] to the next.
     """
-    if is_compiled and len(prob) and (loop := compiled.loop("merge", "flat", prob)):
+    loop, pack = (
+        compiled.loop("merge", name, prob) if is_compiled and len(prob) else None for name in ("flat", "pack")
+    )
+    if loop and pack:
         edges = [*runs.arrays, *map(compiled.array, (prob, heads, *later))]
         places = np.append(0, np.diff(edges[5])[edges[1]].cumsum())[edges[0]]
         values, weights, counts = np.empty(places[-1]), np.empty(places[-1]), np.empty(runs.rows, np.int64)
-        compiled.over_rows(loop, runs.rows, places[-1], *edges, ROUNDING, places, values, weights, counts)
+        compiled.over_rows(loop, runs.rows, places[-1], *edges, ROUNDING, floor, places, values, weights, counts)
         if counts.min() >= 0:
-            owner = np.repeat(np.arange(runs.rows), counts)
-            index = np.arange(len(owner)) + (places[:-1] - counts.cumsum() + counts)[owner]
-            return torch.from_numpy(owner), torch.from_numpy(values[index]), torch.from_numpy(weights[index])
+            owner, values, weights = pack(places, counts, values, weights)
+            return torch.from_numpy(owner), torch.from_numpy(values), torch.from_numpy(weights)
     edge, index = ragged(heads, runs.target)
     row = torch.searchsorted(runs.starts, edge, right=True) - 1
-    return distinct(
+    row, value, weight = distinct(
         row, torch.addcmul(runs.shift[edge], later[0][index], runs.scale[edge]), prob[edge] * later[1][index]
     )
+    kept = (weight >= floor).nonzero()[:, 0] if floor else slice(None)
+    return row[kept], value[kept], weight[kept]
 
 
 def distinct(row: Tensor, value: Tensor, weight: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -18,7 +18,7 @@ def cells(atoms: Tensor, probs: Tensor, levels: Tensor, is_compiled: bool) -> tu
     if is_compiled and (loop := compiled.loop("reading", "cells", probs)):
         out = np.empty((3, len(probs), len(levels)))
         compiled.over_rows(
-            loop, len(probs), probs.numel() / 8, *map(compiled.table, (atoms, probs)), compiled.array(levels), out
+            loop, len(probs), probs.numel() / 16, *map(compiled.table, (atoms, probs)), compiled.array(levels), out
         )
         bounds, sums, middle = torch.from_numpy(out)
         return bounds, sums, middle[:, :1]

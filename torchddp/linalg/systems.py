@@ -56,8 +56,8 @@ class System:
         self.edges, self.size = edges, edges.rows
         self.is_discounted = (1 - most_kept) * _STIFF >= 1
         self.moves = weights.masked_fill(edges.source == edges.target, 0.0)
-        terms = torch.stack([edges.prob, edges.prob - weights, self.moves])
-        total, leak, moving = terms.new_zeros(3, edges.rows).index_add_(1, edges.source, terms)
+        terms = edges.prob, edges.prob - weights, self.moves
+        total, leak, moving = (x.new_zeros(edges.rows).index_add_(0, edges.source, x) for x in terms)
         #: What each row loses. Rows of a part of a model lose the rest of their probability too.
         self.leak = leak + torch.where(total < 1 - 1e-9, 1 - total, 0.0)
         self.diagonal = self.leak + moving

@@ -273,6 +273,8 @@ class Rewards:
     @cached_property
     def is_heavy(self) -> bool:
         """True if the mean and variance say little about the bulk: power tails, or those of a wide LogNormal."""
+        if all(family.fixed for family, _ in self.groups):
+            return False
         if self.tail_power < 8:
             return True
         reach = self.quantile(1e-7, upper=True) - self.quantile(1e-7)

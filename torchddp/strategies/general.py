@@ -314,6 +314,7 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         zero = core.prob.new_zeros(core.rows)
         progress.run = Run(start, start, start, zero, zero, cells, mass)
     run, sums, shown = progress.run, None, progress.run.work
+    levels = torch.linspace(0, 1, _SLICES + 1, dtype=F64, device=edges.device)
     while not run.is_done:
         k, before = run.step + 1, _with_rows(run.now.particles(needed), frozen, fixed)
         now, lump, spacing = advance(step, before, k)
@@ -331,8 +332,8 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
             continue
         now, shown = _with_rows(now, frozen, fixed), run.work
         draft = None if layers else model.spread(now)
-        earlier = _slice_sums(before, step.is_compiled) if sums is None else sums
-        sums = _slice_sums(now, step.is_compiled)
+        earlier = _slice_sums(before, levels, step.is_compiled) if sums is None else sums
+        sums = _slice_sums(now, levels, step.is_compiled)
         yield Tick(now.size, float((sums - earlier).abs_().sum(1).max()), draft)
 
     now, later, lump = run.now.particles(needed), run.before.particles(needed), run.lump
@@ -384,11 +385,10 @@ def _start(job: Job, outline: Outline, states: Tensor, step: GeneralStep, spacin
     return Atoms(given.atoms + shift, given.probs.contiguous())
 
 
-def _slice_sums(particles: ReturnDistribution, is_compiled: bool) -> Tensor:
-    """The integrals (R, K) of the quantile functions over slices of equal probability."""
-    levels = torch.linspace(0, 1, _SLICES + 1, dtype=F64, device=particles.device)
+def _slice_sums(particles: ReturnDistribution, levels: Tensor, is_compiled: bool) -> Tensor:
+    """The integrals (R, K) of the quantile functions over the slices between even `levels`."""
     _, sums, middle = reading.cells(particles.atoms, particles.probs, levels, is_compiled)
-    return sums.diff(dim=1) + middle / _SLICES
+    return (sums[:, 1:] - sums[:, :-1]).add_(middle, alpha=1 / _SLICES)
 
 
 def _lists(particles: ReturnDistribution) -> tuple[Tensor, Tensor]:

@@ -77,8 +77,8 @@ def _listed(job: Job, edges: Edges, work: float, is_partial: bool, is_compiled: 
             prob = (
                 prob * torch.where(fixed.discount > 0, later[fixed.target], 1.0) / mass[fixed.source].clamp(min=1e-300)
             )
-        earlier, now = now, now.after(replace(fixed, prob=prob), is_compiled or done >= LIMITS.plain_listed)
-        now, step = now.where(now.weight >= floor), step + 1
+        own = replace(fixed, prob=prob) if is_partial else fixed
+        earlier, now, step = now, now.after(own, is_compiled or done >= LIMITS.plain_listed, floor), step + 1
         before, total = total, float(now.weight.sum())
         if not total or (not is_felt and total - before < floor / 16):
             break

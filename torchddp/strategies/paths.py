@@ -89,7 +89,8 @@ class Paths(Strategy[PathsProgress]):
         own = Job(_remainder(onward, aside, left), left >= 0, accuracy, options=job.options)
         state.rest.classes = state.rest.classes or (own.states(), own.states())
         rest = yield from without_drafts(solve_once(own, state.rest, unit * job.accuracy / accuracy))
-        solution, error = _together(listed, rest.solution, left, unit), torch.where(left > 0, rest.error * left, 0.0)
+        solution, error = _together(listed, rest.solution, left, unit, is_compiled), rest.error * left
+        error = torch.where(left > 0, error, 0.0)
         if _lengths_meet(listed, Listing.joined([listed, aside], edges.rows, is_compiled), job.accuracy):
             whole = Job(edges, own.wanted, job.accuracy)
             error = torch.maximum(error, 2 * missing_atoms(whole, solution, state.rest.work / 4))
@@ -141,7 +142,7 @@ def _remainder(onward: Edges, aside: Listing, left: Tensor) -> Edges:
     return replace(edges, prob=edges.prob / total[edges.source]).with_stops(total == 0)
 
 
-def _together(listed: Listing, rest: Solution, left: Tensor, unit: float) -> Atoms:
+def _together(listed: Listing, rest: Solution, left: Tensor, unit: float, is_compiled: bool) -> Atoms:
     found = all_particles(rest, Spacing.enough_for(1.0), F64)
     place, states = (listed.state, listed.places()), torch.arange(len(left) + 1, device=left.device)
     shape = len(left), int(place[1].max()) + 1 if len(listed.state) else 1
@@ -149,5 +150,5 @@ def _together(listed: Listing, rest: Solution, left: Tensor, unit: float) -> Ato
     more = values.cummax(1).values.nan_to_num_(neginf=0.0), left.new_zeros(shape).index_put_(place, listed.weight)
     runs = merge.Runs(states, states[:-1], torch.zeros_like(left), torch.ones_like(left))
     keep_all = Rule(left.new_tensor([0.0, 1.0]), found.size + shape[1], False, unit)
-    is_compiled = 8 * found.probs.numel() >= LIMITS.plain_outcomes
+    is_compiled = is_compiled or 8 * found.probs.numel() >= LIMITS.plain_outcomes
     return Atoms(*merge.merged(runs, left, (found.atoms, found.probs), more, keep_all, is_compiled)[:2])

@@ -52,13 +52,13 @@ class Listing(NamedTuple):
     def size_after(self, edges: Edges) -> int:
         return int(torch.where(edges.discount > 0, row_starts(self.state, edges.rows).diff()[edges.target], 1).sum())
 
-    def after(self, edges: Edges, is_compiled: bool) -> "Listing":
-        """The outcomes of one of the `edges`, followed by one of these unless it ends."""
+    def after(self, edges: Edges, is_compiled: bool, floor: float = 0.0) -> "Listing":
+        """The outcomes of one of the `edges`, followed by one of these unless it ends; down to the weight `floor`."""
         heads = pad(row_starts(self.state, edges.rows), (0, 1), value=len(self.state) + 1)
         target = next_states(edges, edges.rows)
         later = pad(self.value, (0, 1)), pad(self.weight, (0, 1), value=1.0)
         runs = merge.Runs(edges.starts, target, edges.rewards.loc, edges.discount)
-        return Listing(*merge.flat(runs, edges.prob, heads, later, is_compiled))
+        return Listing(*merge.flat(runs, edges.prob, heads, later, is_compiled, floor))
 
     def along(self, runs: merge.Runs, prob: Tensor, states: int, is_compiled: bool) -> "Listing":
         """The outcomes of `runs` with `prob` (E,), whose targets are so many `states` of this listing."""

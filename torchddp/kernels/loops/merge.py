@@ -18,8 +18,9 @@ _LIST, _TABLE, _INDEX = "f8[::1]", "f8[:, :]", "i8[::1]"
 SIGNATURES = {
     "rows": f"(i8, i8, {_INDEX}, {_INDEX}, {_LIST}, {_LIST}, {_LIST}, {_TABLE}, {_TABLE}, {_TABLE}, {_TABLE}, {_LIST}, "
     f"i8, b1, UniTuple(f8, 5), f8[:, ::1], f8[:, ::1], {_INDEX})",
-    "flat": f"(i8, i8, {_INDEX}, {_INDEX}, {_LIST}, {_LIST}, {_LIST}, {_INDEX}, {_LIST}, {_LIST}, f8, {_INDEX}, "
-    f"{_LIST}, {_LIST}, {_INDEX})",
+    "flat": f"(i8, i8, {_INDEX}, {_INDEX}, {_LIST}, {_LIST}, {_LIST}, {_INDEX}, {_LIST}, {_LIST}, f8, f8, "
+    f"{_INDEX}, {_LIST}, {_LIST}, {_INDEX})",
+    "pack": f"({_INDEX}, {_INDEX}, {_LIST}, {_LIST})",
     "pad": f"(f8[:, ::1], f8[:, ::1], {_INDEX}, i8)",
 }
 # Moments about a cell's middle outcome are taken again about its mean, if the variance is below this share of them.
@@ -92,6 +93,7 @@ def flat(
     atoms: ndarray,
     probs: ndarray,
     rounding: float,
+    floor: float,
     places: ndarray,
     out_atoms: ndarray,
     out_probs: ndarray,
@@ -108,9 +110,25 @@ def flat(
             runs = place(atoms[own], probs[own], shift[edge], scale[edge], prob[edge], x, w, ends, runs)
         count, start = ends[runs] - SLACK, sort(x, w, ends, runs)
         out = (start + room) % (2 * room)
-        counts[row] = -1 if start < 0 else distinct(x, w, start, count, out, 0.0, rounding, sums)
+        counts[row] = -1
+        if start >= 0:
+            kept = places[row]
+            for i in range(out, out + distinct(x, w, start, count, out, 0.0, rounding, sums)):
+                out_atoms[at(kept)], out_probs[at(kept)] = x[at(i)], w[at(i)]
+                kept += w[at(i)] >= floor
+            counts[row] = kept - places[row]
+
+
+def pack(places: ndarray, counts: ndarray, atoms: ndarray, probs: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+    """What `flat` has filled, without the gaps, and the row of each."""
+    done, size = 0, counts.sum()
+    owner, values, weights = np.empty(size, np.int64), np.empty(size), np.empty(size)
+    for row in range(len(counts)):
         for i in range(counts[row]):
-            out_atoms[at(places[row] + i)], out_probs[at(places[row] + i)] = x[at(out + i)], w[at(out + i)]
+            there, here = at(done + i), at(places[row] + i)
+            owner[there], values[there], weights[there] = row, atoms[here], probs[here]
+        done += counts[row]
+    return owner, values, weights
 
 
 def pad(atoms: ndarray, probs: ndarray, counts: ndarray, width: int) -> None:
