@@ -51,7 +51,8 @@ def mixtures(
             places[here] = torch.cat([part.centre, part.mean()], 1)
     goal, sizes = _TABLE_SHARE * accuracy, laws.part.new_tensor([part.width for part in laws.parts])
     # A row first gets the knots of its first law, and then, more closely, those of its law that has the most.
-    like, part = laws.part[edges.target[edges.starts[:-1].clamp(max=len(edges) - 1)]], laws.part[edges.target]
+    tables = laws.part[edges.target]
+    like = tables[edges.starts[:-1].clamp(max=len(edges) - 1)]
     for fineness in (1, _FINER):
         open_rows = is_open.nonzero()[:, 0]
         blocks = [
@@ -65,7 +66,7 @@ def mixtures(
             is_open[rows] = False
         if not bool(is_open.any()):
             break
-        like = like.scatter_reduce(0, edges.source, sizes[part] * len(sizes) + part, "amax") % len(sizes)
+        like = like.scatter_reduce(0, edges.source, sizes[tables] * len(sizes) + tables, "amax") % len(sizes)
     return pieces
 
 

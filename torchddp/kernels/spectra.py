@@ -126,7 +126,7 @@ def products(gaps: Tensor, waves: Tensor) -> Tensor:
     if loop := _loop("products", gaps[0]):
         blocks = compiled.padded(waves.numpy(), columns + -columns % (2 * WIDTH)).reshape(2, count, -1, 2 * WIDTH)
         blocks = np.ascontiguousarray(blocks.swapaxes(1, 2))
-        stops = count - blocks.any(axis=(0, 3))[:, ::-1].argmax(1)
+        stops = count - np.flip(blocks.any(axis=(0, 3)), 1).argmax(1)
         out = np.empty((2, whole_vectors(rows), blocks.shape[1] * 2 * WIDTH))
         loop(compiled.array(gaps.mT), blocks, stops, out)
         return torch.from_numpy(out)[:, :rows, :columns]

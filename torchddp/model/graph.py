@@ -64,6 +64,8 @@ def never_ends(edges: Edges) -> Tensor:
 
 def greatest_ahead(edges: Edges, values: Tensor) -> Tensor:
     """The greatest of each column of `values` (S, K) among each state and all that it can get to."""
+    if edges.rows > _FEW_STATES and not bool(components(edges).any()):  # each state can get to all
+        return values.amax(0).expand_as(values)
     found, links = values.cpu().numpy().copy(), None
     for column in found.T:
         distinct, rank = np.unique(-column, return_inverse=True)

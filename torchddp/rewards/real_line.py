@@ -111,6 +111,9 @@ class Cauchy(_Symmetric):
     def tails(self, like: Tensor, *shape: Tensor) -> tuple[Tensor | float, Tensor | float]:
         return 1.0, 1.0
 
+    def variance(self, like: Tensor, *shape: Tensor) -> Tensor | float:
+        return math.inf
+
     def excess(self, x: Tensor, *shape: Tensor) -> Tensor:
         return -x.abs() * self.sf(x.abs()) - (x * x).log1p() / (2 * math.pi)
 

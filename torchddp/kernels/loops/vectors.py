@@ -20,6 +20,11 @@ _Builder = Callable[[base.BaseContext, ir.IRBuilder, typing.Signature, Sequence[
 _DOUBLE, _INT = ir.DoubleType(), ir.IntType(32)
 
 
+def _inlined(typed: Callable[..., tuple[object, _Builder]]) -> Callable[..., Any]:
+    """A function for compiled code. `typed` takes its arguments' types, and gives its signature and what builds it."""
+    return intrinsic(typed)
+
+
 class _Vector(types.Type):
     def __init__(self, element: ir.Type) -> None:
         self.native = ir.VectorType(element, WIDTH)
@@ -57,7 +62,7 @@ def _call(builder: ir.IRBuilder, name: str, *values: ir.Value) -> ir.Value:
     )
 
 
-def _define(functions: Sequence[object], result: _Vector, build: Callable[..., ir.Value]) -> None:
+def _define(functions: Sequence[Callable[..., object]], result: _Vector, build: Callable[..., ir.Value]) -> None:
     """Operators on two values, of which one at least is a vector."""
 
     def typer(first: types.Type, second: types.Type) -> _Vector | None:
@@ -87,7 +92,7 @@ def _elementwise(build: Callable[[ir.IRBuilder, ir.Value], ir.Value]) -> Callabl
     def typed(_: typing.Context, x: types.Type) -> tuple[typing.Signature, _Builder]:
         return x(x), lambda _, builder, __, values: build(builder, values[0])
 
-    return intrinsic(typed)
+    return _inlined(typed)
 
 
 def _whole_type(like: ir.Value) -> ir.Type:
@@ -141,7 +146,7 @@ def _either(_: typing.Context, condition: types.Type, first: types.Type, second:
 
 #: `either(condition, first, second)` is `first` if `condition`, else `second`, without a branch. LLVM makes branches
 #: of plain choices, and in a merge half of those are mispredicted.
-either: Callable[..., Any] = intrinsic(_either)
+either = _inlined(_either)
 
 
 def _address(
@@ -155,14 +160,14 @@ def _address(
 
 def _load(_: typing.Context, array: types.Array, index: types.Type) -> tuple[object, _Builder]:
     def build(context: base.BaseContext, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]) -> ir.Value:
-        return builder.load(_address(context, builder, array, *values, WIDTH), align=8)
+        return builder.load(_address(context, builder, array, values[0], values[1], WIDTH), align=8)
 
     return _FLOATS(array, types.int64), build
 
 
 def _store(_: typing.Context, array: types.Array, index: types.Type, value: types.Type) -> tuple[object, _Builder]:
     def build(context: base.BaseContext, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]) -> ir.Value:
-        builder.store(values[2], _address(context, builder, array, *values[:2], WIDTH), align=8)
+        builder.store(values[2], _address(context, builder, array, values[0], values[1], WIDTH), align=8)
         return context.get_dummy_value()
 
     return types.none(array, types.int64, _FLOATS), build
@@ -188,7 +193,7 @@ def _gathering(size: int) -> Callable[..., Floats]:
 
         return _FLOATS(array, places, types.int64), build
 
-    return intrinsic(typed)
+    return _inlined(typed)
 
 
 def shuffling(*orders: Sequence[int]) -> Callable[[Floats, Floats], tuple[Floats, Floats]]:
@@ -203,13 +208,13 @@ def shuffling(*orders: Sequence[int]) -> Callable[[Floats, Floats], tuple[Floats
 
         return types.UniTuple(_FLOATS, 2)(_FLOATS, _FLOATS), build
 
-    return intrinsic(typed)
+    return _inlined(typed)
 
 
 #: `load(array, index)`, `store(array, index, vector)`, and `filled(number)`.
-load: Callable[..., Floats] = intrinsic(_load)
-store: Callable[..., None] = intrinsic(_store)
-filled: Callable[[float], Floats] = intrinsic(_filled)
+load = _inlined(_load)
+store = _inlined(_store)
+filled = _inlined(_filled)
 #: `gather(array, places, index)` has the elements that `places` (uint32) name from `index` on. `gather_pairs` has half
 #: as many pairs of elements, such as complex numbers.
 gather, gather_pairs = _gathering(1), _gathering(2)
@@ -229,7 +234,7 @@ def _product(_: typing.Context, first: types.Type, second: types.Type) -> tuple[
 
 
 #: Of two vectors of pairs, as complex numbers.
-complex_product: Callable[[Floats, Floats], Floats] = intrinsic(_product)
+complex_product = _inlined(_product)
 
 
 def _total(_: typing.Context, vector: types.Type) -> tuple[object, _Builder]:
@@ -243,12 +248,12 @@ def _total(_: typing.Context, vector: types.Type) -> tuple[object, _Builder]:
 
 
 #: The sum of a vector's elements.
-total: Callable[[Floats], float] = intrinsic(_total)
+total = _inlined(_total)
 
 
 def _prefetch(_: typing.Context, array: types.Array, index: types.Type) -> tuple[object, _Builder]:
     def build(context: base.BaseContext, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]) -> ir.Value:
-        place = builder.bitcast(_address(context, builder, array, *values, 1), cgutils.voidptr_t)
+        place = builder.bitcast(_address(context, builder, array, values[0], values[1], 1), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [place.type, _INT, _INT, _INT])
         # To be read, kept in all caches, and data.
         builder.call(
@@ -260,7 +265,7 @@ def _prefetch(_: typing.Context, array: types.Array, index: types.Type) -> tuple
 
 
 #: `prefetch(array, index)` asks for that memory early. It may lie beyond the array.
-prefetch: Callable[..., None] = intrinsic(_prefetch)
+prefetch = _inlined(_prefetch)
 
 
 def _count(_: typing.Context, mask: types.Type) -> tuple[object, _Builder]:
@@ -279,5 +284,5 @@ def _first(_: typing.Context, count: types.Type) -> tuple[object, _Builder]:
 
 
 #: How many elements of a comparison hold; and the comparison that holds of the first so many, or of none or all.
-how_many: Callable[[Floats], int] = intrinsic(_count)
-the_first: Callable[[int], Floats] = intrinsic(_first)
+how_many = _inlined(_count)
+the_first = _inlined(_first)
