@@ -72,3 +72,21 @@ def test_a_law_without_a_mean_leaves_the_other_means_alone(solved_rows, rng):
     true = (paid[later] - 6 + 0.9 * value).reshape(8, 4, 2).mean(2)
     close(ddp.evaluate(mdp, "uniform").action_returns().mean[4:], true[4:], atol=1e-8)
     assert solved_rows[0] == 8
+
+
+@pytest.mark.parametrize("gamma", [0.8, 1.0])
+def test_arrivals_follow_the_policy_and_stop_at_a_terminal_state(gamma, solved_rows, rng):
+    moves = rng.dirichlet(np.ones(STATES), (STATES, ACTIONS))
+    policy, (mean, sd) = np.eye(ACTIONS)[rng.integers(ACTIONS, size=STATES)], rng.uniform(1, 2, (2, STATES))
+    policy[::3] = rng.dirichlet(np.ones(ACTIONS), STATES // 3)
+    state, action, later = np.indices(moves.shape)[:, 1:].reshape(3, -1)
+    paid = st.norm(mean[later], sd[later])
+    mdp = ddp.MDP.from_edges(state, action, later, moves[1:].ravel(), paid, gamma, terminal=[0])
+    returns, moves[0] = ddp.evaluate(mdp, policy).action_returns(), 0
+    chain, eye = np.einsum("sa,sat->st", policy, moves), np.eye(STATES)
+    value = np.linalg.solve(eye - gamma * chain, chain @ mean)
+    own = sd**2 + mean**2 + 2 * gamma * mean * value
+    square = np.linalg.solve(eye - gamma**2 * chain, chain @ own)
+    close(returns.mean, moves @ (mean + gamma * value), atol=1e-8)
+    close(returns.variance + returns.mean**2, moves @ (own + gamma**2 * square), rtol=1e-4)
+    assert solved_rows[0] <= STATES + 2

@@ -9,6 +9,7 @@ from helpers import close, d
 from scipy.interpolate import CubicHermiteSpline
 
 from torchddp.kernels import curves, spectra
+from torchddp.kernels.bands import Bands
 
 KNOTS = 2 * np.sinh(np.linspace(-2.9, 2.9, 401))
 LAW = st.logistic(np.array([[-1.0], [0.0], [2.0]]), np.array([[0.4], [0.7], [0.5]]))
@@ -93,3 +94,35 @@ def test_resampling_a_slow_wave(is_compiled):
         np.stack([np.cos(0.2 * index + 0 * warp), np.sin(0.2 * index + 0 * warp)])[:, :, 5:100],
         1e-9,
     )
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (8, 16), (19, 37)])
+def test_products_with_waves_that_fade_out(rows, columns, is_compiled, rng):
+    gaps, waves = rng.normal(size=(2, rows, 50)), rng.normal(size=(2, 44, columns))
+    waves *= np.arange(44)[:, None] < np.linspace(44, -9, columns)
+    gaps[:, :, 47:] *= 1e-9
+    close(spectra.products(d(gaps), d(waves)), gaps[:, :, :44] @ waves)
+    assert spectra.extent(d(gaps), 1e-6) == 47 and spectra.extent(d(gaps), 99.0) == 0
+
+
+def test_a_table_adds_the_even_and_the_odd_gaps(is_compiled, rng):
+    x, sums = np.linspace(0.1, 3, 11), rng.normal(size=(2, 2, 22))
+    found = spectra.table(REFERENCE, d(x), d(sums)) - spectra.table(REFERENCE, d(x), d(sums * 0))
+    (odd_cdf, even_pdf), (even_cdf, odd_pdf) = (np.split(part / [[1.0], [0.3]], 2, 1) for part in sums)
+    for own, even, odd in zip(found, (even_cdf, even_pdf), (odd_cdf, odd_pdf)):
+        close(own, np.c_[(even - odd)[:, ::-1], even + odd])
+
+
+@pytest.mark.parametrize("cells", [1, 8, 27])
+def test_ranges_of_powers(cells, is_compiled, rng):
+    """The least mean has each cell's mass at its mean, and the greatest at its two ends."""
+    bounds, share = np.sort(rng.normal(size=(5, cells + 1)), 1), rng.random((5, cells))
+    bounds[0, 1] = bounds[0, 0]
+    inner, (masses, band) = bounds[:, :-1] + share * np.diff(bounds), rng.random((2, cells + 2))
+    shift, offset = rng.random((2, 5, 1))
+    bands = Bands(d(bounds), d(np.pad(inner, ((0, 0), (1, 1)))), d(masses), d(band[:cells]), d(shift))
+    powers = lambda x: (x - offset) ** 2, lambda x: x**4, lambda x: x.clip(0) ** 3, lambda x: (-x).clip(0) ** 3
+    for (least, most, room), f in zip(bands.ranges_of_powers(d(offset), 0.4), powers):
+        close(least, f(inner) @ masses[1:-1])
+        close(most, ((1 - share) * f(bounds[:, :-1]) + share * f(bounds[:, 1:])) @ masses[1:-1])
+        close(room, 0.4 * abs(np.diff(f(bounds))) @ band[:cells] + abs(f(inner + shift) - f(inner)) @ masses[1:-1])

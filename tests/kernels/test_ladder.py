@@ -11,9 +11,11 @@ from torchddp.kernels.ladder import Links, Logs, climb
 
 @pytest.mark.parametrize("is_constant", [False, True])
 @pytest.mark.parametrize("has_more", [False, True])
-@pytest.mark.parametrize("lanes", [1, 5])
-def test_steps_on_characteristic_functions(lanes, has_more, is_constant, is_compiled, rng):
-    states, pairs, count, stride = 9, 14, 12, 4
+@pytest.mark.parametrize(
+    ("lanes", "states", "pairs"), [(1, 9, 14), (1, 16, 16), (1, 3, 41), (2, 8, 7), (3, 9, 14), (4, 7, 8), (5, 9, 14)]
+)
+def test_steps_on_characteristic_functions(lanes, states, pairs, has_more, is_constant, is_compiled, rng):
+    count, stride = 12, 4
     laws = 3 if has_more else pairs
     weights = rng.dirichlet(np.ones(pairs), states) * (rng.random((states, pairs)) < 0.5)
     target, law, which = rng.integers(states + 1, size=pairs), np.arange(pairs) % laws, np.arange(pairs) % 2

@@ -127,3 +127,29 @@ def test_flat_lists_of_outcomes(degree, is_compiled, rng):
     row, value, weight = merge.flat(runs, d(prob), torch.from_numpy(heads), (d(atoms), d(probs)), is_compiled)
     assert list(zip(row.tolist(), value.tolist())) == sorted(true)
     close(weight, [true[key] for key in sorted(true)])
+
+
+@pytest.mark.parametrize("values", [3, 10**9])
+def test_two_runs_of_any_lengths(values, is_compiled, rng):
+    """Around whole vectors, with ties and without."""
+    lengths = [1, 7, 8, 9, 15, 16, 17, 33, 64]
+    atoms = np.concatenate([np.sort(rng.integers(values, size=n)) for n in lengths]) * 1.0
+    probs, heads, target = rng.random(len(atoms)), np.r_[0, np.cumsum(lengths)], np.indices((9, 9)).reshape(2, -1).T
+    one = d(np.ones(target.size))
+    runs = merge.Runs(torch.arange(0, target.size + 1, 2), torch.from_numpy(target.ravel()), one * 0, one)
+    row, value, weight = merge.flat(runs, one, torch.from_numpy(heads), (d(atoms), d(probs)), is_compiled, 0.3)
+    for index, pair in enumerate(target):
+        own = np.concatenate([np.arange(heads[k], heads[k + 1]) for k in pair])
+        true, place = np.unique(atoms[own], return_inverse=True)
+        mass = np.bincount(place, probs[own])
+        close(value[row == index], true[mass >= 0.3], atol=0)
+        close(weight[row == index], mass[mass >= 0.3])
+
+
+def test_tables_with_any_strides(is_compiled, rng):
+    atoms, probs = np.sort(rng.normal(size=40)), np.full((3, 40), 1 / 40)
+    runs = merge.Runs(torch.tensor([0, 2]), torch.tensor([0, 2]), d([0.0, 0.5]), d([1.0, 1.0]))
+    later = d(np.tile(atoms, (3, 1)).T.copy()).T, d(1 / 40).expand(3, 40)
+    found = merge.merged(runs, d([0.5, 0.5]), later, None, Rule(BOUNDS, 99, True, 1.0), is_compiled)
+    close(found[0][0], np.sort(np.r_[atoms, atoms + 0.5]))
+    close(found[1][0], probs[:2].ravel() / 2)

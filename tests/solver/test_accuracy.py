@@ -4,6 +4,7 @@ import json
 import math
 
 import numpy as np
+import oracle
 import pytest
 import scipy.stats as st
 import torch
@@ -72,3 +73,11 @@ def test_the_command_reports_both(command):
     code, out, _ = command("run", ROOT / "configs/machine.csv", "--gamma", 0.9, "--policy", "uniform", "--json")
     report = json.loads(out)
     assert code == 0 and 0 < report["accuracy"] <= 1e-3 and report["proved"] is False
+
+
+def test_a_batch_of_far_discounts_in_any_order():
+    gammas = [0.77, 0.1, 0.61, 0.98, 0.7, 0.95, 0.3, 0.2]
+    rows = [(0, 0, 0.9, oracle.normal(0.0, 1.0)), (0, 0, 0.1, oracle.normal(12.0, 1.0))]
+    table = [(0, 0, 0, prob, reward.law) for *_, prob, reward in rows]
+    for result, gamma in zip(ddp.evaluate_many([ddp.MDP.from_table(table, gamma) for gamma in gammas]), gammas):
+        assert oracle.smoothed_error(result, rows, gamma, 7.0) <= float(result.accuracy) <= 1e-4
