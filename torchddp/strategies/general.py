@@ -73,7 +73,7 @@ _SETTLED, _LUMP = 1.05, 1.8
 _NOISE, _PLATEAU = 1.25, 3
 # Each repeat has cells this much finer, up to the second figure in all.
 _FINER, _FINEST = 3, 9
-_LOOSEST, _LEAST_SHARE = 0.02, 0.01
+_LOOSEST = 0.02
 # A step's change is measured on this many slices of a law.
 _SLICES = 32
 # Heavy outcomes leave most cells empty, so merged rows are short, but all are as wide as the longest exact one. Once
@@ -174,11 +174,9 @@ class _Schedule:
     #: With each step after it, a law's share of the variance falls by this factor, and episodes end at this rate.
     kept: float
     ending: float
-    #: The level down to which tails must be right.
-    farthest: float
 
     @classmethod
-    def of(cls, job: Job, edges: Edges, outline: Outline, unit: float, farthest: float) -> "_Schedule":
+    def of(cls, job: Job, edges: Edges, outline: Outline, unit: float) -> "_Schedule":
         fading, horizon = Outline(edges), job.horizon
         ratio = min(1.0, unit / max(float(outline.bulk[1].max()), 1e-300))
         most = fading.steps_to_fade(max(1e-16, _EXACT * ratio / 10), horizon or LIMITS.steps)
@@ -204,9 +202,9 @@ class _Schedule:
         if is_discrete and longest > 0 and most <= SHORT_RUN and len(listed) <= SHORT_RUN:
             least = most
         is_fading = is_discrete and edges.has_ends
-        lasting = linear.steps_to_fade(edges, 1e-9, farthest, 2 * most) if is_fading else math.inf
-        ending = -math.log(farthest) / lasting
-        common = halving, doublings, rate, is_discrete, unit, edges.gamma**2, ending, farthest
+        lasting = linear.steps_to_fade(edges, 1e-9, FARTHEST_LEVEL, 2 * most) if is_fading else math.inf
+        ending = -math.log(FARTHEST_LEVEL) / lasting
+        common = halving, doublings, rate, is_discrete, unit, edges.gamma**2, ending
         if horizon is not None:
             least = min(most, least)
             return cls(horizon - least, least, least, *common)
@@ -214,13 +212,12 @@ class _Schedule:
         warm = most if edges.gamma == 1 else max(longest, fading.steps_to_fade(max(1e-16, level * ratio)))
         if 0 < edges.gamma < 1:  # a far tail is made of the episodes that go on, so only the discount fades it
             discounted = math.ceil(math.log(_WARM_TAIL) / math.log(edges.gamma))
-            warm = max(warm, fading.steps_to_fade(_WARM_TAIL * farthest, discounted))
+            warm = max(warm, fading.steps_to_fade(_WARM_TAIL * FARTHEST_LEVEL, discounted))
         return cls(max(0, warm - least), least, max(most, least), *common)
 
     def finest(self, accuracy: float, layers: int = 0) -> Spacing:
-        is_long = min(self.most, -math.log2(self.farthest) / self.rate) + layers > _LONG_RUN
-        floor = USUAL_TAILS.floor * (self.farthest / FARTHEST_LEVEL)
-        return Spacing.enough_for(accuracy, Tails(USUAL_TAILS.share / (1 + is_long), floor))
+        is_long = min(self.most, -math.log2(FARTHEST_LEVEL) / self.rate) + layers > _LONG_RUN
+        return Spacing.enough_for(accuracy, Tails(USUAL_TAILS.share / (1 + is_long)))
 
     def spacing(self, k: int, full: Spacing) -> Spacing:
         """The size falls with the weight that a step's error still has at the end."""
@@ -238,7 +235,7 @@ class _Schedule:
         coarse = Spacing.enough_for(max(accuracy, full.accuracy), Tails(full.tails.share, min(floor, 0.1)))
         size = coarse.size * full.size // Spacing.enough_for(full.accuracy, full.tails).size
         # Until no single sequence of rewards has the weight of the farthest level, the discount fades nothing.
-        faded = max(0.0, min(after + math.log2(self.farthest) / self.rate, self.warm - k))
+        faded = max(0.0, min(after + math.log2(FARTHEST_LEVEL) / self.rate, self.warm - k))
         halvings = min(30, int(faded / (2 * self.halving) + (min(2, faded / 2) if self.is_discrete else 0)))
         return coarse.resized(max(min(_COARSEST // 3, full.size), size >> halvings))
 
@@ -270,14 +267,8 @@ def solve_by_particles(job: Job, slot: Slot[GeneralProgress], is_partial: bool =
         slot.value = GeneralProgress(finer * _FINER)
 
 
-def solve_once(
-    job: Job, progress: GeneralProgress, unit: float, is_partial: bool = False, share: float = 1.0
-) -> Steps[Answer]:
-    """Without the check for lost atoms. The laws may be shifted by the accuracy times `unit`.
-
-    If they are at most this `share` of other laws, their tails are followed only as far as those need.
-    """
-    farthest = FARTHEST_LEVEL / 2 ** math.ceil(math.log2(min(1.0, max(share, _LEAST_SHARE))))
+def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: bool = False) -> Steps[Answer]:
+    """Without the check for lost atoms. The laws may be shifted by the accuracy times `unit`."""
     model = _Model.of(job, progress)
     outline = Outline(job.edges, job.horizon, job.initial)
     edges = model.edges
@@ -290,7 +281,7 @@ def solve_once(
     # A layer whose rows each have one fixed reward only moves the laws below it.
     mixes = (edges.starts.diff() > 1) | (edges.total((~edges.rewards.flag("fixed")).to(F64)) > 0)
     depth = int(torch.stack([mixes[rows].any() for rows in layers]).sum()) if layers else 0
-    step, schedule = GeneralStep(core, job.options), _Schedule.of(job, core, outline, unit, farthest)
+    step, schedule = GeneralStep(core, job.options), _Schedule.of(job, core, outline, unit)
     needed = schedule.finest(job.accuracy, depth)
     a_cell = 2 * step.work * max(1.0, schedule.expected_steps(job.accuracy)) + 2 * (len(edges) - len(core))
     outcomes = a_cell * needed.size + _STEP_WORK * (schedule.warm + schedule.least)
@@ -430,7 +421,7 @@ def _judge(job: Job, run: Run, schedule: _Schedule, spacing: Spacing, is_compile
     elif full >= schedule.least and ((full - schedule.least) % _LOOK == 0 or is_spent):
         slack = _SHIFT * job.accuracy * schedule.unit
         bounds = spacing.bounds(run.now.device)
-        moved = reading.movement(run.now.lists, run.seen.lists, bounds, schedule.farthest / 4, slack, is_compiled)
+        moved = reading.movement(run.now.lists, run.seen.lists, bounds, FARTHEST_LEVEL / 4, slack, is_compiled)
         looks = run.looks = [*run.looks, float(moved.max())]
         if len(looks) > _PLATEAU and looks[-1] <= _NOISE and min(looks[-_PLATEAU:]) > 0.9 * min(looks[:-_PLATEAU]):
             moved = moved.clamp(max=_SETTLED)

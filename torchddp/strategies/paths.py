@@ -85,10 +85,10 @@ class Paths(Strategy[PathsProgress]):
         is_compiled = _is_compiled(state, onward)
         listed, aside = (Listing.joined(parts, edges.rows, is_compiled) for parts in (state.listed, state.aside))
         left, unit = state.left, reward_unit(edges)
-        accuracy = accuracy_for(job.accuracy, share := float(left.max()))
+        accuracy = accuracy_for(job.accuracy, float(left.max()))
         own = Job(_remainder(onward, aside, left), left >= 0, accuracy, options=job.options)
         state.rest.classes = state.rest.classes or (own.states(), own.states())
-        rest = yield from without_drafts(solve_once(own, state.rest, unit * job.accuracy / accuracy, share=share))
+        rest = yield from without_drafts(solve_once(own, state.rest, unit * job.accuracy / accuracy))
         solution, error = _together(listed, rest.solution, left, unit, is_compiled), rest.error * left
         error = torch.where(left > 0, error, 0.0)
         if _lengths_meet(listed, Listing.joined([listed, aside], edges.rows, is_compiled), job.accuracy):
