@@ -149,3 +149,8 @@ def test_sparse_input_stays_sparse():
 def test_an_absorbing_state_that_pays_nothing_is_an_end():
     mdp = ddp.MDP.from_mdptoolbox(np.array([[[0.5, 0.5], [0, 1]]]), np.array([1.0, 0.0]), 1.0)
     close(ddp.evaluate(mdp).returns[0].prob([1, 2, 3]), [0.5, 0.25, 0.125])
+
+
+def test_a_table_with_many_standard_laws():
+    mdp = ddp.MDP.from_table([(state, 0, (state + 1) % 9, 1.0, st.expon()) for state in range(9)], 0.5)
+    close(ddp.moments(mdp).mean, [2.0] * 9)

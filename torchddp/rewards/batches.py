@@ -52,6 +52,8 @@ def _stacked(sources: Sequence[Any]) -> object:
         columns = {name: torch.stack([getattr(x, name) for x in sources]) for name in _PARAMETERS[type(one)]}
         return type(one)(**columns, validate_args=False)
     named = {name: np.array([x.kwds[name] for x in sources]) for name in one.kwds}
+    if not named and not one.args:  # the batch needs a parameter to stand in
+        named = {"loc": np.zeros(len(sources))}
     return one.dist(*np.array([x.args for x in sources]).T, **named)
 
 
