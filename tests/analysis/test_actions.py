@@ -90,3 +90,17 @@ def test_arrivals_follow_the_policy_and_stop_at_a_terminal_state(gamma, solved_r
     close(returns.mean, moves @ (mean + gamma * value), atol=1e-8)
     close(returns.variance + returns.mean**2, moves @ (own + gamma**2 * square), rtol=1e-4)
     assert solved_rows[0] <= STATES + 2
+
+
+def test_many_arrivals_at_a_hub_do_not_each_get_its_edges(monkeypatch, rng):
+    sizes, solve, count = [], actions._solved_at, 60
+    monkeypatch.setattr(LIMITS, "mixed_pairs", 0)
+    monkeypatch.setattr(actions, "_solved_at", lambda *given: (sizes.append(len(given[1])), solve(*given))[1])
+    price = rng.uniform(1, 2, count)
+    table = [(s, a, (s + a) % count, 1.0, st.norm()) for s in range(count) for a in range(1, 6)]
+    table += [(s, 0, count, 1.0, st.norm(price[s])) for s in range(count)]
+    table += [(count, 0, s, 1 / count, st.norm()) for s in range(count)]
+    mdp = ddp.MDP.from_table(table, 0.9)
+    returns = ddp.evaluate(mdp, "uniform").action_returns()
+    close(returns.mean[:count, 0], price + 0.9 * float(ddp.moments(mdp, "uniform").mean[count]), atol=1e-8)
+    assert len(sizes) == 1 and sizes[0] < 2 * len(table)

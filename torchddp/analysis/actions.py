@@ -87,10 +87,8 @@ def _by_arrivals(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
     rows = torch.arange(len(heads), device=raw.device)
     arrivals = replace(raw[heads], rows=len(rows), source=rows, prob=raw.prob.new_ones(len(rows)))
     edges = replace(raw, target=arrival)
-    if solved.steps is None and solved.scope is None:
-        laws, reading = _solved_at(solved, _chain_of(solved, arrivals, edges), rows)
-    else:
-        laws, reading = _by_solve(solved, arrivals)
+    chain = _chain_of(solved, arrivals, edges) if solved.steps is None and solved.scope is None else None
+    laws, reading = _by_solve(solved, arrivals) if chain is None else _solved_at(solved, chain, rows)
     lower, upper = map(min, solved.edges.rewards.tail_powers, raw.rewards.tail_powers)
     pieces = mixtures(laws, edges, (lower, upper), reading.spacing.accuracy)
     resolved = None if reading.resolved is None else edges.extreme(reading.resolved[arrival], largest=True)
@@ -103,17 +101,21 @@ def _by_arrivals(solved: Solved, raw: Edges) -> tuple[Solution, Reading]:
     return stitched(raw.rows, pieces), replace(reading, resolved=resolved)
 
 
-def _chain_of(solved: Solved, arrivals: Edges, pairs: Edges) -> Edges:
+def _chain_of(solved: Solved, arrivals: Edges, pairs: Edges) -> Edges | None:
     """The `arrivals` as a model of their own: each pays its reward, and goes on to those of the state that it enters.
 
-    `pairs` has a row for each state and action, whose targets are arrivals.
+    `pairs` has a row for each state and action, whose targets are arrivals. None if that is much larger than the model
+    with the arrivals added to it, as where many lead to a state that has many edges.
     """
     actions, zero = solved.model.num_actions, torch.zeros_like(pairs.prob)
     prob = pairs.prob * solved.policy.detach().to(pairs.device).reshape(-1)[pairs.source]
     onward = Edges(pairs.rows // actions, pairs.source // actions, pairs.target, prob, zero + 1, Rewards.constant(zero))
     arrivals = arrivals.ending_in(solved.idle)
     going = arrivals.where(arrivals.discount > 0)
-    later = onward.merged().select(going.target)
+    onward = onward.merged()
+    if int(onward.starts.diff()[going.target].sum()) > 2 * (len(onward) + len(arrivals)):
+        return None
+    later = onward.select(going.target)
     going = replace(going[later.source], target=later.target, prob=later.prob)
     ending = arrivals.where(arrivals.discount == 0)
     return Edges.joined([going, replace(ending, target=ending.source)]).merged()
