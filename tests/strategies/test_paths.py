@@ -100,3 +100,31 @@ def test_it_resumes_on_a_device(ticks, resumed):
     result = resumed(ddp.MDP.from_table(corridor(4), 0.9), lambda: next(count) == ticks)
     assert result.strategy == "paths"
     assert_right(result.returns[0], *outcomes(corridor(4), 0.9, 0, 1e-8))
+
+
+@pytest.mark.parametrize(
+    ("probs", "rewards", "last", "gamma"),
+    [
+        ([0.087, 0.496, 0.117], [-0.88, 1.71, -0.81], 2.5, 0.7),
+        ([0.0041, 0.0844, 0.6115], [0.13, -1.53, 0.27], -1.5, 0.7),
+        ([0.6065, 0.0935], [-10.0, 0.0], -8.5, 0.7),
+        ([0.504, 0.346], [1.34, 1.15], -1.0, 0.9),
+    ],
+)
+def test_far_tails_that_long_episodes_make(probs, rewards, last, gamma):
+    """Every step is rounded down, and then up, on a fine grid. That bounds the true CDF on both sides."""
+    end, low, high = 1 - sum(probs), min(min(rewards) / (1 - gamma), last), max(max(rewards) / (1 - gamma), last)
+    x, cell = np.linspace(low - 0.1, high + 0.1, 400_000, retstep=True)
+    bounds = []
+    for rounded in (np.floor, np.ceil):
+        places = [rounded((reward + gamma * x - x[0]) / cell).astype(int) for reward in rewards]
+        mass = ending = np.bincount([int(rounded((last - x[0]) / cell))], minlength=len(x))
+        for _ in range(round(np.log(1e-9) / np.log(1 - end))):
+            mass = end * ending + sum(p * np.bincount(place, mass, len(x)) for p, place in zip(probs, places))
+        bounds.append(mass.cumsum())
+    table = [(0, 0, 0, p, reward) for p, reward in zip(probs, rewards)] + [(0, 0, 0, end, last, True)]
+    tail = np.geomspace(1e-6, 1e-3, 400)
+    levels = np.r_[tail, 1 - tail]
+    found = ddp.evaluate(ddp.MDP.from_table(table, gamma)).returns[0].quantile(levels).numpy()
+    most, least = bounds[0][x.searchsorted(found, "right") - 1], bounds[1][x.searchsorted(found) - 1]
+    assert (np.maximum(least - levels, levels - most) <= 0.1 * np.r_[tail, tail]).all()

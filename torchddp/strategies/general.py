@@ -211,8 +211,11 @@ class _Schedule:
         level = _WARM if outline.heavy or carried[-1] > _BLENDED else _WARM_BLENDED
         warm = most if edges.gamma == 1 else max(longest, fading.steps_to_fade(max(1e-16, level * ratio)))
         if 0 < edges.gamma < 1:  # a far tail is made of the episodes that go on, so only the discount fades it
-            discounted = math.ceil(math.log(_WARM_TAIL) / math.log(edges.gamma))
-            warm = max(warm, fading.steps_to_fade(_WARM_TAIL * FARTHEST_LEVEL, discounted))
+            discounted = math.ceil(math.log(_WARM if is_discrete else _WARM_TAIL) / math.log(edges.gamma))
+            # Towards the end of a support, levels fall with each further step of one sequence, however little it adds.
+            unlikely = -math.log2(_WARM_TAIL * FARTHEST_LEVEL) / rate if is_discrete else 0
+            longer = max(discounted, math.ceil(min(unlikely, math.log(ROUNDING) / math.log(edges.gamma))))
+            warm = max(warm, fading.steps_to_fade(_WARM_TAIL * FARTHEST_LEVEL, longer))
         return cls(max(0, warm - least), least, max(most, least), *common)
 
     def finest(self, accuracy: float, layers: int = 0) -> Spacing:
