@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64
+from .._core.tensors import F64, row_starts
 from ..kernels.totals import entries_at
 
 
@@ -35,7 +35,7 @@ class Rules:
         """From entries that are sorted by state, and then by floor. Every state needs one."""
         is_first = state.diff(prepend=state[:1] - 1) != 0
         kept = (is_first | (choice.diff(prepend=choice[:1]) != 0)).nonzero()[:, 0]
-        starts = torch.searchsorted(state[kept], torch.arange(states + 1, device=state.device))
+        starts = row_starts(state[kept], states)
         return cls(states, starts, floor[kept].masked_fill(is_first[kept], -math.inf), choice[kept].long())
 
     @classmethod

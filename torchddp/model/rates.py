@@ -14,7 +14,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._core.tensors import CPU, first, positive_number, to_tensor
+from .._core.tensors import CPU, first, positive_number, row_starts, to_tensor
 from ..rewards.family import reflect
 from ..rewards.half_line import EXPONENTIAL
 from ..rewards.table import Rewards
@@ -145,7 +145,7 @@ def _until_absorbed(jumps: EdgeData, reward_rate: Tensor) -> EdgeData:
         mean.abs().where(mean != 0, lumps.scale),
         lumps.shapes,
     )
-    starts = torch.searchsorted(origin, torch.arange(len(edges) + 1, device=edges.device))
+    starts = row_starts(origin, len(edges))
     is_live = ~jumps.terminal[jumps.state]
     data = replace(jumps, prob=jumps.prob / exits, laws=LawList(starts, weight, rewards), member=edges)
     # Time stops at absorption, so a rate of reward there is no prize that goes unpaid.
