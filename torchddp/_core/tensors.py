@@ -282,6 +282,11 @@ def snapped(values: Tensor, size: Tensor) -> Tensor:
     return torch.where((short < values) & (values - short <= ROUNDING * size), short, values)
 
 
+def snapped_in_order(atoms: Tensor, unit: float) -> Tensor:
+    """Sorted rows of sums of rewards of at least `unit`, `snapped` and still sorted."""
+    return snapped(atoms, atoms.abs() + unit).flip(1).cummin(1).values.flip(1)
+
+
 def common_device(*devices: torch.device) -> torch.device:
     """Where tensors from `devices` meet: the first that is not the CPU, if there is one."""
     # A list, because torch 2.6 cannot compile `next` with a default.

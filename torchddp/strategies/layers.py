@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._core.deadline import check_time
 from .._core.limits import LIMITS
-from .._core.tensors import ROUNDING, snapped
+from .._core.tensors import ROUNDING, snapped_in_order
 from ..bellman.particles.listing import Listing
 from ..bellman.particles.outcomes import rule_for
 from ..kernels import merge
@@ -134,7 +134,7 @@ def _joined(older: Listing, kept: Tensor, new: Listing) -> Listing:
 def _answer(job: Job, state: LayersProgress, spacing: Spacing, unit: float) -> Answer:
     row = torch.zeros_like(job.states()).index_copy_(0, state.held, torch.arange(1, len(state.held) + 1).to(state.held))
     atoms, probs = state.laws.lists
-    laws = Atoms(snapped(atoms, atoms.abs() + unit).flip(1).cummin(1).values.flip(1), probs)
+    laws = Atoms(snapped_in_order(atoms, unit), probs)
     error = probs.new_full((len(probs),), ROUNDING * state.done)
     if state.likely is not None:
         # A Gauss rule's CDF is off by less than its heaviest weight.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._core.limits import LIMITS
-from ..._core.tensors import slices, snapped, tile_size
+from ..._core.tensors import slices, snapped_in_order, tile_size
 from ..._core.threads import side_by_side
 from ...kernels.condense import Rule
 from ...kernels.merge import Lists
@@ -143,10 +143,6 @@ class GeneralStep:
         """With sums of fixed rewards on the decimals that they stand for."""
         if not self.unit:
             return particles
-
-        def tidy(rows: slice) -> Tensor:
-            own = particles.atoms[rows]
-            return snapped(own, own.abs() + self.unit).flip(1).cummin(1).values.flip(1)
-
         blocks = slices(len(particles.probs), particles.size, tile_size(particles.device))
-        return ReturnDistribution.unchecked(torch.cat(side_by_side(tidy, blocks, particles.device)), particles.probs)
+        parts = side_by_side(lambda rows: snapped_in_order(particles.atoms[rows], self.unit), blocks, particles.device)
+        return ReturnDistribution.unchecked(torch.cat(parts), particles.probs)
