@@ -1,7 +1,5 @@
 """Iterations for x = right + moves x, with a matrix `moves` (S, S)."""
 
-import itertools
-
 import numpy as np
 import scipy.sparse
 import torch
@@ -38,16 +36,20 @@ def stepped(moves: Tensor, right: Tensor, x: Tensor, steps: int) -> Tensor:
 def powers(moves: Tensor, x: Tensor, count: int) -> Tensor:
     """`x`, and then what 1 to `count` products with `moves` make of it: shape (count + 1, S)."""
     if moves.device.type != "cpu" or x.requires_grad or moves.requires_grad:
-        return torch.stack(list(itertools.accumulate(range(count), lambda y, _: moves @ y, initial=x)))
-    # A small product takes a fifth of the time there.
+        rows = [x]
+        for _ in range(count):
+            rows.append(moves @ rows[-1])
+        return torch.stack(rows)
+    # A small product takes a fifth of the time in SciPy or NumPy.
     if moves.is_sparse_csr:
         parts = moves.values().numpy(), moves.col_indices().numpy(), moves.crow_indices().numpy()
-        product = scipy.sparse.csr_array(parts, shape=tuple(moves.shape)).__matmul__
+        matrix = scipy.sparse.csr_array(parts, shape=tuple(moves.shape))
     else:
-        product = moves.numpy().dot
-    return torch.from_numpy(
-        np.array(list(itertools.accumulate(range(count), lambda y, _: product(y), initial=x.numpy())))
-    )
+        matrix = moves.numpy()
+    arrays = [x.numpy()]
+    for _ in range(count):
+        arrays.append(matrix @ arrays[-1])
+    return torch.from_numpy(np.array(arrays))
 
 
 def bicgstab(moves: Tensor, right: Tensor, goal: float) -> Tensor | None:
@@ -60,10 +62,8 @@ def bicgstab(moves: Tensor, right: Tensor, goal: float) -> Tensor | None:
     shadow = torch.arange(len(right), dtype=right.dtype, device=right.device).square_().mul_(0.618).sin_().add_(right)
     if len(right) >= LIMITS.plain_states and (loop := compiled.loop("krylov", "bicgstab", right)):
         size = compiled.whole_vectors(len(right))
-        given, out = (
-            (compiled.padded(compiled.array(x), size + compiled.WIDTH) for x in (right, shadow)),
-            np.zeros(size),
-        )
+        given = (compiled.padded(compiled.array(x), size + compiled.WIDTH) for x in (right, shadow))
+        out = np.zeros(size)
         is_met = loop(*sliced.by_slices(moves, size), *given, goal, _STEPS, out)
         return torch.from_numpy(out[: len(right)]) if is_met else None
     x, residual, direction = torch.zeros_like(right), right.clone(), right.clone()

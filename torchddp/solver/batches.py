@@ -168,15 +168,15 @@ class AutoBatch:
         left = set(model[whole.error > self._accuracy].unique().tolist())
         said = doubts(problem, settings.method, None, problem.point_masses(0.0), model, tasks)
         record, name = StepRecord(1, whole.solution.width, 0.0, seconds), ", ".join(whole.names) or "constant"
-        counts, columns = (
-            [task.edges.rows for task in tasks],
-            (whole.error, whole.proved, whole.resolved, whole.stepped),
-        )
+        counts = [task.edges.rows for task in tasks]
+        columns = whole.error, whole.proved, whole.resolved, whole.stepped
         each = zip(tasks, rows, edges.idle.split(counts), *(column.split(counts) for column in columns))
         for index, (task, own, idle, error, proved, resolved, stepped) in enumerate(each):
             if index not in left:
                 solution = whole.solution[own].compacted()
-                part = Whole(solution, error, proved, resolved, stepped, solution, *whole[-3:])
+                part = whole._replace(
+                    solution=solution, later=solution, error=error, proved=proved, resolved=resolved, stepped=stepped
+                )
                 outcome = Outcome(from_parts(task, problem, part, spacing, idle, True), name, None)
                 outcome.solved.is_to_prove = isinstance(self.settings.method, Auto) and self.settings.method.prove
                 done[index] = make_result(task, settings, outcome, [record]), [said[index]] if index in said else []
