@@ -8,6 +8,7 @@ import torch.distributions as td
 from helpers import close, d, loop
 
 import torchddp as ddp
+from torchddp.strategies.grid import EvenGrid
 
 
 def chain(laws, gamma):
@@ -158,3 +159,10 @@ def test_a_law_of_ones_own_with_gaps():
     whole, x = np.polynomial.polynomial.polypow(heights, 6), np.linspace(0, 42, 200)
     true = st.irwinhall(6).cdf(x[:, None] - np.arange(len(whole))) @ whole
     close(ddp.evaluate(ddp.MDP([[[1.0]]], Own(), 1.0), horizon=6).returns[0].cdf(x), true, atol=1e-3)
+
+
+def test_many_rewards_with_rare_ends_are_not_tried_on_a_grid(monkeypatch):
+    monkeypatch.setattr(EvenGrid, "solve", lambda *_: pytest.fail("atoms would take the finest grids"))
+    model = hard.draw("grid", 0)
+    assert model.horizon is None
+    assert not hard.broken_promises(ddp.evaluate(model.mdp()), model, hard.truth(model))

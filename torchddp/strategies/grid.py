@@ -19,7 +19,7 @@ from ..kernels.even_grid import Readings
 from ..laws.base import Solution
 from ..laws.combined import stitched
 from ..laws.curve import Curve
-from ..laws.spacing import FARTHEST_LEVEL
+from ..laws.spacing import FARTHEST_LEVEL, Spacing
 from ..methods.plan import Tick
 from ..model import graph, linear
 from ..model.edges import Edges
@@ -66,6 +66,9 @@ class EvenGrid(Strategy[GridProgress]):
             return job.nowhere()
         are_many = len(job.edges.listed.rewards.loc.unique()) > _FEW_REWARDS
         if size < _LEAST_EDGES and not are_many:
+            return job.nowhere()
+        # Early ends make atoms, which take the finest grids. Particles are quicker, unless the rewards outnumber them.
+        if job.edges.has_ends and size < job.edges.rows * Spacing.enough_for(job.accuracy).size:
             return job.nowhere()
         # Of many rewards, few sequences have the same total. The solve looks for heavy outcomes all the same.
         return listed & ~heavy_atoms(job.edges.listed, job.accuracy / 2, job.horizon, 256, are_many)[0]
