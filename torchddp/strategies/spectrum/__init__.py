@@ -7,7 +7,6 @@ finely enough that no level down to 1e-6 can be off by 10%. A second, finer pass
 (`narrowing.py`), and one over even frequencies those with detail in many places (`even.py`).
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -143,7 +142,8 @@ def _even_pass(job: Job, state: SpectrumProgress, setup: Setup, is_early: bool) 
         return False
     for rows, curve, coarseness, error in list(even.curves(tables.TABLE_SHARE * job.accuracy)):
         curve = tables.with_mean(state.has_means, setup, rows, curve)
-        _keep(job, state, rows, curve, tables.table_error(job, coarseness) + error)
+        table = tables.Table(rows, curve, tables.table_error(job.accuracy, coarseness) + error)
+        _keep(state, table.where(table.error <= job.accuracy))
     state.work += even.work
     is_solved = wanted & (state.error <= job.accuracy)
     state.open = state.open & ~is_solved
@@ -160,19 +160,16 @@ def _one_pass(job: Job, state: SpectrumProgress, setup: Setup) -> Steps[bool]:
         return False
     faded = yield from climb.run()
     needs = torch.full_like(state.error, math.inf)
-    states, unseen = faded.nonzero()[:, 0], climb.unseen()
+    states, inverter = faded.nonzero()[:, 0], tables.Inverter(climb, job.accuracy, state.has_means)
     for part in slices(len(states), climb.count, _HELD):
         if part.start:
             is_settled = (needs == 1) & (state.error <= job.accuracy)
             climb.keep_only(still_needed(setup, is_settled[setup.states] & (setup.mass == 1)))
         blocks = tables.blocks(setup, states[part], climb.count)
-        inverted = side_by_side(
-            functools.partial(tables.invert, job, state.has_means, setup, climb, unseen), blocks, faded.device
-        )
-        for rows, (own, found) in zip(blocks, inverted):
+        for rows, (own, found) in zip(blocks, side_by_side(inverter, blocks, faded.device)):
             needs[setup.states[rows]] = own
-            if found is not None:
-                _keep(job, state, *found)
+            for table in found:
+                _keep(state, table)
     hope = MAX_REFINEMENT / climb.refinement * (100 if job.edges.rows >= _LARGE else 1)
     is_open = (state.error > job.accuracy) & (needs <= hope) & (climb.refinement < MAX_REFINEMENT)
     refinement = climb.refinement * max(2.0, float((needs * is_open).nan_to_num(0.0).max()))
@@ -186,8 +183,7 @@ def _one_pass(job: Job, state: SpectrumProgress, setup: Setup) -> Steps[bool]:
     return True
 
 
-def _keep(job: Job, state: SpectrumProgress, rows: Tensor, curve: Curve, error: Tensor) -> None:
-    good = (error <= job.accuracy).nonzero()[:, 0]
-    if len(good):
-        state.curves.append((rows[good], curve if len(good) == len(rows) else curve[good]))
-        state.error[rows[good]] = error[good]
+def _keep(state: SpectrumProgress, table: tables.Table) -> None:
+    if len(table.rows):
+        state.curves.append((table.rows, table.curve))
+        state.error[table.rows] = table.error
