@@ -76,9 +76,8 @@ class Facts:
     @cached_property
     def _transfer(self) -> Transfer:
         edges = self.edges if self._has_formulas else self.edges.listed
-        transfer = Transfer(edges, 1.0, None if self.gammas is None else self.gammas.log() / math.log(self.edges.gamma))
-        transfer.is_compiled = self.is_compiled
-        return transfer
+        warp = None if self.gammas is None else self.gammas.log() / math.log(self.edges.gamma)
+        return Transfer(edges, 1.0, warp, is_compiled=self.is_compiled)
 
     @cached_property
     def _has_formulas(self) -> bool:

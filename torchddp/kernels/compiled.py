@@ -1,15 +1,18 @@
 """Loading the compiled loops. Each is compiled once and cached on disk; where that fails, the torch version runs."""
 
+import contextlib
 import importlib
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from .._core.deadline import check_time
+from .._core.limits import LIMITS
 from .._core.tensors import CPU
 from .._core.threads import side_by_side
 
@@ -22,6 +25,7 @@ _WORTH_THREADS, _LEAST_PIECES, _MOST_A_PIECE = 1 << 16, 4, 1 << 19
 _lock = threading.Lock()
 _loaded: dict[tuple[str, str], Loop | None] = {}
 _said: set[str] = set()
+_whole_table = ContextVar("whole_table", default=0)
 
 
 def loop(module: str, name: str, like: Tensor) -> Loop | None:
@@ -39,6 +43,22 @@ def loop(module: str, name: str, like: Tensor) -> Loop | None:
                 _say(f"Numba does not work here ({type(error).__name__}: {reason}), so large solves are slower")
                 _loaded[module, name] = None
         return _loaded[module, name]
+
+
+def table_loop(module: str, name: str, table: Tensor) -> Loop | None:
+    """`loop`, if `table` is large enough to repay loading it, or is a piece of one that is."""
+    is_large = max(table.numel(), _whole_table.get()) >= LIMITS.plain_table_entries
+    return loop(module, name, table) if is_large and not table.requires_grad else None
+
+
+@contextlib.contextmanager
+def pieces_of(entries: int) -> Iterator[None]:
+    """The tables within the block are pieces of one with so many `entries`."""
+    token = _whole_table.set(max(entries, _whole_table.get()))
+    try:
+        yield
+    finally:
+        _whole_table.reset(token)
 
 
 def array(tensor: Tensor) -> np.ndarray:

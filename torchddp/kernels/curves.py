@@ -3,15 +3,17 @@
 The little mass beyond the first and the last level lies at `ends` (R, 2).
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.limits import LIMITS
 from .._core.tensors import any_on_host
 from . import compiled
+
+_loop = functools.partial(compiled.table_loop, "curves")
 
 
 class Cubics(NamedTuple):
@@ -56,11 +58,6 @@ class Place(NamedTuple):
     def slope(self) -> Tensor:
         t, width, _, b, c, d = self
         return (b + t * (2 * c + 3 * t * d)) / width
-
-
-def _loop(name: str, levels: Tensor) -> compiled.Loop | None:
-    is_large = levels.numel() >= LIMITS.plain_table_entries and not levels.requires_grad
-    return compiled.loop("curves", name, levels) if is_large else None
 
 
 def monotone(knots: Tensor, levels: Tensor, slopes: Tensor, floor: Tensor) -> Cubics:

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.limits import LIMITS
 from .._core.tensors import CPU, F64, any_on_host
 from . import compiled
 from .compiled import WIDTH, whole_vectors
@@ -18,6 +17,7 @@ FILTER = 32
 #: It is measured at every so many frequencies.
 STRIDE = 4
 _STENCIL = 10
+_loop = functools.partial(compiled.table_loop, "spectra")
 
 
 class Reference(NamedTuple):
@@ -30,10 +30,6 @@ class Reference(NamedTuple):
 
     def arrays(self) -> list[np.ndarray]:
         return [compiled.array(column[:, 0]) for column in self]
-
-
-def _loop(name: str, table: Tensor) -> compiled.Loop | None:
-    return compiled.loop("spectra", name, table) if table.numel() >= LIMITS.plain_table_entries else None
 
 
 def reference_modulus(scaled: Tensor, is_cauchy: Tensor) -> Tensor:

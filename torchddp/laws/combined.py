@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._core.tensors import F64, any_on_host, as_slice, grouped
+from ..kernels import compiled
 from .atoms import Atoms
 from .base import Solution, cell_means, padded
 from .distribution import ReturnDistribution, cumulative
@@ -143,9 +144,10 @@ class Stitched(Solution):
 
     def _each(self, function: Callable[[Solution], Callable[..., Tensor]], width: int, *tensors: Tensor) -> Tensor:
         out = torch.empty(len(self), width, dtype=F64, device=self.device)
-        for rows, part in self.pieces():
-            here = as_slice(rows)
-            out[here] = function(part)(*(tensor[here] for tensor in tensors))
+        with compiled.pieces_of(len(self) * self.width // 2):
+            for rows, part in self.pieces():
+                here = as_slice(rows)
+                out[here] = function(part)(*(tensor[here] for tensor in tensors))
         return out
 
     def cdf(self, x: Tensor) -> Tensor:

@@ -43,7 +43,14 @@ class Transfer:
     An edge that ends may pay, with its reward, the discounted return of a state outside the model: see `Outside`.
     """
 
-    def __init__(self, edges: Edges, base: float, warp: Tensor | None = None, outside: Outside | None = None) -> None:
+    def __init__(
+        self,
+        edges: Edges,
+        base: float,
+        warp: Tensor | None = None,
+        outside: Outside | None = None,
+        is_compiled: bool = False,
+    ) -> None:
         self.states = edges.rows
         self.base: float | Tensor = base
         # Edges that end lead to one more state, whose characteristic function is 1.
@@ -62,7 +69,7 @@ class Transfer:
         mixing = sparse(edges.source, pair, edges.prob, (edges.rows, len(heads)))
         self.links = Links(mixing, self.target, self.law, None if self.outside is None else self.outside.which)
         self.is_looped = self.size > _TREE_STATES
-        self.is_compiled = False
+        self.is_compiled = is_compiled
 
     def based_on(self, t: Tensor) -> "Transfer":
         """For `run`: the same steps, with a base of its own, `t` (J,), in each lane."""
@@ -96,7 +103,7 @@ class Transfer:
 
     def expect(self, steps: float, lanes: float) -> None:
         """If so many `steps` are to come that it pays, the compiled loop takes them."""
-        self.is_compiled = self._pays(steps, lanes)
+        self.is_compiled |= self._pays(steps, lanes)
 
     def _pays(self, steps: float, lanes: float) -> bool:
         work = steps * (lanes * (len(self.pair) + self.states) + STEP_WORK)

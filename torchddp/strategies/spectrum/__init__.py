@@ -17,6 +17,7 @@ from torch import Tensor
 from ..._core.limits import LIMITS
 from ..._core.tensors import slices
 from ..._core.threads import side_by_side
+from ...kernels import compiled
 from ...laws.atoms import Atoms
 from ...laws.base import Solution, all_particles
 from ...laws.combined import Mixed, stitched
@@ -166,7 +167,9 @@ def _one_pass(job: Job, state: SpectrumProgress, setup: Setup) -> Steps[bool]:
             is_settled = (needs == 1) & (state.error <= job.accuracy)
             climb.keep_only(still_needed(setup, is_settled[setup.states] & (setup.mass == 1)))
         blocks = tables.blocks(setup, states[part], climb.count)
-        for rows, (own, found) in zip(blocks, side_by_side(inverter, blocks, faded.device)):
+        with compiled.pieces_of(len(states) * climb.count // 2):
+            inverted = side_by_side(inverter, blocks, faded.device)
+        for rows, (own, found) in zip(blocks, inverted):
             needs[setup.states[rows]] = own
             for table in found:
                 _keep(state, table)

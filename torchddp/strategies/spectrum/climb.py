@@ -82,17 +82,16 @@ class Climb:
         self.spacing, self.base = spacing, setup.lowest * math.exp(-spacing * (self.lanes - 1))
         self.is_feasible = self.base > 0
         if self.is_feasible:
-            self.transfer = Transfer(
-                edges, self.base, None if setup.warp is None else setup.warp[setup.own], setup.outside
-            )
             narrowest, widest = extremes(setup.spread, wanted)
             self.expected, self.last = (self._index(t) for t in (_NORMAL_END / widest, _LAST / narrowest))
             self.cost = (len(edges) + edges.rows) * (self.stride if self.is_ladder else self.steps or _SOLVE_STEPS)
             self.work = self.cost * (self.expected + 3 / spacing)
             lanes = self.lanes if self.is_ladder else self.expected
-            self.transfer.expect(self.work / (len(edges) + edges.rows) / max(1, lanes), lanes)
             # Where the tables load the compiled loops in any case, the pass takes them too.
-            self.transfer.is_compiled |= setup.count * self.expected >= 2 * LIMITS.plain_table_entries
+            is_compiled = setup.count * self.expected >= 2 * LIMITS.plain_table_entries
+            warp = None if setup.warp is None else setup.warp[setup.own]
+            self.transfer = Transfer(edges, self.base, warp, setup.outside, is_compiled)
+            self.transfer.expect(self.work / (len(edges) + edges.rows) / max(1, lanes), lanes)
             most_rungs = LIMITS.looped_rungs if self.transfer.is_looped else LIMITS.tree_rungs
             self.is_feasible = self.stride * self.expected / self.lanes <= most_rungs
             slot.value = slot.value or ClimbProgress(wanted, torch.full_like(setup.own[: setup.count], self.last))
