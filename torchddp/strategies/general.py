@@ -6,6 +6,7 @@ largest of the cells' size, the last movement, and any mass that a convolution l
 was lost because the paths to it were light (`heavy_outcomes.py`), the solve is repeated with finer cells.
 """
 
+import functools
 import math
 from dataclasses import dataclass, field, replace
 
@@ -298,7 +299,10 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
     step.finest = needed.resized(cells) if job.size is None else None
     frozen = torch.searchsorted(inner, model.frozen)
     known = None if job.known is None or not len(frozen) else job.known[model.states[model.frozen]]
-    fixed = None if known is None else all_particles(known, needed.resized(2 * cells))
+
+    @functools.lru_cache(maxsize=1)
+    def listed(size: int) -> ReturnDistribution | None:
+        return None if known is None else all_particles(known, needed.resized(2 * size))
 
     def advance(step: GeneralStep, later: ReturnDistribution, k: int) -> tuple[ReturnDistribution, Tensor, Spacing]:
         limit = None if job.size is None else whole_number(job.size(k), f"the size at step {k}")
@@ -319,7 +323,10 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
     run, sums, shown = progress.run, None, progress.run.work
     levels = torch.linspace(0, 1, _SLICES + 1, dtype=F64, device=edges.device)
     while not run.is_done:
-        k, before = run.step + 1, _with_rows(run.now.particles(needed), frozen, fixed)
+        k = run.step + 1
+        # A coarse step reads the solved states as coarsely.
+        fixed = listed(schedule.spacing(k, needed.resized(cells)).size) if len(frozen) else None
+        before = _with_rows(run.now.particles(needed), frozen, fixed)
         now, lump, spacing = advance(step, before, k)
         if run.mass is not None:
             run.mass = core.total(torch.where(core.discount > 0, run.mass[core.target], 1.0))
@@ -340,7 +347,7 @@ def solve_once(job: Job, progress: GeneralProgress, unit: float, is_partial: boo
         yield Tick(now.size, float((sums - earlier).abs_().sum(1).max()), draft)
 
     now, later, lump = run.now.particles(needed), run.before.particles(needed), run.lump
-    moved = run.moved
+    moved, fixed = run.moved, listed(cells)
     now = step.tidied(now)
     if layers:
         settled = _lists(_with_rows(now, frozen, fixed))
