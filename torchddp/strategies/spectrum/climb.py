@@ -246,13 +246,14 @@ class Climb:
         return torch.addcmul(last.real.square(), last.imag, last.imag).amax(0).sqrt_()
 
     def _store(self, phi: Tensor) -> Tensor:
-        values, kept = self._continuous(phi), None
+        values, is_kept = self._continuous(phi), self.wanted
         level = self._size(values)
-        if self.count >= self.expected or self.refinement > 1:
+        if self.count >= self.expected:
             parts = torch.view_as_real(values.T.contiguous()).flatten(1)
             sizes = torch.maximum(parts.amax(0), parts.amin(0).neg_())
-            kept = (self.wanted & ~(torch.maximum(sizes[::2], sizes[1::2]) <= _NOTHING)).nonzero()[:, 0]
-            kept = kept if 2 * len(kept) < len(values) else None
+            is_kept = is_kept & ~(torch.maximum(sizes[::2], sizes[1::2]) <= _NOTHING)
+        kept = is_kept.nonzero()[:, 0] if self.count >= self.expected or self.refinement > 1 else None
+        kept = kept if kept is not None and 2 * len(kept) < len(values) else None
         self.state.blocks.append((kept, values if kept is None else columns_of(values.T, kept).T))
         self.state.count += values.shape[1]
         return level
