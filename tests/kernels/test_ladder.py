@@ -49,3 +49,20 @@ def test_a_function_that_is_not_known_stays_so(is_compiled):
     found = climb(links, torch.ones(2, 1, dtype=torch.complex128), d([[1.0], [2.0]]), logs, 2, is_compiled)[0, :, 0]
     assert found[0].isnan()
     close(found[1], np.exp(-3))
+
+
+@pytest.mark.parametrize(("power", "lanes"), [(1.0, 1), (2.0, 1), (2.0, 3)])
+def test_stable_laws_are_read_once_and_scaled(power, lanes, is_compiled, rng):
+    states, positions = 11, np.linspace(-30, 1, 40)[:, None] + rng.random(lanes)
+    weights, (loc, scale) = rng.dirichlet(np.ones(states), states), rng.random((2, states, 1))
+
+    def logs(positions):
+        t = positions.exp()[:, None]
+        return Logs(-((t * d(scale)) ** power), t * d(loc))
+
+    mixing = sparse(*map(torch.from_numpy, weights.nonzero()), d(weights.ravel()), weights.shape)
+    links, phi = Links(mixing, torch.arange(states), None, None, power), np.ones((states, lanes), complex)
+    found = climb(links, torch.from_numpy(phi), d(positions), logs, 1, is_compiled)
+    for step, t in enumerate(np.exp(positions)):
+        phi = weights @ (np.exp(1j * loc * t - (scale * t) ** power) * phi)
+        close(found[step], phi, atol=1e-13)

@@ -33,13 +33,15 @@ class Logs(NamedTuple):
 class Links:
     """The sparse `mixing` (S, P) gives the weights of P pairs of a `target` and a `law`, which is its own if None.
 
-    A pair also has the further factor `which`, if there are any. Factor 0 is 1.
+    A pair also has the further factor `which`, if there are any. Factor 0 is 1. With a `power`, a step that lies d
+    higher than another in all lanes has its phases times exp(d), and its log moduli times exp(`power` d).
     """
 
     mixing: Tensor
     target: Tensor
     law: Tensor | None
     which: Tensor | None
+    power: float | None = None
 
     def factors(self, logs: Logs) -> Tensor:
         """Of each pair, (K, P, J). It uses up `logs`."""
@@ -133,12 +135,19 @@ def _compiled(
     out = np.empty((count // stride, lanes, states), np.complex128)
     scratch = np.zeros((whole_vectors(pairs) + WIDTH, 2 * lanes))
 
-    def given(part: slice) -> list[np.ndarray]:
-        own = logs(positions[:1] if is_constant else positions[part])
+    def arrays_at(own: Logs) -> list[np.ndarray]:
         outside = np.empty((0, 0, 0), np.complex128) if own.outside is None else compiled.array(own.outside)
-        modulus, phase = compiled.array(own.modulus.flatten(1)), compiled.array(own.phase.flatten(1))
-        found = np.empty((len(modulus), 2 * (modulus.shape[1] + WIDTH)))
-        factors(modulus, phase, found)
+        return [compiled.array(own.modulus.flatten(1)), compiled.array(own.phase.flatten(1)), outside]
+
+    shared = arrays_at(logs(positions[-1:])) if is_constant or links.power else None
+    heights = positions[:, 0].numpy() if links.power else np.zeros(count)
+    scales = np.exp(np.outer(heights - heights[-1], [links.power or 0.0, 1.0]))
+
+    def given(part: slice) -> list[np.ndarray]:
+        modulus, phase, outside = shared or arrays_at(logs(positions[part]))
+        own = scales[:1] if is_constant else scales[part]
+        found = np.empty((len(own), 2 * (modulus.shape[1] + WIDTH)))
+        factors(modulus, phase, own, found)
         return [found, outside]
 
     for part, arrays in zip(parts, one_ahead(given, parts, phi.device)):

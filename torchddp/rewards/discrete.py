@@ -76,6 +76,7 @@ class Constant(Discrete):
     """X = 0."""
 
     name = "constant"
+    stable_power = 1.0
     fixed = True
 
     def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:

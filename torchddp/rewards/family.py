@@ -54,6 +54,8 @@ class Family:
     traceable = True
     #: True if X and -X have one law.
     symmetric = False
+    #: Set for a symmetric stable law, whose `log_cf` is a multiple of t to this power.
+    stable_power: float | None = None
     #: True where `cdf` is slow enough that the kernels should use a spline through it.
     splined = False
     #: The kernels' time for this family, as a multiple of that for Normal. It guides the choice of kernel only.

@@ -48,6 +48,7 @@ class _Symmetric(_Centred):
 
 class Normal(_Symmetric):
     name = "normal"
+    stable_power = 2.0
     blend_width = 1.5
     cost = 1.0
 
@@ -87,6 +88,7 @@ class Normal(_Symmetric):
 
 class Cauchy(_Symmetric):
     name = "cauchy"
+    stable_power = 1.0
     blend_width = 1.0
 
     def log_cf(self, t: Tensor, *shape: Tensor) -> LogCF:

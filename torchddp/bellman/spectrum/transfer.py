@@ -67,7 +67,9 @@ class Transfer:
         self.laws = _one_family(self.laws)
         self.source, self.pair, self.prob = edges.source, pair, edges.prob
         mixing = sparse(edges.source, pair, edges.prob, (edges.rows, len(heads)))
-        self.links = Links(mixing, self.target, self.law, None if self.outside is None else self.outside.which)
+        powers = [family.stable_power for family, _ in self.laws.groups]
+        power = powers[0] if len(powers) == 1 and warp is None and outside is None else None
+        self.links = Links(mixing, self.target, self.law, None if self.outside is None else self.outside.which, power)
         self.is_looped = self.size > _TREE_STATES
         self.is_compiled = is_compiled
 

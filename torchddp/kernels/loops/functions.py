@@ -8,6 +8,7 @@ import scipy.special
 from numba import njit
 from numpy.polynomial import chebyshev
 
+from ..ladder import LEAST_LOG
 from .vectors import Floats, either, exponent_of, nearest, power_of_two, size_of
 
 inline = njit(error_model="numpy", fastmath={"contract"}, forceinline=True)
@@ -18,7 +19,6 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1))
 _EXP = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 _ARTANH = tuple(2 / k for k in range(21, 0, -2))
-_LEAST_LOG = -70.0
 # Two parts of log 2. The first has so few digits that its whole multiples are exact.
 _LOG_TWO = 0.693145751953125, 1.4286068203094173e-06
 # A Normal tail over its density is nearly a polynomial in 1 / (z + this).
@@ -47,7 +47,7 @@ def cos_sin(phase: Floats) -> tuple[Floats, Floats]:
 @inline
 def decay(log: Floats) -> Floats:
     """exp(`log`) for `log` up to 0, but at least exp(-70). NaN stays NaN."""
-    x = either(log < _LEAST_LOG, _LEAST_LOG, log)
+    x = either(log < LEAST_LOG, LEAST_LOG, log)
     halvings = nearest(x * (1 / math.log(2)))
     return _horner(_EXP, x - halvings * _LOG_TWO[0] - halvings * _LOG_TWO[1]) * power_of_two(halvings)
 

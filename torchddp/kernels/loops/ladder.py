@@ -16,7 +16,7 @@ _INDEX, _TABLE = "u4[::1]", "f8[:, ::1]"
 SIGNATURES = {
     "steps": f"({_INDEX}, {_INDEX}, f8[::1], {_INDEX}, {_INDEX}, {_INDEX}, {_TABLE}, c16[:, :, ::1], "
     f"i8, i8, i8, i8, {_TABLE}, c16[:, :, ::1], {_TABLE})",
-    "factors": f"({_TABLE}, {_TABLE}, {_TABLE})",
+    "factors": f"({_TABLE}, {_TABLE}, {_TABLE}, {_TABLE})",
 }
 inner = njit(error_model="numpy", fastmath={"contract"})
 # Added at each step, it stops a decay into denormal numbers.
@@ -67,19 +67,24 @@ def steps(
             _record(phi.view(np.complex128), out[(done + step) // stride])
 
 
-def factors(modulus: ndarray, phase: ndarray, out: ndarray) -> None:
-    """From logarithms to pairs. The rest of each row of `out` becomes 0."""
+def factors(modulus: ndarray, phase: ndarray, scales: ndarray, out: ndarray) -> None:
+    """From logarithms, times the two `scales` of each row, to pairs. One row of logarithms may serve all.
+
+    The rest of each row of `out` becomes 0.
+    """
     count = modulus.shape[1]
     whole = count - count % WIDTH
     for row in range(len(out)):
-        logs, angles, own = modulus[row], phase[row], out[row]
+        given = min(row, len(modulus) - 1)
+        logs, angles, own = modulus[given], phase[given], out[row]
+        fall, turn = scales[row, 0], scales[row, 1]
         for i in range(0, whole, WIDTH):
-            sizes, (cosines, sines) = decay(load(logs, i)), cos_sin(load(angles, i))
+            sizes, (cosines, sines) = decay(fall * load(logs, i)), cos_sin(turn * load(angles, i))
             first, second = zipped(sizes * cosines, sizes * sines)
             store(own, 2 * i, first)
             store(own, 2 * i + WIDTH, second)
         for i in range(whole, count):
-            size, (cos, sin) = decay(logs[at(i)]), cos_sin(angles[at(i)])
+            size, (cos, sin) = decay(fall * logs[at(i)]), cos_sin(turn * angles[at(i)])
             own[at(2 * i)], own[at(2 * i + 1)] = size * cos, size * sin
         for i in range(2 * count, len(own)):
             own[at(i)] = 0.0
