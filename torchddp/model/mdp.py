@@ -11,12 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64, first, picked, to_tensor, whole_number
+from .._core.tensors import picked, to_tensor, whole_number
 from .._core.warnings import note
 from ..rewards.convert import law
-from . import adapters, checks, environments, exploration, frames, missing, rates, samples, simulators, storm
+from . import adapters, building, checks, environments, exploration, frames, missing, rates, samples, simulators, storm
 from .edges import Edges
-from .sums import Sums
 from .valuations import Valuations
 
 # Zero transitions that require grad stay as edges, so that they get their gradient, in models up to this many entries.
@@ -364,42 +363,10 @@ class MDP:
             self.states = list(data.states)
         self.actions = list(data.actions)
         self.grid_shape, self.start_distribution, self.max_steps = data.grid_shape, data.start, data.max_steps
-        device, shape = data.prob.device, (len(self.lazy_states), len(self.actions))
         self.is_continuous = data.is_continuous
-        self._gamma = self._checked_gamma(gamma).to(device)
-        done = torch.zeros_like(data.state, dtype=torch.bool) if data.done is None else data.done
-        pair = data.state * shape[1] + data.action
-
-        def pair_place(index: int) -> str:
-            members = pair == index
-            return (data.origin(first(members)) if bool(members.any()) else "") + self.place(index)
-
-        prob = data.prob.masked_fill(data.terminal[data.state], 0.0)
-        prob = checks.check_probabilities(prob, data.place)
-        if (is_barred := data.barred()) is not None:
-            # A reward of -inf on all that an action does says that it is not available.
-            open_ways = prob.new_zeros(shape[0] * shape[1]).index_add_(0, pair, prob.detach() * ~is_barred)
-            prob = prob.masked_fill(is_barred & (open_ways == 0)[pair], 0.0)
-        sums = prob.new_zeros(shape[0] * shape[1]).index_add(0, pair, prob)
-        self.available = (sums > 0).reshape(shape)
-        if not normalize:
-            checks.check_sums(sums, sums > 0, pair_place, lambda at: self._mend_for_sums(data, prob, pair == at))
+        self._gamma = self._checked_gamma(gamma).to(data.prob.device)
+        self.available, self.pairs = building.checked_pairs(data, normalize)
         self.terminal = ~self.available.any(1)
-        self._check_dead_ends(data, done)
-        self._note_unpaid(data)
-
-        keep = (prob > 0) | (prob.requires_grad & (sums > 0)[pair])
-        keep = keep.nonzero()[:, 0]
-        keep = keep[pair[keep].argsort(stable=True)]
-        origin, weight, rewards = data.outcomes(keep)
-        edge = keep[origin]
-        checks.check_rewards(rewards, lambda index: data.place(int(edge[index])))
-        weight = checks.check_probabilities(weight, lambda index: f"{data.place(int(edge[index]))}, in its reward law")
-        shares = weight.new_zeros(len(keep)).index_add_(0, origin, weight.detach())
-        checks.check_sums(shares, shares >= 0, lambda index: f"{data.place(int(keep[index]))}, in its reward law")
-        prob = prob[edge] * weight / sums[pair[edge]]
-        goes_on = ~(done[edge] | self.terminal[data.next_state[edge]])
-        self.pairs = Edges(len(sums), pair[edge], data.next_state[edge], prob, goes_on.to(F64), rewards)
 
     def _checked_gamma(self, gamma: object) -> Tensor:
         value = checks.check_gamma(gamma)
@@ -416,43 +383,6 @@ class MDP:
             raise ValueError(
                 "this model runs in continuous time, where a horizon would count jumps, not time; "
                 "build it with step= for a time bound, or leave the horizon out"
-            )
-
-    @staticmethod
-    def _mend_for_sums(data: adapters.EdgeData, prob: Tensor, is_member: Tensor) -> str:
-        state, action, later, prob = (x.detach().cpu() for x in (data.state, data.action, data.next_state, prob))
-        sums = Sums(data.states, data.actions, state.numpy(), action.numpy(), later.numpy(), prob.numpy())
-        return sums.mend(first(is_member))
-
-    def _note_unpaid(self, data: adapters.EdgeData) -> None:
-        """Textbook grid worlds put their prize on the terminal state itself, where we pay nothing."""
-        if not bool(data.terminal[data.state].any()):
-            return
-        mean = data.means()
-        is_unpaid = data.terminal[data.state] & (mean != 0) & (mean != -torch.inf)
-        # A reward that is the same for leaving any state, or that is paid on entering, was not meant as a prize.
-        others = ~data.terminal[data.state]
-        is_unpaid &= ~torch.isin(mean.nan_to_num(0.0), mean[others].nan_to_num(0.0))
-        if bool(is_unpaid.any()):
-            edge = first(is_unpaid)
-            note(
-                f"state {self.lazy_states[int(data.state[edge])]!r} is terminal, so its reward of "
-                f"{float(mean[edge]):g} is never "
-                "paid; put it on the edges into that state, or give the state a done edge that pays it instead of "
-                "listing it as terminal. Set it to 0 to silence this"
-            )
-
-    def _check_dead_ends(self, data: adapters.EdgeData, done: Tensor) -> None:
-        """A state without actions must be meant as terminal: a forgotten row would silently cut returns short."""
-        entered = data.prob.detach() > 0
-        by_done, by_other = torch.zeros_like(self.terminal), torch.zeros_like(self.terminal)
-        by_done[data.next_state[entered & done]] = True
-        by_other[data.next_state[entered & ~done & ~data.terminal[data.state]]] = True
-        stray = self.terminal & ~data.terminal & (by_other | ~by_done if data.done is None else by_other)
-        if bool(stray.any()):
-            raise ValueError(
-                f"state {self.lazy_states[first(stray)]!r} has no transitions out of it (its probabilities sum to 0); "
-                "add them, list the state as terminal, or mark the edges into it as done"
             )
 
     def place(self, pair: int) -> str:
