@@ -92,11 +92,12 @@ def _slippery_moves(rows: int, columns: int, slip: float) -> tuple[Tensor, Tenso
     if not 0 <= slip <= 1:
         raise ValueError(f"slip is {slip}; it must be from 0 to 1")
     check_memory(16 * _BYTES_AN_EDGE * rows * columns, CPU, f"a grid of {rows} by {columns}", "make it smaller")
-    edge = torch.arange(rows * columns * 16, device=CPU)
-    state, action, way = edge // 16, edge // 4 % 4, edge % 4
-    down, right = torch.tensor(list(_MOVES.values()), device=CPU)[way].unbind(1)
+    state, ways = torch.arange(rows * columns, device=CPU)[:, None, None], torch.arange(4, device=CPU)
+    down, right = torch.tensor(list(_MOVES.values()), device=CPU).unbind(1)
     entered = (state // columns + down).clamp(0, rows - 1) * columns + (state % columns + right).clamp(0, columns - 1)
-    return state, action, entered, _doubles([slip / 3, 1 - slip])[(action == way).long()]
+    prob = _doubles([slip / 3, 1 - slip])[(ways[:, None] == ways).long()]
+    state, action, entered, prob = (x.flatten() for x in torch.broadcast_tensors(state, ways[:, None], entered, prob))
+    return state, action, entered, prob
 
 
 def _as_grid(mdp: MDP, rows: int, columns: int) -> MDP:

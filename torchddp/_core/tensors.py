@@ -130,6 +130,13 @@ def as_slice(index: Tensor) -> Tensor | slice:
     return slice(int(index[0]), int(index[-1]) + 1)
 
 
+def in_order(keys: Tensor, is_kept: Tensor) -> Tensor:
+    """The positions that are kept, in the stable order of their `keys` (N,)."""
+    kept = is_kept.nonzero()[:, 0]
+    is_sorted = not any_on_host(keys[1:] < keys[:-1], otherwise=True)
+    return kept if is_sorted else picked(kept, picked(keys, kept).argsort(stable=True))
+
+
 def picked(values: Tensor, index: Tensor | slice) -> Tensor:
     """`values[index]`, several times as fast for a list of positions, which must not be negative."""
     if isinstance(index, slice) or index.dtype != torch.long or index.device != values.device:

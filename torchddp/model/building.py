@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64, first
+from .._core.tensors import F64, first, in_order, picked
 from .._core.warnings import note
 from . import adapters, checks
 from .edges import Edges
@@ -36,18 +36,17 @@ def checked_pairs(data: adapters.EdgeData, normalize: bool) -> tuple[Tensor, Edg
     _check_dead_ends(data, done, terminal)
     _note_unpaid(data)
 
-    keep = (prob > 0) | (prob.requires_grad & (sums > 0)[pair])
-    keep = keep.nonzero()[:, 0]
-    keep = keep[pair[keep].argsort(stable=True)]
+    keep = in_order(pair, picked(sums > 0, pair) if prob.requires_grad else prob > 0)
     origin, weight, rewards = data.outcomes(keep)
-    edge = keep[origin]
+    edge = picked(keep, origin)
     checks.check_rewards(rewards, lambda index: data.place(int(edge[index])))
     weight = checks.check_probabilities(weight, lambda index: f"{data.place(int(edge[index]))}, in its reward law")
     shares = weight.new_zeros(len(keep)).index_add_(0, origin, weight.detach())
     checks.check_sums(shares, shares >= 0, lambda index: f"{data.place(int(keep[index]))}, in its reward law")
-    prob = prob[edge] * weight / sums[pair[edge]]
-    goes_on = ~(done[edge] | terminal[data.next_state[edge]])
-    return available, Edges(len(sums), pair[edge], data.next_state[edge], prob, goes_on.to(F64), rewards)
+    pair, target = picked(pair, edge), picked(data.next_state, edge)
+    prob = picked(prob, edge) * weight / picked(sums, pair)
+    goes_on = ~(picked(done, edge) | picked(terminal, target))
+    return available, Edges(len(sums), pair, target, prob, goes_on.to(F64), rewards)
 
 
 def _mend_for_sums(data: adapters.EdgeData, prob: Tensor, is_member: Tensor) -> str:
@@ -77,6 +76,8 @@ def _note_unpaid(data: adapters.EdgeData) -> None:
 
 def _check_dead_ends(data: adapters.EdgeData, done: Tensor, terminal: Tensor) -> None:
     """A state without actions must be meant as terminal: a forgotten row would silently cut returns short."""
+    if not bool((terminal & ~data.terminal).any()):
+        return
     entered = data.prob.detach() > 0
     by_done, by_other = torch.zeros_like(terminal), torch.zeros_like(terminal)
     by_done[data.next_state[entered & done]] = True

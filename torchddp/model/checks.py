@@ -23,10 +23,11 @@ def check_gamma(gamma: Any) -> Tensor:
 
 
 def check_indices(value: Any, name: str, device: torch.device | None) -> Tensor:
-    numbers = to_tensor(value, name, device).detach()
+    is_whole = isinstance(value, Tensor) and value.dtype == torch.long
+    numbers = value.to(device or value.device) if is_whole else to_tensor(value, name, device).detach()
     if numbers.dim() != 1:
         raise ValueError(f"{name} has shape {tuple(numbers.shape)}; it must be a flat list of indices")
-    bad = ~((numbers >= 0) & (numbers % 1 == 0) & (numbers < MAX_PAIRS))
+    bad = ~((numbers >= 0) & (numbers < MAX_PAIRS) & (is_whole or numbers == numbers.floor()))
     if bool(bad.any()):
         index = first(bad)
         raise ValueError(f"{name}[{index}] is {float(numbers[index]):g}; it must be an index 0, 1, 2, ...")

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.roots import invert_cdf
-from .._core.tensors import F64, any_on_host, common_device, to_tensor, without_rounding
+from .._core.tensors import F64, any_on_host, common_device, in_order, to_tensor, without_rounding
 from ..laws.distribution import as_levels, rows_last
 from .discrete import CONSTANT, Table
 from .family import Family, linearised, reflect
@@ -135,9 +135,11 @@ class Law:
     def outcomes_at(self, index: Tensor) -> tuple[Tensor, Tensor, Rewards]:
         """The mixture parts of the laws at `index` (E,): each part's position in `index`, weight and law."""
         weights, rewards = zip(*self.columns(index))
-        origin, weight = torch.arange(len(index), device=index.device).repeat(len(weights)), torch.cat(weights)
-        keep = ((weight != 0) | weight.requires_grad).nonzero()[:, 0]
-        keep = keep[origin[keep].argsort(stable=True)]
+        origin = torch.arange(len(index), device=index.device)
+        if len(weights) == 1 and not any_on_host(weights[0] == 0, otherwise=True):
+            return origin, weights[0], rewards[0]
+        origin, weight = origin.repeat(len(weights)), torch.cat(weights)
+        keep = in_order(origin, (weight != 0) | weight.requires_grad)
         return origin[keep], weight[keep], Rewards.concat(rewards)[keep]
 
     def members(self, index: Tensor) -> "Law":
