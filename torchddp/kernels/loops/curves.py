@@ -5,7 +5,8 @@ from numba import njit
 from numpy import ndarray
 from numpy import uint64 as at
 
-from .vectors import WIDTH, either, prefetch
+from .functions import inline
+from .vectors import WIDTH, Floats, either, filled, load, prefetch, store
 
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 _LIST, _TABLE = "f8[::1]", "f8[:, ::1]"
@@ -153,20 +154,43 @@ def add_moved(
     weight: ndarray,
     place: ndarray,
 ) -> None:
-    widths, last = knots[1:] - knots[:-1], len(knots) - 2
-    inverse = 1 / widths
+    count, last = len(x), len(knots) - 2
+    places, found = np.concatenate((x, np.full(WIDTH, x[-1]))), np.empty((2, count + WIDTH))
     for edge in range(len(rows)):
-        row, there, moved, share, piece = at(rows[edge]), at(place[edge]), shift[edge], weight[edge], 0
-        for k in range(len(x)):
-            while piece < last and knots[at(piece + 1)] < x[k] + moved:
+        level, slope, piece = levels[rows[edge]], slopes[rows[edge]], 0
+        for k in range(0, count, WIDTH):
+            z, highest = load(places, k) + shift[edge], places[at(k + WIDTH - 1)] + shift[edge]
+            left, right = _both_ends(knots, piece)
+            (a, top), (b, end) = _both_ends(level, piece), _both_ends(slope, piece)
+            # Each place keeps the last piece that starts below it, which is quicker than to gather them.
+            while piece < last and knots[at(piece + 1)] < highest:
                 piece += 1
-            i, j = at(piece), at(piece + 1)
-            t = min(max((x[k] + moved - knots[i]) * inverse[i], 0.0), 1.0)
-            rise, b = levels[row, j] - levels[row, i], slopes[row, i] * widths[i]
-            d = b + slopes[row, j] * widths[i] - 2 * rise
+                is_past = z > knots[at(piece)]
+                left, right = _moved_on(is_past, left, right, knots[at(piece + 1)])
+                a, top = _moved_on(is_past, a, top, level[at(piece + 1)])
+                b, end = _moved_on(is_past, b, end, slope[at(piece + 1)])
+            width = right - left
+            inverse = 1 / width
+            t = (z - left) * inverse
+            t, rise, b = either(t < 0, 0.0, either(t > 1, 1.0, t)), top - a, b * width
+            d = b + end * width - 2 * rise
             c = rise - b - d
-            out[0, there, k] += share * (levels[row, i] + t * (b + t * (c + t * d)))
-            out[1, there, k] += share * inverse[i] * (b + t * (2 * c + 3 * t * d))
+            store(found, k, a + t * (b + t * (c + t * d)))
+            store(found, found.shape[1] + k, inverse * (b + t * (2 * c + 3 * t * d)))
+        for kind in range(2):
+            sums, own, share = out[kind, place[edge]], found[kind], weight[edge]
+            for k in range(count):
+                sums[k] += share * own[k]
+
+
+@inline
+def _both_ends(values: ndarray, piece: int) -> tuple[Floats, Floats]:
+    return filled(values[at(piece)]), filled(values[at(piece + 1)])
+
+
+@inline
+def _moved_on(is_past: Floats, start: Floats, end: Floats, next_end: float) -> tuple[Floats, Floats]:
+    return either(is_past, end, start), either(is_past, next_end, end)
 
 
 @njit(error_model="numpy", inline="always")
