@@ -11,6 +11,7 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
+from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.tensors import F64, ROUNDING, sparse
 from ..kernels.levels import fill
@@ -20,7 +21,7 @@ from ..laws.combined import Mixed
 from ..laws.geometric import Geometric
 from ..linalg.systems import System
 from ..methods.plan import Tick
-from ..model import linear
+from ..model import graph, linear
 from ..model.bypass import bypassed
 from ..model.edges import Edges
 from ..rewards.table import Rewards
@@ -29,7 +30,6 @@ from .kinds import common_unit, on_lattice, only_listed, reward_unit
 
 # Levels are added until this much is left, or until a geometric tail has the exact mean and variance to this share.
 _LEFT, _TAIL_ERROR = 1e-11, 2e-5
-_RELAXATIONS = 32
 # Bypassing makes no edge dearer than this, since the table is as deep as the dearest.
 _DEAREST_BYPASS = 256
 # A level with free edges takes torch as long as this many calls.
@@ -94,11 +94,17 @@ def _least_costs(edges: Edges, costs: Tensor) -> Tensor | None:
     They need not be 0: a gambler's gains and losses all cancel against the change of capital.
     """
     least = costs[edges.discount == 0].min().expand(edges.rows)
-    for _ in range(_RELAXATIONS):
-        lower = torch.minimum(least, edges.extreme(costs + edges.discount * least[edges.target], largest=False))
-        if torch.equal(lower, least):
-            return lower
-        least = lower
+    # Bellman and Ford's steps, in runs of growing length, since each look waits for the device.
+    for doublings in range(1, LIMITS.level_cost.bit_length()):
+        for _ in range(1 << doublings):
+            check_time()
+            least = torch.minimum(least, edges.extreme(costs + edges.discount * least[edges.target], largest=False))
+        shifted = costs + edges.discount * least[edges.target] - least[edges.source]
+        if bool((shifted >= 0).all()):
+            return least
+        loop = graph.components(edges, shifted <= 0)
+        if bool(((shifted < 0) & (edges.discount > 0) & (loop[edges.source] == loop[edges.target])).any()):
+            return None
     return None
 
 
