@@ -21,6 +21,8 @@ class Limits:
     lattice_outcomes: int = 1 << 24
     lattice_weights: float = 1e12
     lattice_stride: int = 1 << 12
+    #: With more weights to move than this, it first tries characteristic functions.
+    stepped_weights: float = 1e9
     #: `durations.py`: the distinct last rewards, and the steps.
     duration_ends: int = 64
     durations: int = 1 << 18

@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..._core.deadline import check_time
 from ..._core.tensors import block_size, mix, slices, sparse
 from ...model.edges import Edges
 from ...rewards.table import Rewards
@@ -114,6 +115,7 @@ class SharedStep:
         out = None
         for tiles, matrix in self.blocks:
             for tile in tiles:
+                check_time()
                 picked = weights.index_select(0, tile.pick) if tile.pick.dim() == 1 else mix(tile.pick, weights)
                 self.mover.move(picked, tile.laws, self.held[tile.place])
             moved = self.held[: matrix.shape[1]]

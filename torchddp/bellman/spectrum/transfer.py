@@ -175,6 +175,7 @@ class Transfer:
         for part in slices(
             len(positions), len(self.pair) + min(self.size, ELIMINATED_STATES) ** 2, block_size(positions.device)
         ):
+            check_time()
             own = (self._envelope_logs if is_envelope else self._logs)(positions[None, part])
             modulus, phase = (x[0] if self.law is None else x[0, self.law] for x in own)
             logs = torch.complex(modulus.clamp(min=LEAST_LOG), phase)[self.pair]
