@@ -19,7 +19,7 @@ _LOGIT_REACH, _LOGIT_STEPS = 30.0, 512
 # In a cell this much narrower than its distance from 0, a difference of integrals has lost too many digits.
 _THIN_CELL = 1e-7
 _MAX_CACHED_TABLES = 64
-_QUADRATURE_TERMS = 500
+_QUADRATURE_TERMS, _TABLE_TERMS = 500, 30
 # With more distinct shapes than this in one call, each spline would serve too few values to pay.
 _MAX_SPLINED_LAWS = 32
 # A table of a characteristic function takes 0.3 MB.
@@ -139,6 +139,10 @@ class Family:
     def mgf_terms(self, like: Tensor, *shape: Tensor) -> int:
         """About how many terms `log_mgf` sums for one tilt."""
         return _QUADRATURE_TERMS if type(self).log_mgf is Family.log_mgf else 1
+
+    def cf_terms(self, like: Tensor, *shape: Tensor) -> int:
+        """The time of one value of `log_cf`, as a multiple of that for a formula."""
+        return _TABLE_TERMS if type(self).log_cf is Family.log_cf else 1
 
     def has_cf(self, shapes: int) -> bool:
         """True if `log_cf` serves a model with this many distinct shapes."""
@@ -346,6 +350,9 @@ class Reflected(Family):
 
     def mgf_terms(self, like: Tensor, *shape: Tensor) -> int:
         return self.base.mgf_terms(like, *shape)
+
+    def cf_terms(self, like: Tensor, *shape: Tensor) -> int:
+        return self.base.cf_terms(like, *shape)
 
     def has_cf(self, shapes: int) -> bool:
         return self.base.has_cf(shapes)

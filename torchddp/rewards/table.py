@@ -355,6 +355,11 @@ class Rewards:
         """About how many terms `log_mgf` sums for each tilt."""
         return self._counted(lambda f, *args: f.mgf_terms(*args))
 
+    @cached_property
+    def cf_terms(self) -> int:
+        """The time of `log_cf` for each frequency, as a multiple of that for one formula."""
+        return self._counted(lambda f, *args: f.cf_terms(*args))
+
     def listed(self) -> tuple[Tensor, Tensor, "Rewards"]:
         """Split each discrete law into fixed rewards. Returns each part's origin (ascending), weight and law."""
         what = f"listing the {self.listed_size:.3g} outcomes of the discrete rewards"

@@ -39,6 +39,9 @@ class EvenPass:
         length = _FIRST_WINDOW * float(setup.spread[rows].max())
         if min(setup.powers) < 8 or setup.warp is not None or not 0 < length < math.inf:
             return None
+        if climb.rung > 0:  # every step reads the laws anew, which is slow if they have no formula
+            moved, laws = len(setup.edges) + setup.edges.rows, climb.transfer.laws
+            allowed *= moved / (moved + laws.cf_terms - len(laws))
         most = min(allowed / _cost(climb, _LEAST_WAVES / length), LIMITS.table_entries / (16 * len(rows)), LIMITS.waves)
         if most < 4 * _LEAST_WAVES:
             return None
