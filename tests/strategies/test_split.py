@@ -78,3 +78,21 @@ def test_an_atom_at_0_beside_rewards_that_start_there():
 def test_the_density_of_the_short_episodes(horizon, error):
     smoothed, x = ddp.evaluate(until_an_end(st.uniform(), 0.02), horizon=horizon).smoothed, np.linspace(0.1, 0.9, 33)
     close(smoothed[0].log_prob(x).exp(), 0.02 * np.exp(0.98 * x), rtol=error)
+
+
+@pytest.mark.parametrize(("claims", "end", "horizon"), [(0.5, 0.02, None), (0.3, 0.01, None), (0.5, 0.01, 100)])
+def test_premiums_with_a_claim_now_and_then(claims, end, horizon):
+    """Given n steps, of which k have a claim, the return is n less a Gamma(k)."""
+    rows = [(0, 0, 0, (1 - end) * (1 - claims), 1.0), (0, 0, 0, (1 - end) * claims, 1 - ddp.law(st.expon()))]
+    result = ddp.evaluate(ddp.MDP.from_table([*rows, (0, 0, 0, end, 0.0, True)], 1.0), horizon=horizon)
+    assert result.strategy == "split" and result.converged
+    n, k = np.tril_indices((horizon or round(20 / end)) + 1)
+    mass = (1 - end) ** n * np.where(n == horizon, 1, end) * st.binom.pmf(k, n, claims)
+    n, k, mass = (x[mass > 1e-14] for x in (n, k, mass))
+    levels = LEVELS[np.r_[0:2, 2:-2:25, -2:0]]
+    x = result.returns[0].quantile(levels).numpy()
+    before, after = (
+        np.where(k > 0, st.gamma.sf(n - y[:, None], k), n <= y[:, None]) @ mass for y in (x - 1e-9, x + 1e-9)
+    )
+    band = np.minimum(1e-3, 0.1 * np.minimum(levels, 1 - levels))
+    assert (before <= levels + band).all() and (after >= levels - band).all()

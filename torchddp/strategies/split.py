@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from .._core.limits import LIMITS
 from .._core.tensors import F64
 from ..laws.atoms import Atoms
 from ..laws.base import all_particles
@@ -21,8 +22,9 @@ from .base import Answer, Job, Slot, Steps, Strategy, without_drafts
 from .general import GeneralProgress, accuracy_for, solve_by_particles
 from .parts import PartsProgress, solve_in_parts
 
-# K. A density that jumps has a characteristic function like 1 / t, and a sum of K + 1 of them its power.
-_SHORT = 8
+# K, if every step is noisy. A density that jumps has a characteristic function like 1 / t, and a sum of K + 1 of them
+# its power. That has died out once each factor is as small as the second figure.
+_SHORT, _FACTOR = 8, 0.12
 # The short episodes' particles look continuous over this share of their bulk.
 _BLUR = 0.02
 
@@ -31,6 +33,8 @@ _BLUR = 0.02
 class SplitProgress:
     long: Slot[PartsProgress] = field(default_factory=Slot)
     short: Slot[GeneralProgress] = field(default_factory=Slot)
+    #: K.
+    steps: int = _SHORT
 
 
 class Split(Strategy[SplitProgress]):
@@ -55,14 +59,14 @@ class Split(Strategy[SplitProgress]):
         return self.smooth.applies(job) & is_stepped.any()
 
     def solve(self, job: Job, slot: Slot[SplitProgress]) -> Steps[Answer | None]:
-        state = slot.value = slot.value or SplitProgress()
-        own, rows, long_share = _given(job, job.wanted, is_short=False)
+        state = slot.value = slot.value or SplitProgress(steps=_short_steps(job))
+        own, rows, long_share = _given(job, job.wanted, state.steps, is_short=False)
         own = replace(own, horizon=job.horizon)
         long = yield from without_drafts(solve_in_parts(own, [self.smooth], state.long, None, keeps_last=False))
         is_solved = job.wanted & (long.error[rows] <= job.accuracy)
         if not bool(is_solved.any()):
             return None
-        own, short_rows, share = _given(job, is_solved, is_short=True)
+        own, short_rows, share = _given(job, is_solved, state.steps, is_short=True)
         own = replace(own, accuracy=accuracy_for(job.accuracy, float(share[is_solved].max())))
         short = yield from without_drafts(solve_by_particles(own, state.short))
         states = is_solved.nonzero()[:, 0]
@@ -80,12 +84,26 @@ class Split(Strategy[SplitProgress]):
         return Answer(solution, error, FARTHEST_LEVEL, solution if is_whole else None, work=short.work)
 
 
-def _given(job: Job, wanted: Tensor, is_short: bool) -> tuple[Job, Tensor, Tensor]:
+def _short_steps(job: Job) -> int:
+    """Where some steps pay fixed rewards, it takes more of them to sum as many densities, if that is affordable."""
+    edges, enough = job.edges, 1.01 * _FACTOR**_SHORT
+    goes_on = (edges.discount > 0).to(F64)
+    # Beyond half of an episode, particles might as well take all of it.
+    room = LIMITS.table_entries // (16 * Spacing.enough_for(job.accuracy).size * edges.rows)
+    most = linear.steps_to_fade(edges, 1.0, FARTHEST_LEVEL, min(2 * room, job.horizon or LIMITS.steps)) // 2
+    if most <= _SHORT:
+        return _SHORT
+    fading = replace(edges, discount=torch.where(edges.rewards.flag("discrete"), goes_on, goes_on * _FACTOR))
+    steps = linear.steps_to_fade(fading, 1.0, enough, most)
+    return steps if _SHORT < steps < most else _SHORT
+
+
+def _given(job: Job, wanted: Tensor, short: int, is_short: bool) -> tuple[Job, Tensor, Tensor]:
     """The model, given that the episode is short or that it is not; and the row and the chance (S,) of each state."""
     edges, count = job.edges, job.edges.rows
     goes_on, chance = edges.discount > 0, edges.prob.new_full((count,), float(not is_short))
-    layers = [replace(edges, rows=count * (_SHORT + 1))]
-    for steps in range(1, _SHORT + 1):
+    layers = [replace(edges, rows=count * (short + 1))]
+    for steps in range(1, short + 1):
         ahead = torch.where(goes_on, chance[edges.target], float(is_short)).to(F64)
         chance = edges.total(ahead)
         source, target = edges.source + steps * count, edges.target + (steps - 1) * count
@@ -93,7 +111,7 @@ def _given(job: Job, wanted: Tensor, is_short: bool) -> tuple[Job, Tensor, Tenso
         layers.append(layer.where(layer.prob > 0))
     whole = Edges.joined(layers)
     whole = whole.with_stops(whole.starts.diff() == 0)
-    is_asked = torch.nn.functional.pad(wanted, (_SHORT * count, 0))
+    is_asked = torch.nn.functional.pad(wanted, (short * count, 0))
     kept = graph.reached_from(whole, is_asked).nonzero()[:, 0]
-    rows = torch.searchsorted(kept, job.states() + _SHORT * count).clamp_(max=len(kept) - 1)
+    rows = torch.searchsorted(kept, job.states() + short * count).clamp_(max=len(kept) - 1)
     return Job(whole.restricted(kept), is_asked[kept], job.accuracy, options=job.options), rows, chance

@@ -74,7 +74,7 @@ _TAGS = (
     Tag("listing", Listing, "state value weight"),
     Tag("paths", PathsProgress, "classes front dropped left listed aside work rest"),
     Tag("layers", LayersProgress, "held laws likely done work"),
-    Tag("split", SplitProgress, "long short"),
+    Tag("split", SplitProgress, "long short steps"),
     Tag("general", GeneralProgress, "finer classes run"),
     Tag("run", Run, "now before seen moved lump cells mass step work looks has_merged is_done"),
     Tag("misses", Misses, "side of_rows of_pairs error"),
