@@ -33,13 +33,16 @@ class _Part:
         loc, discount, target = edges.rewards.loc.clone(), edges.discount.clone(), edges.target.clone()
         if len(self.noisy):
             noisy = edges[self.noisy]
+            # Laws that differ only in their place share a convolution. Atoms keep theirs, for the sake of rounding.
+            place = noisy.rewards.loc * noisy.rewards.flag("continuous")
+            noisy = replace(noisy, rewards=replace(noisy.rewards, loc=noisy.rewards.loc - place))
             self.pair, heads = by_next_state(noisy, noisy.target, noisy.discount)
             count = len(heads)
             rows = torch.arange(count, device=edges.device)
             pairs = replace(noisy[heads], rows=count, source=rows, prob=loc.new_ones(count))
             self.convolution = Convolution(pairs, options)
             # The convolved laws come first in the pool that the outcomes are drawn from.
-            loc[self.noisy], discount[self.noisy], target = 0.0, 1.0, target + count
+            loc[self.noisy], discount[self.noisy], target = place, 1.0, target + count
             target[self.noisy] = self.pair
         self.outcomes = Outcomes(replace(edges, target=target, discount=discount, rewards=Rewards.constant(loc)))
         self.work = len(edges) + _CONVOLUTION_WORK * (len(self.convolution.edges) if self.convolution else 0)
