@@ -5,6 +5,7 @@ since a bound on a high derivative lets it interpolate between the rungs.
 """
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -207,9 +208,9 @@ class Characteristic:
             return ladder.Logs(modulus, torch.zeros_like(modulus))
 
         def climb(bound: Tensor, positions: Tensor, stride: int) -> Tensor:
-            # The compiled loop keeps the digits of a factor only beside 1.
-            return ladder.climb(self.transfer.links, bound, positions, logs, stride, False)
+            return ladder.climb(links, bound, positions, logs, stride, size >= LIMITS.plain_states)
 
+        links = dataclasses.replace(self.transfer.links, power=None)
         rung, device, size = self.rung, rows.device, self.transfer.size
         if not self.has_ladder:
             first = math.log(low) + positions_from(
