@@ -170,15 +170,7 @@ def inverted(
     turn = min(last, max(first, math.log(_CORE * core)))
     runs = ((first, turn, 0.3), (turn, last, 1.0))
     probes = torch.cat([torch.arange(*run, dtype=F64, device=t.device) for run in runs]).exp()
-    for own in (probes[:_NEAR_PROBES], probes[_NEAR_PROBES - 1 :]) if len(probes) > _NEAR_PROBES else (probes,):
-        lower, upper = reading.table(spectra.reference, own, _sums(gaps, t, spacing, own, False))[0].chunk(2, 1)
-        if reach_of_law is not None:
-            lower = lower * (spectra.centre - own.flip(0) >= reach_of_law[:, :1])
-            upper = upper.masked_fill(spectra.centre + own > reach_of_law[:, 1:], 1.0)
-        inside = (((lower - floor).amax(0).flip(0) > 0) | ((upper + floor).amin(0) < 1)).cumprod(0).sum()
-        reach, is_beyond = torch.stack([own[inside.clamp(max=len(own) - 1)], inside == len(own)]).tolist()
-        if not is_beyond:
-            break
+    reach = _reach(spectra, gaps, t, spacing, probes, reach_of_law)
 
     near, closer = min(reach, _CORE * core), min(1.0, max(0.125, math.sqrt(goal / _USUAL_GOAL)))
     unit = 1 / (top * spacing)
@@ -195,6 +187,23 @@ def inverted(
         levels = levels.masked_fill_(knots < low, 0.0).masked_fill_(knots > high, 1.0)
     outside = torch.maximum(levels[:, 0], 1 - levels[:, -1]) / (5 * floor[:, 0])
     return Curve.through(knots, spectra.centre[:, 0], levels, slopes, floor, powers), torch.maximum(errors, outside)
+
+
+def _reach(
+    spectra: Spectra, gaps: Tensor, t: Tensor, spacing: float, probes: Tensor, reach_of_law: Tensor | None
+) -> float:
+    """The first of the distances `probes` (N,) beyond which every law has only noise, or else the last."""
+    floor = FLOOR / spectra.mass
+    for own in (probes[:_NEAR_PROBES], probes[_NEAR_PROBES - 1 :]) if len(probes) > _NEAR_PROBES else (probes,):
+        lower, upper = reading.table(spectra.reference, own, _sums(gaps, t, spacing, own, False))[0].chunk(2, 1)
+        if reach_of_law is not None:
+            lower = lower * (spectra.centre - own.flip(0) >= reach_of_law[:, :1])
+            upper = upper.masked_fill(spectra.centre + own > reach_of_law[:, 1:], 1.0)
+        inside = (((lower - floor).amax(0).flip(0) > 0) | ((upper + floor).amin(0) < 1)).cumprod(0).sum()
+        reach, is_beyond = torch.stack([own[inside.clamp(max=len(own) - 1)], inside == len(own)]).tolist()
+        if not is_beyond:
+            break
+    return reach
 
 
 def _knots(unit: float, near: float, reach: float, step: float, far_step: float, device: torch.device) -> Tensor:
