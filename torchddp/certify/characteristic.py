@@ -5,7 +5,6 @@ since a bound on a high derivative lets it interpolate between the rungs.
 """
 
 import copy
-import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -210,7 +209,7 @@ class Characteristic:
         def climb(bound: Tensor, positions: Tensor, stride: int) -> Tensor:
             return ladder.climb(links, bound, positions, logs, stride, size >= LIMITS.plain_states)
 
-        links = dataclasses.replace(self.transfer.links, power=None)
+        links = replace(self.transfer.links, power=None)
         rung, device, size = self.rung, rows.device, self.transfer.size
         if not self.has_ladder:
             first = math.log(low) + positions_from(
