@@ -70,8 +70,12 @@ class Transfer:
         powers = [family.stable_power for family, _ in self.laws.groups]
         power = powers[0] if len(powers) == 1 and warp is None and outside is None else None
         self.links = Links(mixing, self.target, self.law, None if self.outside is None else self.outside.which, power)
-        self.is_looped = self.size > _TREE_STATES
+        self.is_looped = self.loops_over(edges)
         self.is_compiled = is_compiled
+
+    @staticmethod
+    def loops_over(edges: Edges) -> bool:
+        return edges.rows + edges.has_ends > _TREE_STATES
 
     def based_on(self, t: Tensor) -> "Transfer":
         """For `run`: the same steps, with a base of its own, `t` (J,), in each lane."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -86,16 +87,20 @@ class Climb:
             self.expected, self.last = (self._index(t) for t in (_NORMAL_END / widest, _LAST / narrowest))
             self.cost = (len(edges) + edges.rows) * (self.stride if self.is_ladder else self.steps or _SOLVE_STEPS)
             self.work = self.cost * (self.expected + 3 / spacing)
-            lanes = self.lanes if self.is_ladder else self.expected
-            # Where the tables load the compiled loops in any case, the pass takes them too.
-            is_compiled = setup.count * self.expected >= 2 * LIMITS.plain_table_entries
-            warp = None if setup.warp is None else setup.warp[setup.own]
-            self.transfer = Transfer(edges, self.base, warp, setup.outside, is_compiled)
-            self.transfer.expect(self.work / (len(edges) + edges.rows) / max(1, lanes), lanes)
-            most_rungs = LIMITS.looped_rungs if self.transfer.is_looped else LIMITS.tree_rungs
+            most_rungs = LIMITS.looped_rungs if Transfer.loops_over(edges) else LIMITS.tree_rungs
             self.is_feasible = self.stride * self.expected / self.lanes <= most_rungs
             slot.value = slot.value or ClimbProgress(wanted, torch.full_like(setup.own[: setup.count], self.last))
             self.state = slot.value
+
+    @cached_property
+    def transfer(self) -> Transfer:
+        setup, lanes = self.setup, self.lanes if self.is_ladder else self.expected
+        # Where the tables load the compiled loops in any case, the pass takes them too.
+        is_compiled = setup.count * self.expected >= 2 * LIMITS.plain_table_entries
+        warp = None if setup.warp is None else setup.warp[setup.own]
+        transfer = Transfer(setup.edges, self.base, warp, setup.outside, is_compiled)
+        transfer.expect(self.work / (len(setup.edges) + setup.edges.rows) / max(1, lanes), lanes)
+        return transfer
 
     def _index(self, t: float) -> int:
         slowest = 1.0 if self.setup.warp is None else float(self.setup.warp.min())

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..._core.limits import LIMITS
 from ..._core.tensors import F64, block_size, slices, tile_size
 from ...bellman.spectrum import inversion, series
+from ...bellman.spectrum.transfer import Transfer
 from ...kernels import spectra as reading
 from ...laws.base import wave
 from ...laws.curve import Curve
@@ -38,6 +39,8 @@ class EvenPass:
         setup, rows = climb.setup, wanted.nonzero()[:, 0]
         length = _FIRST_WINDOW * float(setup.spread[rows].max())
         if min(setup.powers) < 8 or setup.warp is not None or not 0 < length < math.inf:
+            return None
+        if allowed < 4 * _LEAST_WAVES * _cost(climb, _LEAST_WAVES / length):
             return None
         if climb.rung > 0:  # every step reads the laws anew, which is slow if they have no formula
             moved, laws = len(setup.edges) + setup.edges.rows, climb.transfer.laws
@@ -92,7 +95,7 @@ class EvenPass:
 def _cost(climb: Climb, t: float) -> float:
     """Of one frequency."""
     edges, depth = climb.setup.edges, climb.depth(math.log(t / climb.base))
-    is_squared = climb.rung == 0 and not climb.transfer.is_looped
+    is_squared = climb.rung == 0 and not Transfer.loops_over(edges)
     return (len(edges) + edges.rows) * (min(depth, 4 * depth.bit_length()) if is_squared else depth)
 
 
