@@ -8,6 +8,7 @@ import scipy.stats as st
 from helpers import close, until_an_end
 
 import torchddp as ddp
+from torchddp.strategies.general import General
 
 LEVELS = np.r_[1e-6, 1e-4, np.linspace(0.002, 0.998, 499), 1 - 1e-4, 1 - 1e-6]
 
@@ -96,3 +97,21 @@ def test_premiums_with_a_claim_now_and_then(claims, end, horizon):
     )
     band = np.minimum(1e-3, 0.1 * np.minimum(levels, 1 - levels))
     assert (before <= levels + band).all() and (after >= levels - band).all()
+
+
+def alternating(end):
+    rows = [(k, 0, 1 - k, p, st.uniform(), done) for k in (0, 1) for p, done in ((1 - end, False), (end, True))]
+    return ddp.MDP.from_table(rows, 1.0)
+
+
+@pytest.mark.parametrize("start", [0, {0: 0.3, 1: 0.7}])
+def test_states_that_are_not_asked_for_are_no_end(start):
+    result = ddp.evaluate(alternating(0.03), start=start)
+    assert result.strategy == "split"
+    assert_promise(uniforms(result.returns[0].quantile(LEVELS).numpy(), 0.03))
+
+
+def test_action_returns_are_split_too(monkeypatch):
+    result = ddp.evaluate(alternating(0.03))
+    monkeypatch.setattr(General, "solve", lambda *_: pytest.fail("particles would take every step"))
+    assert_promise(uniforms(result.action_returns()[0, 0].quantile(LEVELS).numpy(), 0.03))

@@ -55,6 +55,8 @@ class Job:
     unit: float | None = None
     #: How many draws of one model stand side by side. The search for lost atoms may work that much longer.
     draws: int = 1
+    #: For `Strategy.applies`: the states (S,) whose laws the last strategy would be given as `known`.
+    solved: Tensor | None = None
 
     def restricted(self, states: Tensor, wanted: Tensor) -> "Job":
         """On `states` (ascending indices), of which those in `wanted` (S,) are asked for."""

@@ -49,9 +49,12 @@ class Split(Strategy[SplitProgress]):
 
     def applies(self, job: Job) -> Tensor:
         # Particles start from the solved states, so only the time among the open ones counts.
-        edges = job.edges
-        stays = edges.ending_in(~job.wanted).where(job.wanted[edges.source])
-        if not edges.has_ends or linear.steps_to_fade(stays, 1.0, job.accuracy, 4 * _SHORT) < 4 * _SHORT:
+        edges, solved = job.edges, job.nowhere() if job.solved is None else job.solved
+        if not edges.has_ends:
+            return job.nowhere()
+        stays = edges.ending_in(solved)
+        stays = stays.where(graph.reached_from(stays, job.wanted)[edges.source])
+        if linear.steps_to_fade(stays, 1.0, job.accuracy, 4 * _SHORT) < 4 * _SHORT:
             return job.nowhere()
         is_stepped = stays.total((stays.discount > 0).to(F64)) > 0
         for rows in graph.layers_above_loops(stays, edges.rows):
