@@ -41,6 +41,20 @@ def many_rewards(states: int = 520, degree: int = 8) -> ddp.MDP:
     return ddp.MDP.from_edges(source, source * 0, target, prob, rng.normal(size=len(source)), 0.99)
 
 
+def ruin(goal: int = 100) -> ddp.MDP:
+    money, way = np.repeat(np.arange(1, goal), 2), np.tile([-1, 1], goal - 1)
+    return ddp.MDP.from_edges(money, money * 0, money + way, way * 0 + 0.5, way, 1.0, terminal=[0, goal])
+
+
+def maze(side: int = 10) -> ddp.MDP:
+    """A random walk to a corner. A step costs 1, but a tenth of the cells pay 3."""
+    cell = np.repeat(np.arange(side * side), 4)
+    down, right = np.tile([[-1, 0, 1, 0], [0, 1, 0, -1]], side * side)
+    entered = np.clip(cell // side + down, 0, side - 1) * side + np.clip(cell % side + right, 0, side - 1)
+    paid = np.where(np.random.default_rng(0).random(side * side) < 0.1, 3.0, -1.0)[entered]
+    return ddp.MDP.from_edges(cell, cell * 0, entered, cell * 0 + 0.25, paid, 1.0, terminal=[side * side - 1])
+
+
 def oscillators(folder: Path) -> ddp.MDP:
     """From the Quantitative Verification Benchmark Set."""
     path, goal = folder / "oscillators.6-6-0.1-1.prism", "order_parameter >= lambda"
@@ -54,6 +68,9 @@ CASES: dict[str, tuple[Callable[[], ddp.MDP], int | None, float]] = {
     "Uniform until an end": (partial(until_an_end, st.uniform()), None, 1),
     "Pareto until an end": (partial(until_an_end, st.pareto(2.5)), None, 1),
     "Weibull until an end": (partial(until_an_end, st.weibull_min(0.5)), None, 1),
+    "a clipped Normal until an end": (partial(until_an_end, ddp.law(st.norm()).clip(0, 2)), None, 1),
+    "a ruin of 100 states": (ruin, None, 1),
+    "a maze with prizes": (maze, None, 1),
     "a clipped Pareto claim": (claims, None, 1),
     "a blurred walk": (blurred_walk, 500, 1),
     "4160 fixed rewards": (many_rewards, 100, 3),
