@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .._core.deadline import check_time
 from .._core.limits import LIMITS
 from .._core.memory import total_memory
-from .._core.tensors import F64, ROUNDING, by_rows
+from .._core.tensors import F64, ROUNDING, by_rows, fresh_zeros
 from ..bellman.grid.lattice import lattice_step
 from ..bellman.grid.shared import SharedStep
 from ..bellman.spectrum import circle
@@ -180,5 +181,10 @@ def _trimmed(weights: Tensor, first: int) -> LatticeProgress:
 
 def _joined(parts: list[LatticeProgress]) -> LatticeProgress:
     first, stop = min(part.first for part in parts), max(part.first + part.weights.shape[1] for part in parts)
-    weights = torch.cat([pad(x.weights, (x.first - first, stop - x.first - x.weights.shape[1])) for x in parts])
-    return LatticeProgress(weights.div_(weights.sum(1, keepdim=True)), first)
+    sizes = [len(part.weights) for part in parts]
+    weights = fresh_zeros((sum(sizes), stop - first), parts[0].weights.device)
+    for rows, part in zip(weights.split(sizes), parts):
+        check_time()
+        start = part.first - first
+        rows[:, start : start + part.weights.shape[1]] = part.weights / part.weights.sum(1, keepdim=True)
+    return LatticeProgress(weights, first)
