@@ -141,7 +141,6 @@ def _at_once(job: Job, walk: _Walk, outline: Outline, width: float) -> Answer | 
     """The whole returns from their characteristic functions. None where steps are quicker, or the check fails."""
     edges, formulas = walk.edges, with_cf(walk.edges)
     episodes = System(edges, edges.prob * edges.discount)
-    spreads = -math.log(_CUT)  # a tail is as a rule exponential
     steps = -math.log(_STILL_RUNNING) * float(episodes.solve(edges.prob.new_ones(edges.rows)).max())
     by_steps = steps * (width * walk.work + _CALL_WORK)
     if not by_steps > LIMITS.stepped_weights or not bool(formulas.rewards.has_cf.all()):
@@ -149,8 +148,9 @@ def _at_once(job: Job, walk: _Walk, outline: Outline, width: float) -> Answer | 
     transfer = Transfer(formulas, 1 / float(walk.unit))
     most = by_steps / (edges.rows**3 + _CONVOLUTION_WORK * len(edges) + _CALL_WORK * (edges.rows > ELIMINATED_STATES))
     room = min(LIMITS.table_entries, total_memory(edges.device) / _BYTES_A_WEIGHT)
-    while True:
-        low, high = (x / walk.unit for x in outline.span(spreads, _EDGE_MASS))
+    # A tail is as a rule exponential on the scale of the spread. A rare, long detour needs a wider window.
+    for wider in (1, 4, 16, 64):
+        low, high = (x / walk.unit for x in outline.span(-wider * math.log(_CUT), _EDGE_MASS))
         first = math.floor(min(low, 0)) - walk.down
         if (size := math.ceil(max(high, 0)) + walk.up + 1 - first) * edges.rows > room:
             return None
@@ -168,8 +168,8 @@ def _at_once(job: Job, walk: _Walk, outline: Outline, width: float) -> Answer | 
             resolved = 10 * max(worst, _STILL_RUNNING)
             return Answer(state.laws(walk.unit), error, resolved, proved=~job.nowhere(), work=before.numel())
         if before.shape[1] < size / 2:  # the window was wide enough
-            return None
-        spreads *= 4
+            break
+    return None
 
 
 def _trimmed(weights: Tensor, first: int) -> LatticeProgress:
