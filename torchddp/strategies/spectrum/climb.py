@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._core.limits import LIMITS
 from ..._core.tensors import F64, any_on_host, as_slice, columns_of, extremes
+from ...bellman.spectrum.inversion import Spectra
 from ...bellman.spectrum.transfer import COMPLEX, Transfer, positions_from
 from ...laws.base import wave
 from ...methods.plan import Tick
@@ -134,6 +135,11 @@ class Climb:
                         parts.append(block[as_slice(place)])
         # A ladder leaves each frequency in one piece, and the kernels take it so.
         return torch.cat([part.T for part in parts]).T
+
+    def spectra(self, rows: Tensor) -> Spectra:
+        """The `values` of `rows`, each with its reference law."""
+        columns = (x[rows, None] for x in (self.setup.mass, self.setup.centre, self.setup.cauchy > 0))
+        return Spectra.fitted(self.frequencies(rows), self.values(rows), *columns)
 
     def keep_only(self, needed: Tensor) -> None:
         """Frees the functions of all states but the `needed` (S,)."""

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ...bellman.spectrum.boundary import Boundary
-from ...bellman.spectrum.inversion import Spectra
 from ...bellman.spectrum.transfer import Outside
 from ...model import graph
 from .climb import Climb
@@ -44,8 +43,7 @@ def enclosure(climb: Climb, is_open: Tensor, is_smooth: Tensor) -> Enclosure | N
     rows = is_inner.nonzero()[:, 0]
     if not len(around) or 2 * (len(rows) + len(around)) > edges.rows:
         return None
-    columns = (x[around, None] for x in (setup.mass, setup.centre, setup.cauchy > 0))
-    spectra = Spectra.fitted(climb.frequencies(around), climb.values(around), *columns)
+    spectra = climb.spectra(around)
     boundary = Boundary(spectra.gaps(True), spectra.centre, spectra.width, spectra.is_cauchy, climb.base, climb.spacing)
     return Enclosure(rows, around, boundary)
 

@@ -83,8 +83,7 @@ class Inverter:
     def __call__(self, rows: Tensor) -> tuple[Tensor, list[Table]]:
         """How much finer a sampling each of `rows` needs, and the tables of those that are within the accuracy."""
         climb, setup = self.climb, self.setup
-        columns = (x[rows, None] for x in (setup.mass, setup.centre, setup.cauchy > 0))
-        spectra = Spectra.fitted(climb.frequencies(rows), climb.values(rows), *columns)
+        spectra = climb.spectra(rows)
         index, envelope, share = (x[rows] for x in self.unseen)
         seen = spectra.values.gather(1, index[:, None])[:, 0].abs()
         hidden = (envelope - seen).clamp_(min=0) * (_PEAK_ERROR * climb.spacing * share)
