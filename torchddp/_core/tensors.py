@@ -130,7 +130,7 @@ def as_slice(index: Tensor) -> Tensor | slice:
     return slice(int(index[0]), int(index[-1]) + 1)
 
 
-def in_order(keys: Tensor, is_kept: Tensor) -> Tensor:
+def kept_in_order(keys: Tensor, is_kept: Tensor) -> Tensor:
     """The positions that are kept, in the stable order of their `keys` (N,)."""
     kept = is_kept.nonzero()[:, 0]
     is_sorted = not any_on_host(keys[1:] < keys[:-1], otherwise=True)

@@ -1,26 +1,26 @@
 """From the edges that a reader found to a checked edge list, with a row for each state and action."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from .._core.tensors import F64, first, in_order, picked
+from .._core.tensors import F64, first, kept_in_order, picked
 from .._core.warnings import note
 from . import adapters, checks
 from .edges import Edges
 from .sums import Sums
 
 
-def checked_pairs(data: adapters.EdgeData, normalize: bool) -> tuple[Tensor, Edges]:
-    """The actions (S, A) that exist, and their edges. Those that go on have the discount 1."""
+def checked_pairs(data: adapters.EdgeData, normalize: bool, place: Callable[[int], str]) -> tuple[Tensor, Edges]:
+    """The actions (S, A) that exist, and their edges. Those that go on have the discount 1. `place` names a pair."""
     shape = len(data.states), len(data.actions)
     done = torch.zeros_like(data.state, dtype=torch.bool) if data.done is None else data.done
     pair = data.state * shape[1] + data.action
 
     def pair_place(index: int) -> str:
         members = pair == index
-        state, action = divmod(index, shape[1])
-        origin = data.origin(first(members)) if bool(members.any()) else ""
-        return f"{origin}state {data.states[state]!r}, action {data.actions[action]!r}"
+        return (data.origin(first(members)) if bool(members.any()) else "") + place(index)
 
     prob = data.prob.masked_fill(data.terminal[data.state], 0.0)
     prob = checks.check_probabilities(prob, data.place)
@@ -36,7 +36,7 @@ def checked_pairs(data: adapters.EdgeData, normalize: bool) -> tuple[Tensor, Edg
     _check_dead_ends(data, done, terminal)
     _note_unpaid(data)
 
-    keep = in_order(pair, picked(sums > 0, pair) if prob.requires_grad else prob > 0)
+    keep = kept_in_order(pair, picked(sums > 0, pair) if prob.requires_grad else prob > 0)
     origin, weight, rewards = data.outcomes(keep)
     edge = picked(keep, origin)
     checks.check_rewards(rewards, lambda index: data.place(int(edge[index])))

@@ -365,7 +365,7 @@ class MDP:
         self.grid_shape, self.start_distribution, self.max_steps = data.grid_shape, data.start, data.max_steps
         self.is_continuous = data.is_continuous
         self._gamma = self._checked_gamma(gamma).to(data.prob.device)
-        self.available, self.pairs = building.checked_pairs(data, normalize)
+        self.available, self.pairs = building.checked_pairs(data, normalize, self.place)
         self.terminal = ~self.available.any(1)
 
     def _checked_gamma(self, gamma: object) -> Tensor:

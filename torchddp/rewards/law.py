@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core.roots import invert_cdf
-from .._core.tensors import F64, any_on_host, common_device, in_order, to_tensor, without_rounding
+from .._core.tensors import F64, any_on_host, common_device, kept_in_order, to_tensor, without_rounding
 from ..laws.distribution import as_levels, rows_last
 from .discrete import CONSTANT, Table
 from .family import Family, linearised, reflect
@@ -139,7 +139,7 @@ class Law:
         if len(weights) == 1 and not any_on_host(weights[0] == 0, otherwise=True):
             return origin, weights[0], rewards[0]
         origin, weight = origin.repeat(len(weights)), torch.cat(weights)
-        keep = in_order(origin, (weight != 0) | weight.requires_grad)
+        keep = kept_in_order(origin, (weight != 0) | weight.requires_grad)
         return origin[keep], weight[keep], Rewards.concat(rewards)[keep]
 
     def members(self, index: Tensor) -> "Law":
