@@ -84,8 +84,9 @@ def solve_in_parts(
         if state.own.value is not None and not strategy.resumes(state.own.value):
             state.index += 1
             continue
-        left = replace(job, wanted=state.open, solved=~state.open & job.wanted.all())
-        suited = strategy.applies(left) if strategy.may_apply(job) else None
+        suited = None
+        if strategy.may_apply(job):
+            suited = strategy.applies(replace(job, wanted=state.open, solved=~state.open & job.wanted.all()))
         if suited is not None and bool((asked := state.open & suited).any()):
             while (yield from _attempt(job, strategy, state, asked, audit, is_last)):
                 state.effort += 1

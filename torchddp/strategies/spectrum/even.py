@@ -40,12 +40,13 @@ class EvenPass:
         length = _FIRST_WINDOW * float(setup.spread[rows].max())
         if min(setup.powers) < 8 or setup.warp is not None or not 0 < length < math.inf:
             return None
-        if allowed < 4 * _LEAST_WAVES * _cost(climb, _LEAST_WAVES / length):
+        cost = _cost(climb, _LEAST_WAVES / length)
+        if allowed < 4 * _LEAST_WAVES * cost:  # this spares a large model its transfer
             return None
         if climb.rung > 0:  # every step reads the laws anew, which is slow if they have no formula
             moved, laws = len(setup.edges) + setup.edges.rows, climb.transfer.laws
             allowed *= moved / (moved + laws.cf_terms - len(laws))
-        most = min(allowed / _cost(climb, _LEAST_WAVES / length), LIMITS.table_entries / (16 * len(rows)), LIMITS.waves)
+        most = min(allowed / cost, LIMITS.table_entries / (16 * len(rows)), LIMITS.waves)
         if most < 4 * _LEAST_WAVES:
             return None
         counts = _LEAST_WAVES * _RATIO ** torch.arange(
