@@ -209,6 +209,7 @@ class Characteristic:
         def climb(bound: Tensor, positions: Tensor, stride: int) -> Tensor:
             return ladder.climb(links, bound, positions, logs, stride, size >= LIMITS.plain_states)
 
+        # The transfer's power is that of the rewards' own logarithms, which an envelope need not share.
         links = replace(self.transfer.links, power=None)
         rung, device, size = self.rung, rows.device, self.transfer.size
         if not self.has_ladder:
